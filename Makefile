@@ -1,0 +1,33 @@
+# Each target first builds what it needs in $(VENV). Python 3.11 gets PyMC 5, and 3.12+ PyMC 6.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.base
+	awk '/^```python/ {on = 1; next} /^```/ && on {exit} on' README.md > $(VENV)/demo.py
+	$(BIN)/python $(VENV)/demo.py
+
+test: $(VENV)/.dev
+	$(BIN)/pytest $(TEST_FLAGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

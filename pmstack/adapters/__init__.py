@@ -1,0 +1,1 @@
+"""From whatever a user holds to `FitData`, and back to ArviZ's containers."""

@@ -1,0 +1,129 @@
+"""Which of one fit's observations is which of another's."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmstack.adapters.observations import Observations, shown
+from pmstack.arrays import Positions
+from pmstack.errors import InputError
+
+_MADE_UP_DIM = re.compile(r"(.*_)?dim_?\d+|__obs__|.*_obs")
+
+
+def match(own: Observations, reference: Observations, other: str) -> Positions:
+    """The position in `own` of each observation of `reference`, the fit that `other` names."""
+    if len(own.parts) != len(reference.parts):
+        _require_same_count(own.size, reference.size, other)
+        return np.arange(own.size)
+    names = [part.name for part in own.parts]
+    by_name = set(names) == {part.name for part in reference.parts}
+    pieces = []
+    for number, target in enumerate(reference.parts):
+        which = names.index(target.name) if by_name else number
+        pieces.append(own.offsets[which] + _match_part(own.parts[which], target, other))
+    return np.concatenate(pieces)
+
+
+def n_labelled(observations: Observations) -> int:
+    """How many dims have labels that the user chose."""
+    return sum(_has_labels(part, dim) for part in observations.parts for dim in part.dims)
+
+
+def _match_part(own: xr.DataArray, target: xr.DataArray, other: str) -> Positions:
+    if own.ndim != target.ndim:
+        _require_same_count(own.size, target.size, other)
+        own, target = own.squeeze(drop=True), target.squeeze(drop=True)
+    if own.ndim != target.ndim:
+        flat = min(own, target, key=lambda part: part.ndim)
+        if flat.ndim > 1 or _has_labels(flat, flat.dims[0]):
+            raise InputError(
+                f"its observations have dims {dict(own.sizes)}, but those of {other} have "
+                f"{dict(target.sizes)}. Give both the same dims and coords."
+            )
+        return np.arange(own.size)
+
+    dims = _pair_dims(own, target)
+    indexers = [
+        _match_dim(own, dim, target, target_dim, other)
+        for dim, target_dim in zip(dims, target.dims, strict=True)
+    ]
+    grid = np.arange(own.size).reshape(own.shape).transpose(own.get_axis_num(dims))
+    return grid[np.ix_(*indexers)].ravel()
+
+
+def _pair_dims(own: xr.DataArray, target: xr.DataArray) -> list[str]:
+    """Own dims in the order of the target's: by name, then by labels, then by position."""
+    paired = {dim: dim for dim in target.dims if dim in own.dims}
+    for dim in target.dims if target.ndim > 1 else ():
+        if dim not in paired and _has_labels(target, dim):
+            labels = set(target.get_index(dim))
+            free = [mine for mine in own.dims if mine not in paired.values()]
+            alike = [mine for mine in free if set(own.get_index(mine)) == labels]
+            if len(alike) == 1:
+                paired[dim] = alike[0]
+    rest = iter([mine for mine in own.dims if mine not in paired.values()])
+    return [str(paired[dim] if dim in paired else next(rest)) for dim in target.dims]
+
+
+def _match_dim(
+    own: xr.DataArray, dim: object, target: xr.DataArray, target_dim: object, other: str
+) -> Positions:
+    mine, theirs = own.get_index(dim), target.get_index(target_dim)
+    if mine.equals(theirs):
+        return np.arange(len(mine))
+    sides = ((own, dim), (target, target_dim))
+    bare = [(part, name) for part, name in sides if not _has_labels(part, name)]
+    if bare:
+        _require_same_count(
+            len(mine), len(theirs), other, f" along {dim!r}" if own.ndim > 1 else ""
+        )
+        # 0, 1, 2, ... are labels only where the other side plainly uses the same numbering.
+        part, name = bare[0]
+        alike = not _MADE_UP_DIM.fullmatch(str(name)) and set(mine) == set(theirs)
+        if name not in part.indexes or not (dim == target_dim or alike):
+            return np.arange(len(mine))
+    return order_by_label(mine, theirs, str(dim), other)
+
+
+def order_by_label(mine: pd.Index, theirs: pd.Index, dim: str, other: str) -> Positions:
+    """Where each of their labels is among mine."""
+    extra, missing = mine[~mine.isin(theirs)], theirs[~theirs.isin(mine)]
+    if len(extra) or len(missing):
+        differences = [
+            f"{words} {_some(labels)}"
+            for words, labels in (("it lacks", missing), ("only it has", extra))
+            if len(labels)
+        ]
+        raise InputError(
+            f"its {len(mine)} labels along {dim!r} differ from the {len(theirs)} of {other}: "
+            f"{'; '.join(differences)}. Fit every model to the same observations, with the same "
+            "coords."
+        )
+    for labels in (mine, theirs):
+        if labels.has_duplicates:
+            raise InputError(
+                f"its labels along {dim!r} are not in the order of {other}, and duplicates "
+                f"({_some(labels[labels.duplicated()].unique())}) leave the match in doubt. Make "
+                "the labels unique, or put the observations in the same order."
+            )
+    return np.asarray(mine.get_indexer(theirs))
+
+
+def _has_labels(part: xr.DataArray, dim: object) -> bool:
+    return dim in part.indexes and not part.indexes[dim].equals(pd.RangeIndex(part.sizes[dim]))
+
+
+def _require_same_count(own: int, theirs: int, other: str, where: str = "") -> None:
+    if own != theirs:
+        raise InputError(
+            f"it has {own} observations{where}, but {other} has {theirs}. Fit every model to the "
+            "same observations; one may have dropped rows with missing values."
+        )
+
+
+def _some(labels: pd.Index) -> str:
+    more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
+    return ", ".join(map(shown, labels[:3])) + more

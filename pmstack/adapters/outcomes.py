@@ -1,0 +1,115 @@
+"""Find a fit's observed and predicted values, and set them beside its log likelihood."""
+
+import math
+import re
+
+import numpy as np
+import xarray as xr
+
+from pmstack.adapters.generations import Groups
+from pmstack.adapters.matching import n_labelled, order_by_label
+from pmstack.adapters.observations import Observations
+from pmstack.arrays import SAMPLE_DIMS, Array, Floats
+from pmstack.errors import InputError
+
+
+def find(groups: Groups, group: str, part: xr.DataArray) -> xr.DataArray | None:
+    """The variable in `group` that goes with one variable of the log likelihood.
+
+    PyMC gives them all one name. Stan users write `log_lik`, `y` and `y_rep`.
+    """
+    dataset = groups.get(group)
+    if dataset is None:
+        return None
+    if part.name in dataset:
+        return _labelled_like(dataset[part.name], part)
+    names = [name for name in dataset.data_vars if name not in groups.get("log_likelihood", ())]
+    if part.name in groups.get("observed_data", ()):
+        pattern = re.escape(str(part.name)) + "_?(rep|hat|pred|new|tilde|sim)"
+        names = [name for name in names if re.fullmatch(pattern, str(name))]
+    elif len(names) > 1:
+        names = [name for name in names if _n_values(dataset[name]) == part.size]
+    return _labelled_like(dataset[names[0]], part) if len(names) == 1 else None
+
+
+def _labelled_like(array: xr.DataArray, part: xr.DataArray) -> xr.DataArray:
+    """Within one fit, a variable without labels is in the order of its log likelihood."""
+    own = Observations.of([array])
+    if n_labelled(own) or not n_labelled(Observations((part,))):
+        return array
+    dims = own.template.dims[: part.ndim]
+    if own.template.shape[: part.ndim] != part.shape or set(array.dims) & set(part.dims):
+        return array
+    bare = array.drop_vars(dims, errors="ignore").rename(dict(zip(dims, part.dims, strict=True)))
+    return bare.assign_coords(part.coords)
+
+
+def observed_values(groups: Groups, layout: Observations) -> Floats | None:
+    """The observed data as (obs, values); None unless the fit has them for every variable."""
+    pieces = []
+    for part in layout.parts:
+        array = find(groups, "observed_data", part)
+        if array is None or array.dtype.kind not in "biuf":
+            return None
+        _require_pointwise(array, part)
+        pieces.append(by_observation(array, part))
+    if any(piece is None for piece in pieces):
+        return None
+    return joined([piece for piece in pieces if piece is not None])
+
+
+def by_observation(array: xr.DataArray, part: xr.DataArray) -> Array | None:
+    """Outcomes as (..., obs, values) in the order of `part`, behind any `chain` and `draw`.
+
+    An observation has several values where the outcome is a vector. None if the shapes disagree.
+    """
+    leading = [dim for dim in SAMPLE_DIMS if dim in array.dims]
+    if part.ndim and set(part.dims) <= set(array.dims):
+        for dim in set(part.indexes) & set(array.indexes) & set(part.dims):
+            mine, wanted = array.indexes[dim], part.indexes[dim]
+            if not mine.equals(wanted) and wanted.isin(mine).all():
+                kept = np.flatnonzero(mine.isin(wanted))
+                order = order_by_label(mine[kept], wanted, str(dim), "its log likelihood")
+                array = array.isel({dim: kept[order]})
+        values = array.compute().transpose(*leading, *part.dims, ...).values
+    else:
+        values = array.compute().transpose(*leading, ...).values
+    front, shape = values.shape[: len(leading)], values.shape[len(leading) :]
+    if shape[: part.ndim] != part.shape and math.prod(shape) != part.size:
+        return None
+    return values.reshape(*front, part.size, -1)
+
+
+def joined(pieces: list[Array]) -> Floats:
+    """Arrays of (..., obs, values) end to end, the shorter vectors filled up with NaN."""
+    width = max(piece.shape[-1] for piece in pieces)
+    padded = [
+        np.pad(
+            piece.astype(float),
+            [(0, 0)] * (piece.ndim - 1) + [(0, width - piece.shape[-1])],
+            constant_values=np.nan,
+        )
+        for piece in pieces
+    ]
+    return np.concatenate(padded, axis=-2)
+
+
+def _n_values(array: xr.DataArray) -> int:
+    return math.prod(size for dim, size in array.sizes.items() if dim not in SAMPLE_DIMS)
+
+
+def _require_pointwise(observed: xr.DataArray, part: xr.DataArray) -> None:
+    one_row = part.ndim and observed.ndim > 1 and observed.shape[: part.ndim] == part.shape
+    selected = part.ndim and all(dim in observed.indexes for dim in part.dims)
+    if part.size == 1 and observed.size > 1 and not (one_row or selected):
+        raise InputError(
+            f"the log likelihood of {part.name!r} is one joint term for all {observed.size} "
+            "observed values, as in a marginal GP. Leaving one out needs pointwise terms, one for "
+            "each observation. Write the model with a latent function and independent noise."
+        )
+    if observed.name == part.name and part.size > observed.size > 1:
+        raise InputError(
+            f"the log likelihood of {part.name!r} has shape {part.shape}, but its data have shape "
+            f"{observed.shape}, so each value is counted several times. Check the model for "
+            "unintended broadcasting."
+        )

@@ -1,0 +1,88 @@
+"""`compare`: `stack` with the arguments and the table of `az.compare`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from pmstack.adapters.reading import VarName
+from pmstack.arrays import Seed
+from pmstack.cv.scheme import Scheme
+from pmstack.ensemble import stack
+from pmstack.errors import InputError
+from pmstack.methods import Method, PseudoBMAPlus
+from pmstack.methods import names as methods
+from pmstack.report import table
+
+
+def compare(
+    fits: Any = None,
+    method: str | Method | None = "stacking",
+    *,
+    cv: str | Scheme = "loo",
+    var_name: VarName = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    compare_dict: Any = None,
+    ic: str | None = None,
+    b_samples: int | None = None,
+    alpha: float | None = None,
+    seed: Seed = None,
+    scale: str | None = None,
+    reference: Any = None,
+    round_to: int | str | None = None,
+) -> pd.DataFrame:
+    """``stack(...).table()``, to be called in place of `az.compare`.
+
+    The table has the columns, index and signs of the installed ArviZ, and `az.plot_compare` takes
+    it. The keywords of both generations of ArviZ work under either.
+
+    Parameters
+    ----------
+    fits, method, cv, var_name, random_seed, progressbar
+        As for `stack`.
+    compare_dict, ic, seed
+        ArviZ's names for `fits`, `cv` and `random_seed`.
+    b_samples, alpha : optional
+        The `draws` and `alpha` of `pmstack.methods.PseudoBMAPlus`.
+    scale : {"log", "negative_log", "deviance"}, optional
+    reference : optional
+        The model that ``elpd_diff`` is measured from. Default: the best.
+    round_to : int or str, optional
+        A number of decimals, or significant digits as in ``"2g"``; ``"auto"`` is two decimals.
+        By default nothing is rounded.
+    """
+    fits = compare_dict if fits is None else fits
+    if isinstance(method, str) and method.lower() in ("loo", "waic"):
+        ic, method = method, None  # the second argument of ArviZ 0.x
+    chosen = methods.resolve(method or "stacking")
+    if isinstance(chosen, PseudoBMAPlus):
+        draws = chosen.draws if b_samples is None else b_samples
+        chosen = replace(chosen, draws=draws, alpha=chosen.alpha if alpha is None else alpha)
+    result = stack(
+        fits,
+        chosen,
+        cv=ic or cv,
+        var_name=var_name,
+        random_seed=seed if random_seed is None else random_seed,
+        progressbar=progressbar,
+    )
+    baseline = None if reference is None else str(reference)
+    frame = _rounded(table.like_arviz(result._summary, baseline, scale or "log"), round_to)
+    if isinstance(fits, Mapping):
+        keys = {str(key): key for key in fits}
+        frame.index = pd.Index([keys[name] for name in frame.index], tupleize_cols=False)
+    return frame
+
+
+def _rounded(frame: pd.DataFrame, round_to: int | str | None) -> pd.DataFrame:
+    spec = str(round_to).lower().replace("auto", "2")
+    if spec == "none":
+        return frame
+    if spec.lstrip("-").isdigit():
+        return frame.round(int(spec))
+    if spec.endswith("g") and spec[:-1].isdigit():
+        floats = frame.select_dtypes(float)
+        return frame.assign(**floats.map(lambda value: float(f"{value:.{spec}}")))
+    raise InputError(f"round_to={round_to!r} is not known. Use a whole number, '2g' or 'none'.")

@@ -1,0 +1,5 @@
+"""Ways to get held-out densities from a fit. Pass one as ``cv=``."""
+
+from pmstack.cv.loo import LOO
+
+__all__ = ["LOO"]

@@ -1,0 +1,22 @@
+"""Finished refits, kept until the call that wanted them has succeeded.
+
+After an error or Ctrl-C the next call finds them here. They hang on the user's model or hook and
+not on the `Fit`, because running a notebook cell again makes a new `Fit`.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from pmstack.cv.holdout import Outcome
+
+_pages: WeakKeyDictionary[Any, dict[Hashable, Outcome]] = WeakKeyDictionary()
+
+
+def page(owner: Any) -> dict[Hashable, Outcome]:
+    """The finished refits of one model or hook."""
+    try:
+        # A bound method is made anew at each look-up, but its object lasts.
+        return _pages.setdefault(getattr(owner, "__self__", owner), {})
+    except TypeError:  # it has no hash or no weak reference, so nothing can be kept
+        return {}

@@ -1,0 +1,20 @@
+"""The strings that stand for a scheme with its defaults."""
+
+from collections.abc import Callable
+
+from pmstack.cv.loo import LOO
+from pmstack.cv.scheme import Scheme
+from pmstack.errors import InputError
+
+SCHEMES: dict[str, Callable[[], Scheme]] = {"loo": LOO}
+
+
+def resolve(cv: str | Scheme) -> Scheme:
+    if isinstance(cv, Scheme):
+        return cv
+    if isinstance(cv, str) and cv.lower() in SCHEMES:
+        return SCHEMES[cv.lower()]()
+    raise InputError(
+        f"cv={cv!r} is not known. Use one of {list(SCHEMES)}, or an instance of a class in "
+        "pmstack.cv."
+    )

@@ -1,0 +1,107 @@
+"""Carry out the refits of all models, and enter their results."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmstack import progress
+from pmstack.adapters.fit_data import FitData
+from pmstack.arrays import Positions
+from pmstack.cv import holdout, journal
+from pmstack.cv.estimate import Estimate
+from pmstack.cv.holdout import Outcome, Task
+from pmstack.cv.refitters import Refitter
+from pmstack.errors import PmstackError, about_model
+from pmstack.psis.matrix import Matrix
+from pmstack.seeds import Seeds, digest
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One refit to be done.
+
+    Attributes
+    ----------
+    units : array
+        The positions in the estimate that it fills.
+    members : list of arrays
+        The observations of each of those units.
+    """
+
+    fit: FitData
+    log_likelihood: Matrix
+    refitter: Refitter
+    units: Positions
+    members: list[Positions]
+    source: str
+    seeds: Seeds
+
+    def task(self) -> tuple[Hashable, Task]:
+        """The work, and a key that is the same whenever the work is."""
+        positions = np.concatenate(self.members)
+        full = holdout.by_unit(self.log_likelihood.columns(positions), self.members)
+        seed = self.seeds.entropy if self.seeds.chosen else None
+        key = (
+            positions.tobytes(),
+            digest(full.tobytes()),
+            repr(self.fit.given.sample_kwargs),
+            seed,
+        )
+        # The bridge needs true posterior draws, and none of those gives the data density 0.
+        usable = np.isfinite(full).all()
+        sequence = self.seeds.sequence(positions.astype("<i8").tobytes())
+        return key, Task(self.refitter, self.members, full if usable else None, sequence)
+
+
+def carry_out(jobs: Sequence[tuple[Estimate, Job]]) -> None:
+    """Do each job that an earlier call has not finished, and write all into their estimates."""
+    kept = []
+    failed = False
+    with progress.bar("Refitting", len(jobs)) as advance:
+        for estimate, job in jobs:
+            page = journal.page(job.refitter.owner)
+            key, task = job.task()
+            with about_model(job.fit.name):
+                outcome = page.get(key) or holdout.attempt(task)
+            if isinstance(outcome, Outcome) and outcome.problem is None:
+                page[key] = outcome
+                kept.append((page, key))
+            else:
+                failed = True
+            _enter(estimate, job, outcome)
+            advance(1)
+
+    for estimate, job in jobs:
+        _require_values(estimate, job)
+    for page, key in () if failed else kept:
+        page.pop(key, None)
+
+
+def _enter(estimate: Estimate, job: Job, outcome: Outcome | str) -> None:
+    if isinstance(outcome, str):
+        estimate.reliable[job.units] = False
+        estimate.problems.update(dict.fromkeys(job.units.tolist(), outcome))
+        return
+    estimate.elpd_i[job.units] = outcome.log_density
+    estimate.mcse_i[job.units] = outcome.mcse
+    estimate.source[job.units] = job.source
+    for unit, mcse in zip(job.units.tolist(), outcome.mcse, strict=True):
+        problem = outcome.problem
+        if problem is None and not mcse <= holdout.TOLERATED_MCSE:
+            problem = f"its Monte Carlo error after refitting is {mcse:.2g}"
+        estimate.reliable[unit] = problem is None
+        estimate.problems.pop(unit, None)
+        if problem is not None:
+            estimate.problems[unit] = problem
+
+
+def _require_values(estimate: Estimate, job: Job) -> None:
+    """Without a PSIS value to fall back on, a failed refit leaves no result."""
+    if np.isnan(estimate.elpd_i[job.units]).any():
+        unit = int(job.units[0])
+        who = "" if job.fit.name is None else f"Model {job.fit.name!r}: "
+        raise PmstackError(
+            f"{who}with {estimate.units.label(unit)} held out, {estimate.problems[unit]}. The "
+            "finished refits are kept: mend the cause and call again."
+        )

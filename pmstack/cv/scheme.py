@@ -1,0 +1,79 @@
+"""What every way of cross-validating has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pmstack.adapters.alignment import Alignment
+from pmstack.adapters.fit_data import FitData
+from pmstack.adapters.generations import HeldOut
+from pmstack.arrays import Positions
+from pmstack.cv import repairs
+from pmstack.cv.estimate import Estimate, as_given
+from pmstack.cv.repairs import Job
+from pmstack.errors import about_model
+from pmstack.psis.matrix import Matrix
+from pmstack.seeds import Seeds
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """One fit, set among the others.
+
+    Attributes
+    ----------
+    order : (obs,) array
+        This fit's position of each observation of `reference`, the fit whose order all share.
+    """
+
+    fit: FitData
+    log_likelihood: Matrix
+    reference: FitData
+    order: Positions
+    seeds: Seeds
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A first estimate, and the refits that will complete it."""
+
+    estimate: Estimate
+    jobs: list[Job] = field(default_factory=list)
+
+
+class Scheme(ABC):
+    """A way to get held-out densities from a fit."""
+
+    @abstractmethod
+    def plan(self, study: Study) -> Plan:
+        """Do all that needs no refit."""
+
+
+def cross_validate(
+    scheme: Scheme,
+    fits: Mapping[str, FitData],
+    alignment: Alignment,
+    seeds: Seeds,
+    finished: Mapping[str, Estimate],
+) -> dict[str, Estimate]:
+    """Every fit's estimate, but for the `finished` ones. All are checked before any is refitted."""
+    plans = {}
+    for name, fit in fits.items():
+        with about_model(fit.name):
+            if name in finished:
+                continue
+            if isinstance(fit.densities, HeldOut):
+                plans[name] = Plan(as_given(fit, fit.densities))
+            else:
+                reference, order = fits[alignment.reference], alignment.order[name]
+                plans[name] = scheme.plan(Study(fit, fit.densities, reference, order, seeds))
+
+    jobs = [(plan.estimate, job) for plan in plans.values() for job in plan.jobs]
+    repairs.carry_out(jobs)
+    for name, plan in plans.items():
+        log_jacobian = fits[name].log_jacobian
+        plan.estimate.elpd_i += log_jacobian
+        plan.estimate.lpd += float(np.sum(log_jacobian))
+    return {name: finished[name] if name in finished else plans[name].estimate for name in fits}

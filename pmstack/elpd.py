@@ -1,0 +1,155 @@
+"""`loo` and `Elpd`: how well one model predicts data that it has not seen."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import xarray as xr
+
+from pmstack import progress
+from pmstack.adapters import alignment, generations, reading
+from pmstack.adapters.fit import Fit, as_fit
+from pmstack.adapters.fit_data import FitData
+from pmstack.adapters.reading import VarName
+from pmstack.arrays import Seed
+from pmstack.cv.estimate import Estimate
+from pmstack.cv.loo import LOO
+from pmstack.cv.scheme import Scheme, cross_validate
+from pmstack.errors import InputError, about_model, warn
+from pmstack.report import reliability, text
+from pmstack.seeds import Seeds
+
+
+class Elpd:
+    """One model's expected log pointwise predictive density, as `loo` and `stack` estimate it.
+
+    It can stand for its fit in `stack`, which then computes and refits nothing. The pointwise
+    attributes are DataArrays with the fit's own dims and coords.
+    """
+
+    def __init__(self, estimate: Estimate, fit: FitData) -> None:
+        self._estimate = estimate
+        self._fit = fit
+
+    @property
+    def elpd(self) -> float:
+        """The sum of `elpd_i`. Higher is better."""
+        return self._estimate.elpd
+
+    @property
+    def se(self) -> float:
+        """The standard error of `elpd` over data sets, ``sqrt(n var(elpd_i))``."""
+        return self._estimate.se
+
+    @property
+    def p(self) -> float:
+        """The effective number of parameters: the in-sample log density less `elpd`."""
+        return self._estimate.p
+
+    @property
+    def mcse(self) -> float:
+        """The Monte Carlo error of `elpd`."""
+        return self._estimate.mcse
+
+    @property
+    def elpd_i(self) -> xr.DataArray:
+        """Each observation's held-out log density."""
+        return self._pointwise("elpd_i")
+
+    @property
+    def pareto_k(self) -> xr.DataArray:
+        """k̂ from PSIS, also where the point was then refitted; NaN where PSIS was not used."""
+        return self._pointwise("pareto_k")
+
+    @property
+    def mcse_i(self) -> xr.DataArray:
+        """The Monte Carlo error of each `elpd_i`."""
+        return self._pointwise("mcse_i")
+
+    @property
+    def source(self) -> xr.DataArray:
+        """Where each `elpd_i` is from: ``"psis"``, ``"refit"``, ``"given"``, ..."""
+        return self._pointwise("source").astype(str)
+
+    @property
+    def reliable(self) -> xr.DataArray:
+        """Whether each `elpd_i` can be trusted."""
+        return self._pointwise("reliable")
+
+    def to_arviz(self) -> Any:
+        """The installed ArviZ's ``ELPDData``, with k̂ = 0 where repaired, as in `az.reloo`."""
+        estimate = self._estimate
+        pareto_k = self.pareto_k.where(~estimate.units.wrap(estimate.repaired, "repaired"), 0.0)
+        warned = not estimate.reliable.all()
+        held_out = generations.HeldOut(
+            self.elpd_i, estimate.scheme, pareto_k, self.p, estimate.n_draws, warned
+        )
+        return generations.to_elpd_data(held_out, self.se, estimate.k_threshold)
+
+    def _pointwise(self, name: str) -> xr.DataArray:
+        return self._estimate.units.wrap(getattr(self._estimate, name), name)
+
+    def __repr__(self) -> str:
+        return text.elpd_text(self._estimate)
+
+
+def loo(
+    fit: Any,
+    *,
+    var_name: VarName = None,
+    r_eff: Any = None,
+    max_refits: int = 20,
+    threads: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Elpd:
+    """Leave-one-out cross-validation of one model by PSIS, refitted where that is unreliable.
+
+    Parameters
+    ----------
+    fit : Fit, or anything that `Fit` takes as `data`
+    var_name : str or list of str, optional
+        Which observed variables to score, where there are several.
+    r_eff, max_refits, threads
+        As for `pmstack.cv.LOO`.
+    random_seed : int or Generator, optional
+        For the refits.
+    progressbar : bool
+        Show the progress of long work in a terminal or notebook.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If points stay unreliable.
+    """
+    scheme = LOO(r_eff=r_eff, max_refits=max_refits, threads=threads)
+    with progress.showing(progressbar):
+        elpds = evaluate({"": as_fit(fit)}, scheme, var_name, Seeds.of(random_seed), named=False)
+    if concerns := reliability.concerns({None: elpds[""]._estimate}):
+        warn("\n".join(map(text.printable, concerns)))
+    return elpds[""]
+
+
+def evaluate(
+    fits: Mapping[str, Fit], scheme: Scheme, var_name: VarName, seeds: Seeds, named: bool = True
+) -> dict[str, Elpd]:
+    """Read the fits, check that they describe the same data, and cross-validate each."""
+    read, finished = {}, {}
+    for name, fit in fits.items():
+        if isinstance(fit.data, Elpd):
+            with about_model(name if named else None):
+                _require_bare(fit)
+            read[name], finished[name] = fit.data._fit, fit.data._estimate
+        else:
+            read[name] = reading.read(fit, name if named else None, var_name)
+    estimates = cross_validate(scheme, read, alignment.line_up(read), seeds, finished)
+    return {name: Elpd(estimates[name], read[name]) for name in fits}
+
+
+def _require_bare(fit: Fit) -> None:
+    for field in fields(fit)[1:]:
+        if getattr(fit, field.name) is not None:
+            raise InputError(
+                f"an Elpd is finished, so {field.name}= comes too late. Give it to the Fit that "
+                "the Elpd is computed from."
+            )

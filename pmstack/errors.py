@@ -1,0 +1,48 @@
+"""The errors and the warning that pmstack raises on purpose."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+
+class PmstackError(Exception):
+    """The base of every error that pmstack raises on purpose."""
+
+
+class InputError(PmstackError, ValueError):
+    """An input cannot be used. The message names the model, the cause and the remedy."""
+
+
+class ReliabilityWarning(UserWarning):
+    """A result was computed, but part of it should not be trusted as it stands."""
+
+
+@contextmanager
+def about_model(name: str | None) -> Iterator[None]:
+    """Put the model's name in front of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        if name is None:
+            error.args = (message[:1].upper() + message[1:],)
+        elif not message.startswith("Model"):
+            error.args = (f"Model {name!r}: {message}",)
+        raise
+
+
+def warn(message: str) -> None:
+    """Issue a `ReliabilityWarning` that points at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pmstack."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReliabilityWarning, stacklevel=level)
+
+
+def require_count(name: str, value: object, minimum: int) -> None:
+    """Refuse an argument that is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")

@@ -1,0 +1,70 @@
+"""Maximise Σ_i c_i log Σ_k w_k p_ik over the simplex.
+
+With the c_i summing to 1, the maximum of that less Σ_k w_k over w ≥ 0 lies on the simplex by
+itself, so each Newton step is a non-negative least-squares problem (Kim, Carbonetto, Stephens and
+Anitescu, 2020).
+"""
+
+import numpy as np
+
+from pmstack.arrays import Floats
+from pmstack.methods import simplex
+from pmstack.methods.interface import Weights
+
+_WANTED_GAP = 1e-12
+_EM_STEPS = 5
+_NEWTON_STEPS = 200
+
+
+def relative_density(log_density: Floats) -> Floats:
+    """Each observation's densities over their largest, which changes no weight."""
+    density = log_density - log_density.max(axis=1, keepdims=True)
+    return np.exp(density, out=density)
+
+
+def maximise(log_density: Floats, counts: Floats) -> Weights:
+    """The best weights for (obs, models) log densities, each observation counted `counts` times."""
+    density = relative_density(log_density)
+    first = simplex.copy_of(density)
+    distinct = np.unique(first)
+    if len(distinct) < len(first):
+        density = density[:, distinct]
+    weights, gap = solve(density, counts / counts.sum())
+    return Weights(simplex.shared_equally(weights, first), gap)
+
+
+def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:
+    """The weights, and their gap: how far the largest partial derivative exceeds 1."""
+    weights = np.full(density.shape[1], 1 / density.shape[1])
+    for _ in range(_EM_STEPS):
+        weights *= (shares / (density @ weights)) @ density
+
+    for steps_left in reversed(range(_NEWTON_STEPS)):
+        weights /= weights.sum()
+        mixture = density @ weights
+        slope = (shares / mixture) @ density - 1
+        if not steps_left or max(slope.max(), -slope[weights > 0].min()) <= _WANTED_GAP:
+            break
+        working = np.flatnonzero((weights > 0) | (slope > 0))
+        scaled = density[:, working] * (np.sqrt(shares) / mixture)[:, None]
+        step = -weights
+        step[working] += simplex.minimise_nonnegative(
+            scaled.T @ scaled, -slope[working], weights[working]
+        )
+        length = _step_length(density @ step / mixture, shares, float(slope @ step))
+        if not length:
+            break
+        weights = weights + length * step
+    return weights, max(float(slope.max()), 0.0)
+
+
+def _step_length(change: Floats, shares: Floats, rise: float) -> float:
+    """Backtrack from a full step, given the relative change that it makes to each density."""
+    # Newton steps can only double a density that has fallen too far, so none falls by over 99%.
+    length = min(1.0, 0.99 / max(-change.min(), 0.5))
+    for _ in range(40):
+        curvature = shares @ (np.log1p(length * change) - length * change)
+        if rise > 0 and length * rise + curvature >= 0.01 * length * rise:
+            return length
+        length /= 2
+    return 0.0

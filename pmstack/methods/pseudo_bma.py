@@ -1,0 +1,29 @@
+"""Pseudo-BMA (Geisser and Eddy, 1979; Yao, Vehtari, Simpson and Gelman, 2018)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmstack.methods.interface import Candidates, Method, Weights, softmax
+
+
+@dataclass(frozen=True, kw_only=True)
+class PseudoBMA(Method):
+    """Weights in proportion to exp(elpd).
+
+    Parameters
+    ----------
+    lognormal : bool
+        Allow for the uncertainty of each elpd, with exp(elpd − se / 2).
+    """
+
+    lognormal: bool = False
+
+    def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
+        counts, n = candidates.counts, len(candidates.counts)
+        elpd = counts @ candidates.log_density
+        finite = np.isfinite(elpd)
+        if self.lognormal and n > 1:
+            deviations = candidates.log_density[:, finite] - elpd[finite] / n
+            elpd[finite] -= np.sqrt(n / (n - 1) * counts @ deviations**2) / 2
+        return Weights(softmax(elpd))

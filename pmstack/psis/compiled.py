@@ -1,0 +1,54 @@
+"""How the kernel is compiled, and an `exp` and a `log` that LLVM can vectorise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+_LN2 = math.log(2)
+_ONE = 1023 << 52  # the bits of 1.0
+_MANTISSA = (1 << 52) - 1
+_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_WHOLE = 1.5 * 2.0**52  # adding this leaves a whole number in the low bits
+_COSH = tuple(1 / math.factorial(n) for n in range(12, -1, -2))
+_SINH = tuple(1 / math.factorial(n) for n in range(13, 0, -2))
+_ATANH = tuple(2 / n for n in range(21, 0, -2))
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile without the GIL. Sums may be reordered, but NaN and inf keep their meaning."""
+    options = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # a read-only install, with no folder for the cache
+        return numba.njit(**options)(function)
+
+
+@jit
+def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+@jit
+def exp_both(x: float) -> tuple[float, float]:
+    """exp(x) and exp(−x) for |x| < 700, as 2^±n (cosh f ± sinh f) with x = n log 2 + f."""
+    n = np.rint(x * (1 / _LN2))
+    f = x - n * _LN2
+    cosh, sinh = _polynomial(f * f, _COSH), f * _polynomial(f * f, _SINH)
+    exponent = np.float64(n + _WHOLE).view(np.int64) << 52
+    up, down = np.int64(_ONE + exponent), np.int64(_ONE - exponent)
+    return (cosh + sinh) * up.view(np.float64), (cosh - sinh) * down.view(np.float64)
+
+
+@jit
+def log(x: float) -> float:
+    """log x for positive normal x, as n log 2 + 2 atanh((m − 1) / (m + 1)) with x = 2^n m."""
+    bits = np.float64(x).view(np.int64) - _ROOT_HALF
+    m = np.int64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)
+    z = (m - 1) / (m + 1)
+    return (bits >> 52) * _LN2 + z * _polynomial(z * z, _ATANH)

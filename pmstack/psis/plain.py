@@ -1,0 +1,69 @@
+"""PSIS as the papers write it: the path for small inputs, and the reference for the tuned one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmstack.arrays import Array, Floats, Positions
+from pmstack.psis import pareto
+
+
+class Pointwise(NamedTuple):
+    """Leave-one-out results, each (obs,). All are NaN where the log likelihood is not finite."""
+
+    elpd_i: Floats
+    pareto_k: Floats
+    mcse_i: Floats
+    lpd_i: Floats
+
+
+def log_sum_exp(values: Floats, axis: int = -1) -> Floats:
+    """`scipy.special.logsumexp`, without its start-up time and temporaries."""
+    top = values.max(axis=axis, keepdims=True)
+    top[~np.isfinite(top)] = 0
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)
+
+
+def smooth(log_ratios: Floats, tail_length: Positions) -> tuple[Floats, Floats]:
+    """Normalised log weights (obs, draws) and k̂ (obs,), from log ratios (obs, draws)."""
+    largest = log_ratios.max(axis=1)
+    log_weights = log_ratios - largest[:, None]
+    constant = -log_weights.min(axis=1) <= pareto.CONSTANT_SPREAD * np.maximum(np.abs(largest), 1)
+    pareto_k = np.where(constant, 0.0, np.inf)
+    for length in np.unique(tail_length[tail_length >= pareto.MIN_TAIL_LENGTH]):
+        rows = np.flatnonzero((tail_length == length) & ~constant)
+        log_weights[rows], pareto_k[rows] = _smooth_tail(log_weights[rows], length)
+    return log_weights - log_sum_exp(log_weights)[:, None], pareto_k
+
+
+def _smooth_tail(log_ratios: Floats, length: int) -> tuple[Floats, Floats]:
+    """Replace the largest `length` of each row, whose maximum is 0, by Pareto quantiles."""
+    rows = np.arange(len(log_ratios))[:, None]
+    top = np.argpartition(log_ratios, -length - 1, axis=1)[:, -length - 1 :]
+    top = top[rows, np.argsort(log_ratios[rows, top], axis=1)]
+    ratios = np.exp(log_ratios[rows, top])
+    cutoff, tail = ratios[:, :1], ratios[:, 1:]
+    k, sigma = pareto.fit(tail - cutoff)
+
+    fitted = np.isfinite(k)
+    probabilities = (np.arange(length) + 0.5) / length
+    smoothed = cutoff[fitted] + pareto.quantiles(probabilities, k[fitted], sigma[fitted])
+    with np.errstate(divide="ignore"):
+        log_ratios[rows[fitted], top[fitted, 1:]] = np.log(np.minimum(smoothed, 1))
+    return log_ratios, k
+
+
+def loo(log_likelihood: Array, tail_length: Positions, r_eff: Floats) -> Pointwise:
+    """PSIS-LOO of a (draws, obs) log likelihood."""
+    log_p = np.array(log_likelihood.T, dtype=float, order="C")
+    finite = np.isfinite(log_p).all(axis=1)
+    log_p[~finite] = 0
+
+    log_w, pareto_k = smooth(-log_p, tail_length)
+    elpd_i = log_sum_exp(log_w + log_p)
+    lpd_i = log_sum_exp(log_p) - np.log(log_p.shape[1])
+    # Σ w² (p − E p)² / (E p)², then the log-normal approximation that R loo uses.
+    variance = np.sum((np.exp(log_w + log_p - elpd_i[:, None]) - np.exp(log_w)) ** 2, axis=1)
+    mcse_i = np.sqrt(np.log1p(variance / r_eff))
+    return Pointwise(*np.where(finite, [elpd_i, pareto_k, mcse_i, lpd_i], np.nan))

@@ -1,0 +1,1 @@
+"""Tables, text and warnings: all that a person reads."""

@@ -1,0 +1,105 @@
+"""The text forms of `Stack` and `Elpd`."""
+
+import textwrap
+
+import numpy as np
+from rich.cells import cell_len
+
+from pmstack.cv.estimate import Estimate
+from pmstack.report import reliability, table
+from pmstack.report.reliability import counted, unit_of
+from pmstack.report.summary import Summary
+
+SCHEMES = {
+    "loo": "leave-one-out",
+    "kfold": "k-fold",
+    "logo": "leave-group-out",
+    "lfo": "leave-future-out",
+    "waic": "WAIC",
+}
+_WIDTH = 96
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name cannot drive the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def number(value: float, decimals: int = 1) -> str:
+    return "-" if np.isnan(value) else f"{value:z.{decimals}f}"
+
+
+def stack_title(summary: Summary) -> str:
+    first = next(iter(summary.estimates.values()))
+    schemes = dict.fromkeys(SCHEMES.get(e.scheme, e.scheme) for e in summary.estimates.values())
+    return (
+        f"{counted(len(summary.names), 'model')} weighted by {summary.method} "
+        f"({' and '.join(schemes)}, {counted(first.units.size, unit_of(first))})"
+    )
+
+
+def stack_rows(summary: Summary) -> list[list[str]]:
+    """The header, and a row for each model."""
+    rows = [
+        ["", "weight", "elpd", "se", "elpd_diff", "dse", "p", "max k̂", "repaired", "unreliable"]
+    ]
+    for row in table.facts(summary).itertuples():
+        figures = map(number, (row.elpd, row.se, row.elpd_diff, row.dse, row.p))
+        checks = [number(row.max_pareto_k, 2), str(row.n_repaired), str(row.n_unreliable)]
+        rows.append([row.Index, number(row.weight, 3), *figures, *checks])
+    return rows
+
+
+def stack_text(summary: Summary) -> str:
+    sentences = reliability.stack_concerns(summary)
+    return _page(stack_title(summary), stack_rows(summary), sentences)
+
+
+def elpd_title(estimate: Estimate) -> str:
+    draws = f", from {estimate.n_draws} draws" if estimate.n_draws else ""
+    scheme = SCHEMES.get(estimate.scheme, estimate.scheme)
+    return f"Elpd of {counted(estimate.units.size, unit_of(estimate))} ({scheme}{draws})"
+
+
+def elpd_rows(estimate: Estimate) -> list[list[str]]:
+    """The header, and a row for each source of values."""
+    rows = [["source", unit_of(estimate) + "s", "max k̂", "unreliable"]]
+    for source in dict.fromkeys(estimate.source):
+        own = estimate.source == source
+        max_k = number(np.fmax.reduce(estimate.pareto_k[own]), 2)
+        rows.append([source, str(own.sum()), max_k, str((~estimate.reliable[own]).sum())])
+    return rows
+
+
+def elpd_figures(estimate: Estimate) -> str:
+    return (
+        f"elpd {number(estimate.elpd)}, se {number(estimate.se)}, p {number(estimate.p)}, "
+        f"mcse {number(estimate.mcse, 2)}"
+    )
+
+
+def elpd_text(estimate: Estimate) -> str:
+    title = f"{elpd_title(estimate)}: {elpd_figures(estimate)}"
+    return _page(title, elpd_rows(estimate), reliability.concerns({None: estimate}))
+
+
+def _page(title: str, rows: list[list[str]], sentences: list[str]) -> str:
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for row in cells:
+        pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        rest = [pad + cell for pad, cell in zip(pads[1:], row[1:], strict=True)]
+        lines.append("  ".join([row[0] + pads[0], *rest]))
+    notes = [
+        textwrap.fill(
+            printable(text),
+            _WIDTH,
+            initial_indent="- ",
+            subsequent_indent="  ",
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+        for text in sentences
+    ]
+    return "\n\n".join(filter(None, [printable(title), "\n".join(lines), "\n".join(notes)]))

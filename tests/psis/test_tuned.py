@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pmstack
+from pmstack.psis import pareto, plain, tuned
+from pmstack.psis.tails import Tails
+
+
+def sticky(x, rng):
+    moved = rng.random(len(x)) < 0.15
+    return x[np.maximum.accumulate(np.where(moved, np.arange(len(x)), 0))]
+
+
+def periodic(x, rng):
+    period = rng.choice([2, 4, 8, 16, 64])
+    return x + rng.choice([-5, 5]) * (np.arange(len(x)) % period == 0)[:, None]
+
+
+def spoiled(x, rng):
+    x[rng.integers(len(x), size=4), [0, 1, 2, 3]] = np.nan, np.inf, -np.inf, -900
+    x[:, 4] = -2.5
+    return x
+
+
+CHAINS = {
+    "independent": lambda x, rng: x,
+    "ascending": lambda x, rng: np.sort(x, axis=0),
+    "descending": lambda x, rng: -np.sort(-x, axis=0),
+    "sticky": sticky,
+    "periodic": periodic,
+    "rounded": lambda x, rng: x.round(1),
+    "spoiled": spoiled,
+}
+
+cases = given(
+    seed=st.integers(0, 2**32 - 1),
+    n_draws=st.integers(25, 3000),
+    scale=st.sampled_from([1e-3, 0.1, 1, 5, 30, 500]),
+    shift=st.sampled_from([0, -800, 800]),
+    dtype=st.sampled_from([np.float64, np.float32]),
+)
+
+
+def case(chain, seed, n_draws, scale, shift, dtype):
+    rng = np.random.default_rng(seed)
+    x = shift - scale * (rng.normal(size=(n_draws, 11)) + np.linspace(0, 4, 11)) ** 2
+    r_eff = rng.uniform(0.2, 1.5, 11)
+    x = np.ascontiguousarray(CHAINS[chain](x, rng), dtype)
+    return x, pareto.tail_length(n_draws, r_eff), r_eff
+
+
+@pytest.mark.parametrize("chain", CHAINS)
+@cases
+def test_the_tuned_path_equals_the_plain_one(chain, seed, n_draws, scale, shift, dtype):
+    x, length, r_eff = case(chain, seed, n_draws, scale, shift, dtype)
+    expected = np.array(plain.loo(x, length, r_eff))
+    np.testing.assert_allclose(tuned.loo(x, 0, length, r_eff), expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("chain", ["independent", "ascending", "sticky", "spoiled"])
+@cases
+def test_slabs_of_draws_equal_whole_columns(chain, seed, n_draws, scale, shift, dtype):
+    x, length, r_eff = case(chain, seed, n_draws, scale, shift, dtype)
+    tails = Tails.empty(length)
+    for slab in np.array_split(x, 1 + seed % 23):
+        tails.absorb(slab)
+    found = tails.finish(length, r_eff)
+    with np.errstate(invalid="ignore"):
+        regular = np.ptp(x.astype(float), axis=0) < 299
+    expected = np.array(plain.loo(x, length, r_eff))
+    np.testing.assert_allclose(found[:, regular], expected[:, regular], rtol=0, atol=1e-8)
+    assert np.isnan(found[:, ~np.isfinite(x).all(axis=0)]).all()
+
+
+@pytest.fixture(scope="module")
+def large():
+    rng = np.random.default_rng(0)
+    return -0.5 * (rng.normal(size=2400) + 0.1 * rng.normal(size=(2, 500, 2400))) ** 2
+
+
+def test_threads_change_no_bit(large):
+    one, three = (pmstack.loo(large, threads=threads) for threads in (1, 3))
+    xr.testing.assert_identical(one.elpd_i, three.elpd_i)
+    xr.testing.assert_identical(one.pareto_k, three.pareto_k)
+
+
+@pytest.mark.parametrize(
+    "arrange",
+    [
+        np.asfortranarray,
+        lambda x: np.repeat(x, 2, axis=2)[:, :, ::2],
+        lambda x: x.astype(">f8"),
+        lambda x: x.reshape(2, 500, 40, 60),
+        lambda x: xr.DataArray(x.T.copy(), dims=("obs", "draw", "chain")),
+    ],
+    ids=["fortran", "strided", "big-endian", "2-D", "draws last"],
+)
+def test_layout_changes_nothing(large, arrange):
+    found = pmstack.loo(arrange(large)).elpd_i.values.ravel()
+    np.testing.assert_allclose(found, pmstack.loo(large).elpd_i, rtol=0, atol=1e-12)
+
+
+def test_the_kernel_finds_nan(large):
+    x = large.copy()
+    x[1, 7:19, 2399] = np.nan
+    with pytest.raises(pmstack.InputError, match=r"NaN at obs=2399 \(12 of 1000 draws\)"):
+        pmstack.loo(x)

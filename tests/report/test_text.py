@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+import pmstack
+from tests.truth import Regression, rivals
+
+
+def test_a_stack_shows_its_rows_best_first():
+    result = pmstack.stack(dict(reversed(rivals().items())))
+    title, _, header, first, *_ = repr(result).splitlines()
+    assert title == "2 models weighted by stacking (leave-one-out, 40 points)"
+    assert header.split()[:3] == ["weight", "elpd", "se"]
+    weight, elpd = float(result.weights.sel(model="a")), result.elpd["a"].elpd
+    assert first.split()[:3] == ["a", f"{weight:.3f}", f"{elpd:.1f}"]
+
+
+def test_an_elpd_shows_what_is_wrong_and_the_remedy():
+    with pytest.warns(pmstack.ReliabilityWarning):
+        found = pmstack.loo(Regression.simulated(outliers=[(8, 7)]).fit())
+    assert f"elpd {found.elpd:.1f}, se {found.se:.1f}" in repr(found)
+    assert "y_dim_0=0 (k̂ =" in repr(found)
+    assert "Fit(idata, model)" in repr(found)
+
+
+def test_a_name_cannot_drive_the_terminal():
+    text = repr(pmstack.stack({"\x1b[2J[bold]a\nb": np.zeros(3), "模型": -np.ones(3)}))
+    assert "\x1b" not in text
+    assert r"\x1b[2J[bold]a\nb" in text
+    assert "模型" in text

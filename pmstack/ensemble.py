@@ -1,6 +1,6 @@
 """`stack` and `Stack`: the main job, which only joins the other modules."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,7 +11,7 @@ from pmstack.adapters import alignment
 from pmstack.adapters.fit import named_fits
 from pmstack.adapters.reading import VarName
 from pmstack.arrays import Seed
-from pmstack.combine import predictive
+from pmstack.combine import new_data, predictive
 from pmstack.cv import names as schemes
 from pmstack.cv.scheme import Scheme
 from pmstack.elpd import Elpd, evaluate
@@ -80,11 +80,61 @@ class Stack:
         seeds = self._seeds_or(random_seed)
         return predictive.posterior_predictive(self._shares(), self._fits, draws, seeds)
 
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        draws: int | None = None,
+        redraw: str | Sequence[str] = (),
+        random_seed: Seed = None,
+    ) -> Any:
+        """As `posterior_predictive`, for new inputs of any length.
+
+        Parameters
+        ----------
+        data : mapping or DataFrame, optional
+            New values by the name of a ``pm.Data``, or a DataFrame for Bambi models. Each model
+            takes the inputs that it has. Without it, the fits' own ``predictions`` are mixed.
+        coords : mapping, optional
+            Labels for the new rows, by dim.
+        redraw : str or sequence of str
+            Parameters that have a value for each row, to be drawn from their priors for the new
+            rows. For Bambi, naming a group-specific term allows groups that were not fitted.
+        draws, random_seed
+            As for `posterior_predictive`.
+        """
+        new = None if data is None else new_data.read(self._fits, data, coords, redraw)
+        return new_data.predict(self._shares(), self._fits, new, draws, self._seeds_or(random_seed))
+
+    def log_density(
+        self,
+        data: Any,
+        observed: Any = None,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        redraw: str | Sequence[str] = (),
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """The mixture's log predictive density of each new observation.
+
+        Parameters
+        ----------
+        data, coords, redraw, random_seed
+            As for `predict`. `data` may hold the outcome too, under the observed variable's name.
+        observed : array, optional
+            The new outcome, on its own scale whatever the models' transforms. A list of arrays
+            where several variables are scored.
+        """
+        new = new_data.read(self._fits, data, coords, redraw)
+        seeds = self._seeds_or(random_seed)
+        return new_data.log_density(self._shares(), self._fits, new, observed, seeds)
+
     def _shares(self) -> dict[str, float]:
         return dict(zip(self._summary.names, self._summary.weights.tolist(), strict=True))
 
     def _seeds_or(self, random_seed: Seed) -> Seeds:
-        return self._seeds if random_seed is None and self._seeds.chosen else Seeds.of(random_seed)
+        return self._seeds if random_seed is None and self._seeds.given else Seeds.of(random_seed)
 
     def __repr__(self) -> str:
         return text.stack_text(self._summary)

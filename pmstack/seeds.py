@@ -14,7 +14,9 @@ class Seeds:
     """Independent streams of random numbers, each named by its purpose and not by its turn."""
 
     entropy: int
-    chosen: bool
+    given: bool
+    # A generator has moved on by the next call, so only a number tells that two calls are alike.
+    number: int | None = None
 
     @classmethod
     def of(cls, random_seed: Seed) -> "Seeds":
@@ -25,11 +27,15 @@ class Seeds:
                 f"random_seed must be a whole number of at least 0, a NumPy Generator or None, "
                 f"not {random_seed!r}."
             ) from error
-        return cls(entropy, isinstance(random_seed, int | np.integer))
+        number = int(random_seed) if isinstance(random_seed, int | np.integer) else None
+        return cls(entropy, random_seed is not None, number)
 
     def sequence(self, purpose: str | bytes) -> np.random.SeedSequence:
         name = purpose.encode() if isinstance(purpose, str) else purpose
         return np.random.SeedSequence([self.entropy, int.from_bytes(digest(name))])
+
+    def integer(self, purpose: str) -> int:
+        return int(self.sequence(purpose).generate_state(1)[0])
 
     def rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(self.sequence(purpose))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from pmstack.adapters.observations import Observations
 from pmstack.adapters.transforms import Transform
 from pmstack.arrays import SAMPLE_DIMS, Floats
 from pmstack.psis.matrix import Matrix
+
+if TYPE_CHECKING:
+    from pmstack.adapters.models import BoundModel
 
 # The mean ESS settles long before this many, and each costs as much as PSIS for 50 points.
 _ESS_PARAMETERS = 32
@@ -38,6 +42,7 @@ class FitData:
     observed: Floats | None
     transform: Transform | None
     log_jacobian: Floats
+    model: "BoundModel | None" = None
 
     @cached_property
     def r_eff(self) -> float:

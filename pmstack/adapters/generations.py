@@ -55,6 +55,19 @@ def ess(draws: Floats) -> Floats:
         return np.asarray(array_stats.ess(draws, chain_axis=1, draw_axis=2, method="mean"))
 
 
+def r_hat(draws: Floats) -> float:
+    """The rank-normalised split R-hat of (chain, draw)."""
+    if len(draws) == 1:
+        draws = draws[0, : draws.size // 2 * 2].reshape(2, -1)
+    if is_legacy():
+        import arviz as az
+
+        return float(az.rhat(draws))
+    from arviz_stats.base import array_stats
+
+    return float(array_stats.rhat(draws, chain_axis=0, draw_axis=1))
+
+
 def wrapper_index(position: int, template: xr.DataArray) -> Any:
     """What `az.reloo` would pass to a SamplingWrapper's `sel_observations` for this point."""
     index = np.array(np.unravel_index(position, template.shape or (1,)))

@@ -9,8 +9,9 @@ import xarray as xr
 from pmstack.adapters.generations import Groups
 from pmstack.adapters.matching import n_labelled, order_by_label
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import SAMPLE_DIMS, Array, Floats
+from pmstack.arrays import SAMPLE_DIMS, Array, Floats, Positions
 from pmstack.errors import InputError
+from pmstack.psis.matrix import VariableMatrix
 
 
 def find(groups: Groups, group: str, part: xr.DataArray) -> xr.DataArray | None:
@@ -56,6 +57,27 @@ def observed_values(groups: Groups, layout: Observations) -> Floats | None:
     if any(piece is None for piece in pieces):
         return None
     return joined([piece for piece in pieces if piece is not None])
+
+
+def predicted_values(groups: Groups, layout: Observations, positions: Positions) -> Floats | None:
+    """A fit's predictive draws at some observations, (draws, len(positions), values)."""
+    pieces, places = [], []
+    for part, offset in zip(layout.parts, layout.offsets, strict=False):
+        array = find(groups, "posterior_predictive", part)
+        if array is None or not set(SAMPLE_DIMS) <= set(array.dims):
+            return None
+        own = np.flatnonzero((positions >= offset) & (positions < offset + part.size))
+        # Line up the elements' numbers, so that only the wanted elements need to be read.
+        elements = Observations.of([array])
+        numbers = by_observation(elements.wrap(np.arange(elements.size), "number"), part)
+        if numbers is None:
+            return None
+        wanted = numbers[positions[own] - offset]
+        if wanted.size:
+            values = VariableMatrix(array.variable).columns(wanted.ravel())
+            pieces.append(values.reshape(len(values), *wanted.shape))
+            places.append(own)
+    return joined(pieces)[:, np.argsort(np.concatenate(places))]
 
 
 def by_observation(array: xr.DataArray, part: xr.DataArray) -> Array | None:

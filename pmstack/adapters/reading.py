@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from pmstack.arrays import SAMPLE_DIMS
 from pmstack.errors import InputError, about_model
 from pmstack.psis.matrix import JoinedMatrix, Matrix, VariableMatrix
 
+if TYPE_CHECKING:
+    from pmstack.adapters.models import BoundModel
+
 VarName = str | Sequence[str] | None
 
 _UNNAMED = "log_likelihood"
@@ -28,11 +31,18 @@ def read(fit: Fit, name: str | None = None, var_name: VarName = None) -> FitData
         transform = transforms.resolve(fit.transform)
         content = open_data(fit.data)
         densities: Matrix | HeldOut
+        model = None
         if isinstance(content, HeldOut):
             groups, densities, layout = {}, content, Observations.of([content.elpd_i])
         else:
-            groups = content
-            densities, layout = log_likelihood(groups, fit.var_name or var_name)
+            groups, wanted = dict(content), fit.var_name or var_name
+            model = None if fit.model is None else _bind(fit, groups, wanted)
+            if model is None or model.stored:
+                densities, layout = log_likelihood(groups, wanted)
+            else:
+                densities, layout = model.log_likelihood()
+            if model is not None and not (model.stored and "observed_data" in groups):
+                groups["observed_data"] = model.observed_data()
         if not layout.size:
             raise InputError("it has no observations. Check how its data were selected.")
 
@@ -45,7 +55,24 @@ def read(fit: Fit, name: str | None = None, var_name: VarName = None) -> FitData
                     "none. Pass an InferenceData with an observed_data group."
                 )
             observed, log_jacobian = transform.undo(observed, layout)
-        return FitData(name, fit, groups, layout, densities, observed, transform, log_jacobian)
+        return FitData(
+            name, fit, groups, layout, densities, observed, transform, log_jacobian, model
+        )
+
+
+def _bind(fit: Fit, groups: Groups, var_name: VarName) -> "BoundModel":
+    from pmstack.adapters.models import BoundModel
+
+    def choose(observed: list[str]) -> list[str]:
+        stored = [str(name) for name in groups.get("log_likelihood", ())]
+        if stored and not set(stored) & set(observed):
+            raise InputError(
+                f"its log likelihood is of {stored}, but its model observes {observed}. Pass the "
+                "model that was fitted."
+            )
+        return chosen_variables(stored if stored and var_name is None else observed, var_name)
+
+    return BoundModel(fit.model, groups, choose, fit.sample_kwargs)
 
 
 def open_data(data: Any) -> Groups | HeldOut:
@@ -100,7 +127,8 @@ def log_likelihood(groups: Groups, var_name: VarName) -> tuple[Matrix, Observati
     if dataset is None or not dataset.data_vars:
         raise InputError(
             "it has no log_likelihood group. Run pm.compute_log_likelihood(idata, model=model) "
-            "first, or pass pmstack.Fit(idata, model)."
+            "first, or pass pmstack.Fit(idata, model). A likelihood written as a Potential has no "
+            "pointwise terms to leave out: write it as an observed pm.CustomDist."
         )
     names = chosen_variables([str(name) for name in dataset.data_vars], var_name)
     arrays = [_with_sample_dims(dataset[name]) for name in names]

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
-import numpy as np
 import xarray as xr
 
 from pmstack.adapters import outcomes
@@ -12,8 +12,10 @@ from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import SAMPLE_DIMS, Array, Positions
 from pmstack.errors import InputError
+from pmstack.psis.matrix import take_draws
 
-_READ_BYTES = 1 << 26
+if TYPE_CHECKING:
+    from pmstack.adapters.models import BoundModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,22 +55,17 @@ def stored_predictive(fit: FitData, group: str) -> Source | None:
     return stored(arrays) if len(arrays) == len(found) else None
 
 
+def replicated(model: "BoundModel", seed: int) -> Source:
+    """Predictive draws that the model makes for just the posterior draws that are taken."""
+    fitted = model.fitted
+
+    def take(positions: Positions) -> list[Array]:
+        draws = {name: values[positions] for name, values in fitted.draws.items()}
+        return model.predictor.replicate(draws, len(positions), seed)
+
+    layout = Observations.of(list(model.observed_data().data_vars.values()))
+    return Source(fitted.n_chains, fitted.n_draws // fitted.n_chains, layout, take)
+
+
 def _take(arrays: list[xr.DataArray], positions: Positions) -> list[Array]:
     return [take_draws(array.variable, positions) for array in arrays]
-
-
-def take_draws(variable: xr.Variable, positions: Positions) -> Array:
-    """Some draws of a variable, (len(positions), ...), reading only the chunks that hold them."""
-    chain, draw = np.divmod(positions, variable.sizes["draw"])
-    shape = [size for dim, size in variable.sizes.items() if dim not in SAMPLE_DIMS]
-    out = np.empty((len(positions), *shape), variable.dtype)
-    chunk = variable.encoding.get("preferred_chunks", {}).get("draw", 1)
-    step = chunk * max(1, _READ_BYTES // max(1, out[:1].nbytes * chunk))
-    for this_chain, block in np.unique(np.stack([chain, draw // step], axis=1), axis=0):
-        rows = np.flatnonzero((chain == this_chain) & (draw // step == block))
-        wanted, back = np.unique(draw[rows], return_inverse=True)
-        if chunk > 1:  # a chunk is read whole, and a slice is read much faster than a list
-            wanted, back = slice(wanted[0], wanted[-1] + 1), draw[rows] - wanted[0]  # type: ignore[assignment]
-        part = variable.isel(chain=int(this_chain), draw=wanted)
-        out[rows] = np.moveaxis(part.values, part.get_axis_num("draw"), 0)[back]
-    return out

@@ -1,5 +1,7 @@
 """Ways to get held-out densities from a fit. Pass one as ``cv=``."""
 
+from pmstack.cv.groups import LeaveGroupOut
+from pmstack.cv.kfold import KFold
 from pmstack.cv.loo import LOO
 
-__all__ = ["LOO"]
+__all__ = ["LOO", "KFold", "LeaveGroupOut"]

@@ -15,9 +15,11 @@ from itertools import pairwise
 import numpy as np
 
 from pmstack.arrays import Floats
+from pmstack.psis import pareto, plain
 from pmstack.psis.plain import log_sum_exp
 
 _BATCHES = 40
+_SAFE_MCSE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,15 @@ def estimate(samples: Sequence[Sample]) -> Bridged:
     variance = sum(variance_of_sum(own) for own in np.split(influence, np.cumsum(counts)[:-1]))
     for step, pair in enumerate(pairwise(samples)):
         variance = np.maximum(variance, _blind_variance(*pair) * reliance[step:].sum(axis=0) ** 2)
-    return Bridged(log_density, np.where(np.isfinite(log_density), np.sqrt(variance), np.inf))
+    mcse = np.where(np.isfinite(log_density), np.sqrt(variance), np.inf)
+    if len(samples) == 1 or len(mcse) > 1:
+        # The target is not itself among the samples, so its weights may be too heavy-tailed for
+        # their variance to mean anything.
+        doubtful = np.flatnonzero((mcse > _SAFE_MCSE) & (mcse < np.inf))
+        lengths = pareto.tail_length(len(terms), np.ones(len(doubtful)))
+        pareto_k = plain.smooth(terms[:, doubtful].T, lengths)[1]
+        mcse[doubtful[pareto_k > pareto.k_threshold(len(terms))]] = np.inf
+    return Bridged(log_density, mcse)
 
 
 def overlap(low: Sample, high: Sample) -> float:

@@ -1,6 +1,5 @@
 """`Estimate`: one model's held-out densities, and how each was obtained."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.generations import HeldOut
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import Array, Floats, Mask
+from pmstack.arrays import Array, Floats, Mask, Positions
+from pmstack.cv.refitters import Remains
 from pmstack.errors import InputError
 from pmstack.psis import pareto
 
@@ -27,8 +27,10 @@ class Estimate:
         By position, why a unit is unreliable, where there is more to say than its k̂.
     notes : list of str
         What the user should be warned of besides.
-    predictive : dict
-        By position, a function that gives a refit's predictive draws there, (draws, values).
+    members : list of arrays or None
+        The observations of each unit, unless the units are the observations.
+    refits : list
+        What is kept of each refit whose values were taken.
     """
 
     scheme: str
@@ -44,7 +46,8 @@ class Estimate:
     can_refit: bool = False
     problems: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    predictive: dict[int, Callable[[], Floats]] = field(default_factory=dict)
+    members: list[Positions] | None = None
+    refits: list[Remains] = field(default_factory=list)
 
     @classmethod
     def blank(cls, scheme: str, units: Observations, n_draws: int, source: str) -> "Estimate":

@@ -1,6 +1,5 @@
 """The held-out densities of one set of points: refit, bridge, and temper until that is precise."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,8 +7,8 @@ import numpy as np
 
 from pmstack.arrays import Floats, Positions
 from pmstack.cv import bridge
-from pmstack.cv.bridge import Sample
-from pmstack.cv.refitters import Refitter
+from pmstack.cv.bridge import Bridged, Sample
+from pmstack.cv.refitters import Refitter, Remains
 from pmstack.errors import InputError
 
 # Monte Carlo errors in nats. PSIS itself is about as far off as the second at k̂ = 0.7.
@@ -44,7 +43,7 @@ class Outcome:
     log_density: Floats
     mcse: Floats
     problem: str | None
-    predictive: Callable[[], Floats] | None
+    remains: Remains
 
 
 def by_unit(log_likelihood: Floats, members: list[Positions]) -> Floats:
@@ -54,37 +53,62 @@ def by_unit(log_likelihood: Floats, members: list[Positions]) -> Floats:
 
 
 def hold_out(task: Task) -> Outcome:
-    holdout = np.concatenate(task.members)
-    seeds = iter(task.seed.generate_state(MAX_TEMPERED + 2).tolist())
-    refits = []
+    refits = _Refits(task)
+    units = np.arange(len(task.members))
+    base = refits.sample(units, 0.0)
+    samples = [base] if task.full is None else [base, Sample(1.0, task.full)]
+    if len(units) == 1:
+        found = refits.temper(0, samples)
+    else:
+        found = refits.checked(samples)
+        # No mixture of a fold's two ends need come near the posterior that has just one unit back.
+        for unit in np.argsort(-found.mcse):
+            if found.mcse[unit] > TOLERATED_MCSE and refits.can_temper():
+                own = refits.temper(unit, [Sample(0.0, base.log_likelihood[:, [unit]])])
+                found.log_density[unit], found.mcse[unit] = own.log_density[0], own.mcse[0]
+    return Outcome(found.log_density, found.mcse, refits.problem, refits.remains[0])
 
-    def sample_at(power: float) -> Sample:
-        refits.append(task.refitter(holdout, power, next(seeds)))
-        if not np.all(refits[-1].log_likelihood < np.inf):
+
+class _Refits:
+    """The refits of one task, and the first thing that went wrong with any."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.seeds = task.seed.generate_state(MAX_TEMPERED + 1).tolist()
+        self.remains: list[Remains] = []
+        self.problem: str | None = None
+
+    def sample(self, units: Positions, power: float) -> Sample:
+        """Refit with these units at this power, and the task's other units left out."""
+        members = self.task.members
+        powers = np.repeat(power * np.isin(range(len(members)), units), list(map(len, members)))
+        refit = self.task.refitter(np.concatenate(members), powers, self.seeds.pop())
+        if not np.all(refit.log_likelihood < np.inf):
             raise FloatingPointError("the held-out log likelihood is NaN or +inf")
-        return Sample(power, by_unit(refits[-1].log_likelihood, task.members))
+        self.remains = self.remains or [refit.remains]
+        self.problem = self.problem or refit.problem
+        return Sample(power, by_unit(refit.log_likelihood, members)[:, units])
 
-    samples = [sample_at(0.0)]
-    if task.full is not None:
-        samples.append(Sample(1.0, task.full))
-    found = bridge.estimate(samples)
+    def can_temper(self) -> bool:
+        return self.task.refitter.masked and bool(self.seeds) and self.problem is None
 
-    wanted = WANTED_MCSE if len(task.members) == 1 else TOLERATED_MCSE
-    for _ in range(MAX_TEMPERED if task.refitter.tempers else 0):
-        if found.mcse.max() <= wanted or any(refit.problem for refit in refits):
-            break
-        samples.append(sample_at(_next_power(samples)))
-        samples.sort(key=lambda sample: sample.power)
-        found = bridge.estimate(samples)
+    def temper(self, unit: int, samples: list[Sample]) -> Bridged:
+        """Add fits between one unit's samples until its density is precise."""
+        while self.can_temper() and not bridge.estimate(samples).mcse[0] <= WANTED_MCSE:
+            samples = [*samples, self.sample(np.array([unit]), _next_power(samples))]
+            samples.sort(key=lambda sample: sample.power)
+        return self.checked(samples)
 
-    problem = next((refit.problem for refit in refits if refit.problem), None)
-    if any(bridge.disagreement(*pair) > _MAX_DISAGREEMENT for pair in pairwise(samples)):
-        found = bridge.estimate(samples[:1])
-        problem = problem or (
-            "the refit and the full fit differ by more than the held-out likelihood, so one has "
-            "not converged, or they are not the same model, or the wrong points were held out"
-        )
-    return Outcome(found.log_density, found.mcse, problem, refits[0].predictive)
+    def checked(self, samples: list[Sample]) -> Bridged:
+        """The pooled estimate, or the refit's alone if the samples do not belong together."""
+        if any(bridge.disagreement(*pair) > _MAX_DISAGREEMENT for pair in pairwise(samples)):
+            samples = samples[:1]
+            self.problem = self.problem or (
+                "the refit and the full fit differ by more than the held-out likelihood, so one "
+                "has not converged, or they are not the same model, or the wrong points were "
+                "held out"
+            )
+        return bridge.estimate(samples)
 
 
 def attempt(task: Task) -> Outcome | str:

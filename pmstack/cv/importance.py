@@ -37,6 +37,15 @@ def psis_estimate(
     return estimate
 
 
+def in_sample(matrix: Matrix, units: Observations) -> Floats:
+    """Each observation's log predictive density with nothing held out."""
+    lpd_i = np.empty(matrix.n_obs)
+    for positions, log_p in matrix.blocks():
+        require_valid(log_p, positions, units)
+        lpd_i[positions] = plain.log_sum_exp(log_p, axis=0) - np.log(len(log_p))
+    return lpd_i
+
+
 def require_valid(log_p: Floats, positions: Positions, units: Observations) -> None:
     """Refuse NaN and +inf in the (draws, len(positions)) log likelihood."""
     invalid = ~(log_p < np.inf)

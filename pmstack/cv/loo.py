@@ -8,10 +8,10 @@ import xarray as xr
 
 from pmstack.adapters import matching
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import Floats, Positions
+from pmstack.arrays import Floats
 from pmstack.cv import importance
 from pmstack.cv.estimate import Estimate
-from pmstack.cv.refitters import refitter_of
+from pmstack.cv.refitters import can_refit, refitter_of
 from pmstack.cv.repairs import Job
 from pmstack.cv.scheme import Plan, Scheme, Study
 from pmstack.errors import require_count
@@ -28,7 +28,8 @@ class LOO(Scheme):
         ESS over the number of draws: one number, or one for each observation. Default: the mean
         over up to 32 of the posterior's parameters, or 1 without a posterior or several chains.
     max_refits : int
-        The most refits for each model, spent on the highest k̂ first.
+        The most refits for each model, spent on the highest k̂ first. If more points are
+        flagged, a model holds them out in this many folds; a hook leaves the rest unreliable.
     threads : int, optional
         For PSIS. Default: the cores that this process may use.
     """
@@ -58,17 +59,25 @@ class LOO(Scheme):
         return pareto.checked_r_eff(r_eff, layout.template.shape)
 
 
-def repair_jobs(
-    study: Study, estimate: Estimate, max_refits: int, members: list[Positions] | None = None
-) -> list[Job]:
-    """Refits for the flagged units, the worst first. Default `members`: each unit is one point."""
-    refitter = refitter_of(study.fit)
-    estimate.can_refit = refitter is not None
+def repair_jobs(study: Study, estimate: Estimate, max_refits: int) -> list[Job]:
+    """Refits for the flagged units, the worst first."""
+    estimate.can_refit = can_refit(study.fit)
     flagged = np.flatnonzero(~estimate.reliable)
-    if refitter is None or not flagged.size or not max_refits:
+    refitter = refitter_of(study.fit) if flagged.size and max_refits else None
+    if refitter is None:
         return []
     flagged = flagged[np.argsort(-estimate.pareto_k[flagged], kind="stable")]
     folds = list(flagged[:max_refits, None])
+    # One fold that held most of the data would leave little but the prior to predict from.
+    can_fold = refitter.masked and (max_refits > 1 or 2 * len(flagged) <= estimate.units.size)
+    if can_fold and len(flagged) > max_refits:
+        folds = [flagged[start::max_refits] for start in range(max_refits)]
+        estimate.notes.append(
+            f"{len(flagged)} were flagged, more than max_refits={max_refits}, so they were held "
+            "out in that many folds (source 'kfold'). Their elpd_i may be a little low; raise "
+            "max_refits to hold them out one at a time."
+        )
+    members = estimate.members
     return [
         Job(
             study.fit,
@@ -76,7 +85,7 @@ def repair_jobs(
             refitter,
             units,
             list(units[:, None]) if members is None else [members[unit] for unit in units],
-            "refit",
+            "refit" if len(units) == 1 else "kfold",
             study.seeds,
         )
         for units in folds

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+from pmstack.cv.kfold import KFold
 from pmstack.cv.loo import LOO
 from pmstack.cv.scheme import Scheme
 from pmstack.errors import InputError
 
-SCHEMES: dict[str, Callable[[], Scheme]] = {"loo": LOO}
+SCHEMES: dict[str, Callable[[], Scheme]] = {"loo": LOO, "kfold": KFold}
 
 
 def resolve(cv: str | Scheme) -> Scheme:

@@ -1,58 +1,75 @@
 """The ways in which a fit can be done again without some of its observations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from pmstack.adapters import outcomes
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.hooks import Hook
-from pmstack.arrays import Floats, Positions
+from pmstack.arrays import Array, Floats, Positions
+
+
+@dataclass(frozen=True, eq=False)
+class Remains:
+    """What is kept of a refit so that its predictions for the held-out points can be had.
+
+    Attributes
+    ----------
+    parameters : dict or None
+        Draws of the model's parameters, from which pmstack can draw the predictions.
+    predictive : (draws, len(holdout), values) array or None
+        The predictions themselves, on the modelled scale.
+    """
+
+    holdout: Positions
+    parameters: dict[str, Array] | None = None
+    predictive: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """One refit.
-
-    Attributes
-    ----------
-    log_likelihood : (draws, len(holdout)) array
-    problem : str or None
-        Why its draws cannot be trusted.
-    """
+    """The held-out log likelihood, (draws, len(holdout)), and why it can't be trusted, if so."""
 
     log_likelihood: Floats
+    remains: Remains
     problem: str | None = None
-    predictive: Callable[[], Floats] | None = None
 
 
 class Refitter(Protocol):
-    """Fits with the held-out points' likelihood raised to `power`: 0, unless it `tempers`."""
+    """Fits with each held-out point's likelihood raised to a power: 0, unless it is `masked`."""
 
     @property
-    def tempers(self) -> bool: ...
+    def masked(self) -> bool: ...
 
-    @property
-    def owner(self) -> Any:
-        """The user's object that does the work."""
-
-    def __call__(self, holdout: Positions, power: float, seed: int) -> Refit: ...
+    def __call__(self, holdout: Positions, powers: Floats, seed: int) -> Refit: ...
 
 
 @dataclass(frozen=True, eq=False)
 class HookRefitter:
     hook: Hook
-    tempers: bool = False
+    masked: bool = False
 
-    @property
-    def owner(self) -> Any:
-        return self.hook.refit
-
-    def __call__(self, holdout: Positions, power: float, seed: int) -> Refit:
-        log_likelihood, _ = self.hook(holdout)
-        return Refit(log_likelihood.reshape(-1, len(holdout)))
+    def __call__(self, holdout: Positions, powers: Floats, seed: int) -> Refit:
+        log_likelihood, groups = self.hook(holdout)
+        predictive = outcomes.predicted_values(groups, self.hook.observations, holdout)
+        return Refit(log_likelihood.reshape(-1, len(holdout)), Remains(holdout, None, predictive))
 
 
 def refitter_of(fit: FitData) -> Refitter | None:
+    """The user's hook, or else the model."""
     if fit.given.refit is not None:
         return HookRefitter(Hook(fit.given.refit, fit.observations))
-    return None
+    if fit.model is None:
+        return None
+    from pmstack.cv.model_refitter import ModelRefitter
+
+    return ModelRefitter(fit.model.fitted, fit.model.order, fit.model.settings)
+
+
+def can_refit(fit: FitData) -> bool:
+    return owner_of(fit) is not None
+
+
+def owner_of(fit: FitData) -> Any:
+    """The user's object that does the refits."""
+    return fit.given.model if fit.given.refit is None else fit.given.refit

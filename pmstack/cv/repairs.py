@@ -11,7 +11,7 @@ from pmstack.arrays import Positions
 from pmstack.cv import holdout, journal
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.holdout import Outcome, Task
-from pmstack.cv.refitters import Refitter
+from pmstack.cv.refitters import Refitter, owner_of
 from pmstack.errors import PmstackError, about_model
 from pmstack.psis.matrix import Matrix
 from pmstack.seeds import Seeds, digest
@@ -41,7 +41,7 @@ class Job:
         """The work, and a key that is the same whenever the work is."""
         positions = np.concatenate(self.members)
         full = holdout.by_unit(self.log_likelihood.columns(positions), self.members)
-        seed = self.seeds.entropy if self.seeds.chosen else None
+        seed = self.seeds.number
         key = (
             positions.tobytes(),
             digest(full.tobytes()),
@@ -49,7 +49,7 @@ class Job:
             seed,
         )
         # The bridge needs true posterior draws, and none of those gives the data density 0.
-        usable = np.isfinite(full).all()
+        usable = np.isfinite(full).all() and not (self.fit.model and self.fit.model.approximate)
         sequence = self.seeds.sequence(positions.astype("<i8").tobytes())
         return key, Task(self.refitter, self.members, full if usable else None, sequence)
 
@@ -60,7 +60,7 @@ def carry_out(jobs: Sequence[tuple[Estimate, Job]]) -> None:
     failed = False
     with progress.bar("Refitting", len(jobs)) as advance:
         for estimate, job in jobs:
-            page = journal.page(job.refitter.owner)
+            page = journal.page(owner_of(job.fit))
             key, task = job.task()
             with about_model(job.fit.name):
                 outcome = page.get(key) or holdout.attempt(task)
@@ -86,10 +86,13 @@ def _enter(estimate: Estimate, job: Job, outcome: Outcome | str) -> None:
     estimate.elpd_i[job.units] = outcome.log_density
     estimate.mcse_i[job.units] = outcome.mcse
     estimate.source[job.units] = job.source
+    estimate.refits.append(outcome.remains)
     for unit, mcse in zip(job.units.tolist(), outcome.mcse, strict=True):
         problem = outcome.problem
         if problem is None and not mcse <= holdout.TOLERATED_MCSE:
-            problem = f"its Monte Carlo error after refitting is {mcse:.2g}"
+            problem = f"its Monte Carlo error after refitting is {mcse:.2g}".replace(
+                "inf", "too large to tell"
+            )
         estimate.reliable[unit] = problem is None
         estimate.problems.pop(unit, None)
         if problem is not None:

@@ -20,19 +20,22 @@ from pmstack.seeds import Seeds
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """One fit, set among the others.
+    """One fit, set among all the fits."""
 
-    Attributes
-    ----------
-    order : (obs,) array
-        This fit's position of each observation of `reference`, the fit whose order all share.
-    """
-
-    fit: FitData
+    name: str
     log_likelihood: Matrix
-    reference: FitData
-    order: Positions
+    fits: Mapping[str, FitData]
+    alignment: Alignment
     seeds: Seeds
+
+    @property
+    def fit(self) -> FitData:
+        return self.fits[self.name]
+
+    @property
+    def order(self) -> Positions:
+        """This fit's position of each observation, in the order that all fits share."""
+        return self.alignment.order[self.name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +70,14 @@ def cross_validate(
             if isinstance(fit.densities, HeldOut):
                 plans[name] = Plan(as_given(fit, fit.densities))
             else:
-                reference, order = fits[alignment.reference], alignment.order[name]
-                plans[name] = scheme.plan(Study(fit, fit.densities, reference, order, seeds))
+                plans[name] = scheme.plan(Study(name, fit.densities, fits, alignment, seeds))
 
     jobs = [(plan.estimate, job) for plan in plans.values() for job in plan.jobs]
     repairs.carry_out(jobs)
     for name, plan in plans.items():
         log_jacobian = fits[name].log_jacobian
+        if plan.estimate.members is not None:
+            log_jacobian = np.array([log_jacobian[own].sum() for own in plan.estimate.members])
         plan.estimate.elpd_i += log_jacobian
         plan.estimate.lpd += float(np.sum(log_jacobian))
     return {name: finished[name] if name in finished else plans[name].estimate for name in fits}

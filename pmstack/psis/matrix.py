@@ -174,3 +174,20 @@ class JoinedMatrix(Matrix):
             own = (positions >= offset) & (positions < offset + part.n_obs)
             out[:, own] = part.columns(positions[own] - offset)
         return out
+
+
+def take_draws(variable: xr.Variable, positions: Positions) -> Array:
+    """Some draws of a variable, (len(positions), ...), reading only the chunks that hold them."""
+    chain, draw = np.divmod(positions, variable.sizes["draw"])
+    shape = [size for dim, size in variable.sizes.items() if dim not in SAMPLE_DIMS]
+    out = np.empty((len(positions), *shape), variable.dtype)
+    chunk = variable.encoding.get("preferred_chunks", {}).get("draw", 1)
+    step = chunk * max(1, READ_ELEMENTS // 2 // max(1, out[:1].size * chunk))
+    for this_chain, block in np.unique(np.stack([chain, draw // step], axis=1), axis=0):
+        rows = np.flatnonzero((chain == this_chain) & (draw // step == block))
+        wanted, back = np.unique(draw[rows], return_inverse=True)
+        if chunk > 1:  # a chunk is read whole, and a slice is read much faster than a list
+            wanted, back = slice(wanted[0], wanted[-1] + 1), draw[rows] - wanted[0]  # type: ignore[assignment]
+        part = variable.isel(chain=int(this_chain), draw=wanted)
+        out[rows] = np.moveaxis(part.values, part.get_axis_num("draw"), 0)[back]
+    return out

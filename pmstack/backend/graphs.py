@@ -1,0 +1,104 @@
+"""Private copies of a model, and compiled functions of its draws."""
+
+import copy
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.model.fgraph import clone_model
+from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+
+from pmstack.arrays import Array
+from pmstack.errors import InputError
+
+# For each variable's name, (draws, ...).
+Draws: TypeAlias = dict[str, Array]
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """PyMC's warnings and log lines about our copy of the model would only puzzle the user."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
+    """A copy with data containers of its own, and without `initval`s."""
+    # PyMC refuses to clone a model with initvals. Refits start from posterior draws instead.
+    shallow = copy.copy(model)
+    shallow.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    try:
+        with quiet():
+            return clone_model(shallow) if transforms else remove_value_transforms(shallow)
+    except Exception as error:
+        raise InputError(
+            f"PyMC cannot copy its model ({first_line(error)}). Pass the outermost model, or "
+            "leave the model out and use Fit(idata, refit=function)."
+        ) from error
+
+
+def as_tensor(variable: Any, like: Any = None) -> Any:
+    """A plain tensor, also for a variable of `pymc.dims`, its dims in the order of `like`."""
+    if not hasattr(variable.type, "dims"):
+        return variable
+    order = [dim for dim in getattr(like, "dims", variable.dims) if dim in variable.dims]
+    return pt.as_tensor(variable.transpose(*order).values)
+
+
+def first_line(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def some(draws: Draws, positions: Any) -> Draws:
+    return {name: values[positions] for name, values in draws.items()}
+
+
+class PerDraw:
+    """A function of some named variables, applied to each of their draws.
+
+    With `interpreted`, nothing is compiled or rewritten: better for a few calls, and for errors.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], interpreted: bool = False
+    ) -> None:
+        outputs = [as_tensor(output) for output in outputs]
+        self._inputs = [(variable.name, variable.dtype) for variable in inputs]
+        self._rngs = find_rng_nodes(outputs)
+        mode = {"mode": "FAST_COMPILE"} if interpreted else {}
+        with quiet():
+            self._function = pm.compile(list(inputs), outputs, on_unused_input="ignore", **mode)
+        self._checked = interpreted
+
+    def each(self, draws: Draws, count: int, seed: int | None = None) -> Iterator[list[Array]]:
+        """The outputs for each draw in turn. Use it inside `quiet`."""
+        if seed is not None and self._rngs:
+            reseed_rngs(self._rngs, seed)
+        columns = [np.ascontiguousarray(draws[name], dtype) for name, dtype in self._inputs]
+        for draw in range(count):
+            # Checking the arguments takes longer than a small model does, and once is enough.
+            self._function.trust_input = draw > 0 and not self._checked
+            yield self._function(*[column[draw, ...] for column in columns])
+
+    def __call__(self, draws: Draws, count: int, seed: int | None = None) -> list[Array]:
+        """Each output, (count, ...)."""
+        stacked: list[Array] = []
+        with quiet():
+            for draw, values in enumerate(self.each(draws, count, seed)):
+                stacked = stacked or [np.empty((count, *v.shape), v.dtype) for v in values]
+                for out, value in zip(stacked, values, strict=True):
+                    out[draw] = value
+        return stacked

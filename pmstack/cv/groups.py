@@ -1,0 +1,57 @@
+"""Leave-one-group-out cross-validation."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmstack.adapters.observations import Observations
+from pmstack.cv import importance, labels
+from pmstack.cv.loo import repair_jobs
+from pmstack.cv.scheme import Plan, Scheme, Study
+from pmstack.errors import InputError, require_count
+from pmstack.psis.matrix import from_array
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveGroupOut(Scheme):
+    """Score the joint density of each group given the others: by PSIS, refitted where flagged.
+
+    The results have one value for each group.
+
+    Parameters
+    ----------
+    groups
+        A label for every observation, in the order of the first fit, or the name of a dim, a
+        coord or a variable in ``constant_data``.
+    max_refits : int
+        The most refits for each model, spent on the highest k̂ first.
+    """
+
+    groups: Any
+    _: KW_ONLY
+    max_refits: int = 20
+
+    def __post_init__(self) -> None:
+        require_count("max_refits", self.max_refits, 0)
+
+    def plan(self, study: Study) -> Plan:
+        fit, matrix = study.fit, study.log_likelihood
+        codes, distinct = labels.resolve(self.groups, "groups", study)
+        if len(distinct) < 2:
+            raise InputError("groups= puts all observations in one group. It needs two or more.")
+        own_codes = codes[np.argsort(study.order)]
+        joint = np.zeros((matrix.n_draws, len(distinct)))
+        for positions, log_p in matrix.blocks():
+            importance.require_valid(log_p, positions, fit.observations)
+            order = np.argsort(own_codes[positions], kind="stable")
+            present, starts = np.unique(own_codes[positions][order], return_index=True)
+            joint[:, present] += np.add.reduceat(log_p[:, order], starts, axis=1)
+
+        dim = distinct.name or "group"
+        units = Observations.of([xr.DataArray(joint[0], {dim: distinct.to_numpy()}, [dim])])
+        r_eff = np.full(len(distinct), fit.r_eff)
+        estimate = importance.psis_estimate("logo", from_array(joint), units, r_eff, None)
+        estimate.members = labels.members(codes, study)
+        return Plan(estimate, repair_jobs(study, estimate, self.max_refits))

@@ -1,0 +1,101 @@
+"""K-fold cross-validation."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from pmstack.arrays import Positions
+from pmstack.cv import importance, labels
+from pmstack.cv.estimate import Estimate
+from pmstack.cv.refitters import refitter_of
+from pmstack.cv.repairs import Job
+from pmstack.cv.scheme import Plan, Scheme, Study
+from pmstack.errors import InputError, require_count
+from pmstack.seeds import Seeds
+
+
+@dataclass(frozen=True, eq=False)
+class KFold(Scheme):
+    """Refit once for each fold, and score each observation by the fit that left its fold out.
+
+    All models get the same folds. Each of `stratify`, `groups` and `folds` is a label for every
+    observation, in the order of the first fit, or the name of a dim, a coord or a variable in
+    ``constant_data``. Give at most one; with none the folds are random, and change
+    only with `random_seed`.
+
+    Parameters
+    ----------
+    k : int, optional
+        The number of folds. Default: 10, or as many as there are observations or groups.
+    stratify : optional
+        Spread each label evenly over the folds.
+    groups : optional
+        Keep the observations of each label in one fold.
+    folds : optional
+        Your own folds.
+    """
+
+    k: int | None = None
+    _: KW_ONLY
+    stratify: Any = None
+    groups: Any = None
+    folds: Any = None
+
+    def __post_init__(self) -> None:
+        if self.k is not None:
+            require_count("k", self.k, 2)
+        if sum(given is not None for given in (self.stratify, self.groups, self.folds)) > 1:
+            raise InputError("KFold takes only one of stratify=, groups= and folds=.")
+
+    def plan(self, study: Study) -> Plan:
+        fit, matrix = study.fit, study.log_likelihood
+        folds = labels.members(self._assign(study), study)
+        refitter = refitter_of(fit)
+        if refitter is None:
+            raise InputError(
+                "k-fold cross-validation refits the model. Pass pmstack.Fit(idata, model), or "
+                "Fit(data, refit=function)."
+            )
+        estimate = Estimate.blank("kfold", fit.observations, matrix.n_draws, "kfold")
+        estimate.lpd = float(importance.in_sample(matrix, fit.observations).sum())
+        jobs = [
+            Job(fit, matrix, refitter, fold, list(fold[:, None]), "kfold", study.seeds)
+            for fold in folds
+        ]
+        return Plan(estimate, jobs)
+
+    def _assign(self, study: Study) -> Positions:
+        """Each observation's fold, in the order that all fits share."""
+        # Without a seed the folds are still the same each time, so that a call can be resumed.
+        seeds = study.seeds if study.seeds.given else Seeds.of(0)
+        rng, n = seeds.rng("folds"), len(study.order)
+        if self.folds is not None:
+            folds, distinct = labels.resolve(self.folds, "folds", study)
+            if len(distinct) < 2 or self.k not in (None, len(distinct)):
+                raise InputError(
+                    f"folds= has {len(distinct)} folds, but needs {self.k or '2 or more'}."
+                )
+            return folds
+        units = (
+            np.arange(n) if self.groups is None else labels.resolve(self.groups, "groups", study)[0]
+        )
+        sizes = np.bincount(units)
+        k = self.k or max(2, min(10, len(sizes)))
+        if k > len(sizes):
+            what = "observations" if self.groups is None else "groups"
+            raise InputError(f"{len(sizes)} {what} cannot fill {k} folds. Choose a smaller k.")
+
+        order = rng.permutation(len(sizes))
+        fold_of = np.empty(len(sizes), np.intp)
+        if self.groups is None:
+            if self.stratify is not None:
+                strata = labels.resolve(self.stratify, "stratify", study)[0]
+                order = order[np.argsort(strata[order], kind="stable")]
+            fold_of[order] = np.arange(n) % k
+        else:
+            filled = np.zeros(k)
+            for group in order[np.argsort(-sizes[order], kind="stable")]:
+                fold_of[group] = np.argmin(filled)
+                filled[fold_of[group]] += sizes[group]
+        return fold_of[units]

@@ -1,0 +1,48 @@
+"""Real PyMC fits for the tests."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pymc as pm
+
+from pmstack.cv import LOO
+from pmstack.cv.loo import repair_jobs
+from pmstack.cv.scheme import Plan
+from tests.truth import Regression
+
+
+def sample(model, draws=1000, **options):
+    sampler = "pymc" if model.discrete_value_vars or "step" in options else "nutpie"
+    settings = {"tune": 500, "chains": 4, "cores": 1, "random_seed": 0, "nuts_sampler": sampler}
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    return pm.sample(draws, model=model, **quiet, **settings | options)
+
+
+def regression_model(truth: Regression):
+    """The model whose exact answers `truth` knows."""
+    with pm.Model(coords={"obs": [f"p{i}" for i in range(len(truth.y))]}) as model:
+        X = pm.Data("X", truth.X, dims=("obs", "term"))
+        beta = pm.Normal("beta", 0, 10, shape=truth.X.shape[1])
+        pm.Normal("y", X @ beta, 1, observed=pm.Data("y_data", truth.y, dims="obs"), dims="obs")
+    return model
+
+
+@cache
+def fitted_regression():
+    """Three points that PSIS cannot handle, the first far out. No log likelihood is stored."""
+    truth = Regression.simulated(outliers=[(15, 22), (-45, -5), (50, 7)])
+    model = regression_model(truth)
+    return truth, model, sample(model)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refit(LOO):
+    """LOO that refits just these points, whatever their k̂."""
+
+    points: tuple
+
+    def plan(self, study):
+        estimate = LOO(max_refits=0).plan(study).estimate
+        estimate.reliable = ~np.isin(np.arange(estimate.units.size), self.points)
+        return Plan(estimate, repair_jobs(study, estimate, self.max_refits))

@@ -1,6 +1,5 @@
 """Private copies of a model, and compiled functions of its draws."""
 
-import copy
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
@@ -38,7 +37,8 @@ def quiet() -> Iterator[None]:
 def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
     """A copy with data containers of its own, and without `initval`s."""
     # PyMC refuses to clone a model with initvals. Refits start from posterior draws instead.
-    shallow = copy.copy(model)
+    shallow = object.__new__(type(model))
+    vars(shallow).update(vars(model))
     shallow.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     try:
         with quiet():

@@ -50,7 +50,7 @@ class Settings:
 
 def recorded(posterior: xr.Dataset, stats: xr.Dataset | None) -> Settings:
     """What a fit says of how it was sampled. One that is not from MCMC says nothing."""
-    if stats is None or "log_marginal_likelihood" in stats:
+    if not stats or "log_marginal_likelihood" in stats:
         return Settings()
     found: dict[str, Any] = {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]}
     attrs = {**stats.attrs, **posterior.attrs}

@@ -9,12 +9,17 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pmstack
+from pmstack.backend.fitted import FittedModel
+from pmstack.backend.masked import MaskedModel
 from pmstack.backend.samplers import Sampler
 from tests.fitting import Refit, sample
+
+pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains", "ignore:Numba will use object")
 
 N = 12
 ALL, REST = np.arange(N), np.arange(1, N)
@@ -174,8 +179,55 @@ def check(fit, densities, position=0):
     return result
 
 
-@pytest.mark.filterwarnings("ignore:Data in y contains missing", "ignore:Numba will use object")
+@pytest.mark.usefixtures("interpreted")
 @pytest.mark.parametrize("form", FORMS, ids=lambda form: form.__name__)
+def test_the_masked_density_is_that_of_the_model_without_the_point(form):
+    with pm.Model() as full:
+        form(ALL)
+    with pm.Model() as rebuilt:
+        density = form(REST)
+    noise = np.random.default_rng(0)
+    points = [
+        {
+            k: v + noise.normal(size=v.shape) / 2
+            if v.dtype.kind == "f"
+            else noise.integers(2, size=v.shape)
+            for k, v in start.items()
+        }
+        for start in [full.initial_point()] * 4
+    ]
+    variables = full.unobserved_value_vars
+    values = full.compile_fn(variables, inputs=full.value_vars, on_unused_input="ignore")
+    draws = {v.name: np.array(d) for v, *d in zip(variables, *map(values, points), strict=True)}
+    posterior = xr.Dataset(
+        {
+            k: (("chain", "draw", *[f"{k}{i}" for i in range(v.ndim - 1)]), v[None])
+            for k, v in draws.items()
+        }
+    )
+    fitted = FittedModel(full, [rv.name for rv in full.observed_RVs], posterior)
+    held_out = np.array([3 if form is two_variables else 0])
+    terms = fitted.log_likelihood(fitted.draws, 4, held_out)
+    np.testing.assert_allclose(terms[:, 0], np.log(density(draws)), rtol=1e-6)
+
+    masked = MaskedModel.of(fitted)
+    for power, values in zip(
+        masked.powers.values(), masked.values_for(held_out, np.zeros(1)).values(), strict=True
+    ):
+        power.set_value(values)
+    masked_logp, rebuilt_logp = masked.compile_logp(), rebuilt.compile_logp()
+    for point in points:
+        # The held-out point's own latent effect stays in the model, with just its prior.
+        own_prior = norm.logpdf(point["z"][0]) if "z" in point else 0
+        expected = rebuilt_logp(point | ({"z": point["z"][1:]} if "z" in point else {})) + own_prior
+        assert masked_logp(point) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [f if f is python_op else pytest.param(f, marks=pytest.mark.slow) for f in FORMS],
+    ids=lambda form: form.__name__,
+)
 def test_a_refit_is_the_model_without_the_point(form, monkeypatch):
     with pm.Model() as full:
         form(ALL)

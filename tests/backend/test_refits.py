@@ -15,28 +15,6 @@ from tests.fitting import Refit, fitted_regression, regression_model, sample
 from tests.truth import changed, groups
 
 
-@pytest.fixture
-def compile_once(monkeypatch, compiled={}):  # noqa: B006
-    """The tests of one model share its compiled sampler. Gives the list of refits made."""
-    calls = []
-    original_init, original_sample = Sampler.__init__, Sampler.sample
-
-    def init(self, fitted, settings):
-        key = tuple(fitted.draws), fitted.n_obs, settings.nuts_sampler, settings.step
-        if key not in compiled:
-            original_init(self, fitted, settings)
-            compiled[key] = vars(self)
-        vars(self).update(compiled[key])
-
-    def counted(self, holdout, power, settings, seed):
-        calls.append((holdout.tolist(), power.max(), settings))
-        return original_sample(self, holdout, power, settings, seed)
-
-    monkeypatch.setattr(Sampler, "__init__", init)
-    monkeypatch.setattr(Sampler, "sample", counted)
-    return calls
-
-
 def test_outliers_are_repaired_with_one_compile(monkeypatch):
     truth, model, idata = fitted_regression()
     with pytest.warns(ReliabilityWarning, match="max_refits"):

@@ -161,7 +161,7 @@ def test_whole_number_inputs_and_indices():
             result.predict({"g": g})
 
 
-def test_derived_distributions_follow_the_new_length():
+def test_derived_distributions_follow_the_new_length(interpreted):
     def censored():
         latent = pm.Normal.dist(pm.Normal("b") * pm.Data("x", X), 1)
         pm.Censored("y", latent, lower=None, upper=2, observed=Y)

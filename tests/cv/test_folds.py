@@ -85,7 +85,7 @@ def test_groups_along_a_dim_and_with_a_transform():
     assert logged.posterior_predictive(5).posterior_predictive["y"].shape == (1, 5, 24)
 
 
-def test_folds_and_groups_of_a_pymc_model():
+def test_folds_and_groups_of_a_pymc_model(compile_once):
     truth, model, idata = fitted_regression()
     labels = np.arange(30) % 5
     folds = [np.flatnonzero(labels == label) for label in range(5)]

@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from pmstack.psis.blocks import usable_cores
 
-NAMES = ["loo", "refits"]
+NAMES = ["loo", "refits", "crps"]
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "arviz", "numpy", "numba"))
 print(f"Python {platform.python_version()}, {packages}; {usable_cores()} cores", flush=True)

@@ -8,6 +8,7 @@ from pmstack.errors import InputError, PmstackError, ReliabilityWarning
 if TYPE_CHECKING:
     from pmstack import cv, methods, psis
     from pmstack.adapters.fit import Fit
+    from pmstack.chains import stack_chains
     from pmstack.comparison import compare
     from pmstack.elpd import Elpd, loo
     from pmstack.ensemble import Stack, stack
@@ -27,6 +28,7 @@ __all__ = [
     "methods",
     "psis",
     "stack",
+    "stack_chains",
 ]
 
 # Loaded on first use, because even xarray takes half a second.
@@ -37,6 +39,7 @@ _HOMES = {
     "compare": "comparison",
     "loo": "elpd",
     "stack": "ensemble",
+    "stack_chains": "chains",
 }
 
 if not TYPE_CHECKING:

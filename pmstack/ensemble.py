@@ -1,6 +1,7 @@
 """`stack` and `Stack`: the main job, which only joins the other modules."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -11,15 +12,17 @@ from pmstack.adapters import alignment
 from pmstack.adapters.fit import named_fits
 from pmstack.adapters.reading import VarName
 from pmstack.arrays import Seed
-from pmstack.combine import new_data, predictive
+from pmstack.combine import means, new_data, posterior, predictive
 from pmstack.cv import names as schemes
 from pmstack.cv.scheme import Scheme
 from pmstack.elpd import Elpd, evaluate
-from pmstack.errors import warn
+from pmstack.errors import InputError, require_count, warn
 from pmstack.methods import names as methods
-from pmstack.methods import weighing
+from pmstack.methods import resampling, weighing
+from pmstack.methods.candidates import Inputs
 from pmstack.methods.interface import Method
 from pmstack.report import reliability, table, text
+from pmstack.report.score import Score
 from pmstack.report.summary import Summary
 from pmstack.seeds import Seeds
 
@@ -27,16 +30,19 @@ from pmstack.seeds import Seeds
 class Stack:
     """Several models, their weights, and the predictive distribution of their mixture."""
 
-    def __init__(self, elpd: Mapping[str, Elpd], method: Method, seeds: Seeds) -> None:
+    def __init__(
+        self, elpd: Mapping[str, Elpd], method: Method, seeds: Seeds, progressbar: bool
+    ) -> None:
         self._elpd = dict(elpd)
         self._fits = {name: one._fit for name, one in elpd.items()}
-        self._seeds = seeds
+        self._seeds, self._progressbar = seeds, progressbar
         estimates = {name: one._estimate for name, one in elpd.items()}
         lined_up = alignment.by_label({name: one.units for name, one in estimates.items()})
-        candidates = weighing.candidates(estimates, lined_up)
-        found = weighing.weigh(method, candidates, seeds.rng("weights"))
+        self._method = method
+        self._candidates = weighing.candidates(Inputs(self._fits, estimates, lined_up, seeds))
+        found = weighing.weigh(method, self._candidates, seeds.rng("weights"))
         self._summary = Summary(
-            methods.name_of(method), estimates, candidates.log_density, found.values, found.gap
+            methods.name_of(method), estimates, lined_up, self._candidates.log_density, found
         )
 
     @property
@@ -53,7 +59,7 @@ class Stack:
     @property
     def gap(self) -> float:
         """At most how much mean score other weights could gain; NaN if nothing was optimised."""
-        return self._summary.gap
+        return self._summary.found.gap
 
     def table(self) -> pd.DataFrame:
         """A row for each model, the best first: the columns of `az.compare`, then pmstack's own."""
@@ -130,14 +136,105 @@ class Stack:
         seeds = self._seeds_or(random_seed)
         return new_data.log_density(self._shares(), self._fits, new, observed, seeds)
 
+    def predict_mean(
+        self,
+        data: Any = None,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        redraw: str | Sequence[str] = (),
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """The weighted sum of the models' predictive means, also for weights off the simplex.
+
+        The arguments are those of `predict`. Without `data` it is at the fitted inputs.
+        """
+        seeds = self._seeds_or(random_seed)
+        source_of = partial(predictive.source_of, self._fits, seeds)
+        if data is not None:
+            new = new_data.read(self._fits, data, coords, redraw)
+            source_of = partial(new_data.source_of, self._fits, new, seeds)
+        return means.weighted_mean(self.weights.to_series().to_dict(), source_of)
+
+    def posterior(
+        self,
+        var_names: str | Sequence[str],
+        *,
+        absent: float | None = None,
+        draws: int | None = None,
+        random_seed: Seed = None,
+    ) -> Any:
+        """The mixed posterior of quantities that mean the same in every model.
+
+        Parameters
+        ----------
+        var_names : str or sequence of str
+        absent : float, optional
+            The value of a variable, or of a labelled element of one, in a model that lacks it: 0
+            for a coefficient. Without it, that is an error.
+        draws, random_seed
+            As for `posterior_predictive`.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With ``posterior`` (one chain) and ``sample_stats["model"]``.
+        """
+        names = [var_names] if isinstance(var_names, str) else list(var_names)
+        seeds = self._seeds_or(random_seed)
+        return posterior.posterior(self._shares(), self._fits, names, absent, draws, seeds)
+
+    def weight_draws(self, draws: int = 1000, *, random_seed: Seed = None) -> xr.DataArray:
+        """The weights under a Bayesian bootstrap of the observations, over ``draw`` and ``model``.
+
+        They show how much the weights owe to the luck of these data.
+        """
+        require_count("draws", draws, 1)
+        rng = self._seeds_or(random_seed).rng("bootstrap")
+        with progress.showing(self._progressbar):
+            values = resampling.bootstrap(self._method, self._candidates, draws, rng)
+        coords = {"draw": range(draws), "model": self._summary.names}
+        return xr.DataArray(values, coords, ("draw", "model"), "weight")
+
+    def score(self, folds: int = 20, *, random_seed: Seed = None) -> Score:
+        """The mixture's own elpd, free of the optimism of weights chosen on the same points.
+
+        The weights are found again without each of `folds` parts of the held-out densities, and
+        score that part. No model is refitted.
+
+        Returns
+        -------
+        Score
+            With `elpd`, `se`, `elpd_i` and `elpd_in_sample`; and against the `best_model`,
+            `elpd_diff` and its standard error `dse`.
+        """
+        require_count("folds", folds, 2)
+        self._shares()
+        seeds = self._seeds_or(random_seed)
+        rng = (seeds if seeds.given else Seeds.of(0)).rng("score")
+        with progress.showing(self._progressbar):
+            elpd_i = resampling.cross_validated(self._method, self._candidates, folds, rng)
+        return Score.of(elpd_i, self._summary)
+
+    @cached_property
+    def _quick_score(self) -> Score | None:
+        """For the report, where it costs no time to speak of."""
+        n_obs, n_models = self._summary.log_density.shape
+        small = n_obs > 1 and n_models > 1 and n_obs * n_models**2 <= 1_000_000
+        return self.score() if small and methods.is_quick(self._method) else None
+
     def _shares(self) -> dict[str, float]:
+        if not self._summary.found.on_simplex:
+            raise InputError(
+                "These weights are not confined to the simplex, so they make no mixture. Use "
+                "predict_mean() for point predictions, or stack with constraint='simplex'."
+            )
         return dict(zip(self._summary.names, self._summary.weights.tolist(), strict=True))
 
     def _seeds_or(self, random_seed: Seed) -> Seeds:
         return self._seeds if random_seed is None and self._seeds.given else Seeds.of(random_seed)
 
     def __repr__(self) -> str:
-        return text.stack_text(self._summary)
+        return text.stack_text(self._summary, self._quick_score)
 
 
 def stack(
@@ -180,7 +277,8 @@ def stack(
     """
     chosen, scheme, seeds = methods.resolve(method), schemes.resolve(cv), Seeds.of(random_seed)
     with progress.showing(progressbar):
-        result = Stack(evaluate(named_fits(fits), scheme, var_name, seeds), chosen, seeds)
+        elpd = evaluate(named_fits(fits), scheme, var_name, seeds)
+        result = Stack(elpd, chosen, seeds, progressbar)
     if concerns := reliability.stack_concerns(result._summary):
         warn("\n".join(map(text.printable, concerns)))
     return result

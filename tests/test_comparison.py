@@ -10,7 +10,7 @@ from tests.truth import rivals
 FITS = dict(reversed(rivals(150).items()))
 OPTIONS = [{}, {"method": "pseudo-BMA"}, {"var_name": "y"}]
 if is_legacy():
-    OPTIONS += [{"ic": "loo", "scale": "deviance"}, {"scale": "negative_log"}]
+    OPTIONS += [{"ic": "loo", "scale": "deviance"}, {"scale": "negative_log"}, {"ic": "waic"}]
 else:
     OPTIONS += [{"reference": "b"}]
 

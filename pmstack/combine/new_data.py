@@ -64,16 +64,17 @@ def predict(
     size: int | None,
     seeds: Seeds,
 ) -> Any:
-    """A container with the mixed draws. Without new data, of the fits' own `predictions`."""
-
-    def source_of(name: str) -> Source:
-        fit = fits[name]
-        source = _stored(fit) if new is None else _drawn(fit, new, seeds.integer(f"draw {name}"))
-        return on_outcome_scale(fit, source)
-
-    mixed = mix(weights, source_of, size, seeds)
+    """A container with the mixed draws."""
+    mixed = mix(weights, partial(source_of, fits, new, seeds), size, seeds)
     groups = {"posterior_predictive": mixed.draws, "sample_stats": mixed.sample_stats}
     return generations.container(groups)
+
+
+def source_of(fits: Mapping[str, FitData], new: NewData | None, seeds: Seeds, name: str) -> Source:
+    """A model's predictive draws for new data, or without any, its own `predictions`."""
+    fit = fits[name]
+    source = _stored(fit) if new is None else _drawn(fit, new, seeds.integer(f"draw {name}"))
+    return on_outcome_scale(fit, source)
 
 
 def log_density(
@@ -157,7 +158,7 @@ def _drawn(fit: FitData, new: NewData, seed: int) -> Source:
     prepared = _prepared(fit, new)
     chains, draws = prepared.fitted.n_chains, prepared.fitted.n_draws
     layout = Observations.of(prepared.templates)
-    return Source(chains, draws // chains, layout, partial(prepared.draw, seed=seed))
+    return Source(chains, draws // chains, layout, lambda at: prepared.draw(at, seed + int(at[0])))
 
 
 def _prepared(fit: FitData, new: NewData) -> Any:

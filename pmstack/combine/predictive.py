@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,7 @@ def posterior_predictive(
     """A container with the mixed draws, the observed data, and each draw's model."""
     observed = _observed_data(fits)
     like = None if observed is None else Observations.of(list(observed.data_vars.values()))
-    mixed = mix(
-        weights, lambda name: _source(fits[name], seeds.integer(f"draw {name}")), size, seeds, like
-    )
+    mixed = mix(weights, partial(source_of, fits, seeds), size, seeds, like)
     groups = {"posterior_predictive": mixed.draws, "sample_stats": mixed.sample_stats}
     if observed is not None:
         groups["observed_data"] = observed
@@ -45,10 +44,12 @@ def on_outcome_scale(fit: FitData, source: Source) -> Source:
     return replace(source, take=take)
 
 
-def _source(fit: FitData, seed: int) -> Source:
+def source_of(fits: Mapping[str, FitData], seeds: Seeds, name: str) -> Source:
+    """A model's predictive draws at the data that it was fitted to."""
+    fit = fits[name]
     source = sources.stored_predictive(fit, "posterior_predictive")
     if source is None and fit.model is not None:
-        source = sources.replicated(fit.model, seed)
+        source = sources.replicated(fit.model, seeds.integer(f"draw {name}"))
     if source is None:
         raise InputError(
             "it has a share of the mixture but no posterior predictive draws of its observed "

@@ -61,7 +61,7 @@ def replicated(model: "BoundModel", seed: int) -> Source:
 
     def take(positions: Positions) -> list[Array]:
         draws = {name: values[positions] for name, values in fitted.draws.items()}
-        return model.predictor.replicate(draws, len(positions), seed)
+        return model.predictor.replicate(draws, len(positions), seed + int(positions[0]))
 
     layout = Observations.of(list(model.observed_data().data_vars.values()))
     return Source(fitted.n_chains, fitted.n_draws // fitted.n_chains, layout, take)

@@ -3,5 +3,6 @@
 from pmstack.cv.groups import LeaveGroupOut
 from pmstack.cv.kfold import KFold
 from pmstack.cv.loo import LOO
+from pmstack.cv.waic import WAIC
 
-__all__ = ["LOO", "KFold", "LeaveGroupOut"]
+__all__ = ["LOO", "WAIC", "KFold", "LeaveGroupOut"]

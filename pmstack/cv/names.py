@@ -5,9 +5,10 @@ from collections.abc import Callable
 from pmstack.cv.kfold import KFold
 from pmstack.cv.loo import LOO
 from pmstack.cv.scheme import Scheme
+from pmstack.cv.waic import WAIC
 from pmstack.errors import InputError
 
-SCHEMES: dict[str, Callable[[], Scheme]] = {"loo": LOO, "kfold": KFold}
+SCHEMES: dict[str, Callable[[], Scheme]] = {"loo": LOO, "kfold": KFold, "waic": WAIC}
 
 
 def resolve(cv: str | Scheme) -> Scheme:

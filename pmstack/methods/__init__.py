@@ -1,8 +1,29 @@
 """Ways to weight models. Pass one as ``method=``, or subclass `Method` for your own."""
 
-from pmstack.methods.interface import Candidates, Method, Weights
+from pmstack.methods.aic import AIC
+from pmstack.methods.bayes_stacking import BayesStacking
+from pmstack.methods.bma import BMA
+from pmstack.methods.candidates import Candidates
+from pmstack.methods.interface import Method, Weights
 from pmstack.methods.pseudo_bma import PseudoBMA
 from pmstack.methods.pseudo_bma_plus import PseudoBMAPlus
+from pmstack.methods.reference_pseudo_bma import ReferencePseudoBMA
+from pmstack.methods.selection import BestElpd, BestEvidence
 from pmstack.methods.stacking import Stacking
+from pmstack.methods.stacking_of_means import StackingOfMeans
 
-__all__ = ["Candidates", "Method", "PseudoBMA", "PseudoBMAPlus", "Stacking", "Weights"]
+__all__ = [
+    "AIC",
+    "BMA",
+    "BayesStacking",
+    "BestElpd",
+    "BestEvidence",
+    "Candidates",
+    "Method",
+    "PseudoBMA",
+    "PseudoBMAPlus",
+    "ReferencePseudoBMA",
+    "Stacking",
+    "StackingOfMeans",
+    "Weights",
+]

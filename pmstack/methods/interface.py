@@ -1,62 +1,88 @@
-"""What a weighting method is given, and what it gives back."""
+"""What a weighting method is, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pmstack.arrays import Floats
 from pmstack.errors import InputError
-
-
-@dataclass(frozen=True, eq=False)
-class Candidates:
-    """The models to be weighted, with their observations lined up.
-
-    Attributes
-    ----------
-    names : tuple of str
-    log_density : (obs, models) array
-        Held-out log densities; ``-inf`` where a model rules an observation out.
-    counts : (obs,) array
-        How much each observation counts.
-    """
-
-    names: tuple[str, ...]
-    log_density: Floats
-    counts: Floats
+from pmstack.methods.candidates import Candidates
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """A method's result.
+    """A method's result, where it has more to say than the weights.
 
     Attributes
     ----------
     values : (models,) array
     gap : float
         For an optimiser, a bound on the mean score that other weights could still gain.
+    on_simplex : bool
+        False for coefficients that combine point predictions and cannot mix distributions.
+    columns : mapping
+        Further (models,) arrays for the table, by name.
+    concerns : tuple of str
+        What the user should be warned of.
     """
 
     values: Floats
     gap: float = np.nan
+    _: KW_ONLY
+    on_simplex: bool = True
+    columns: Mapping[str, Floats] = field(default_factory=dict)
+    concerns: tuple[str, ...] = ()
 
 
 class Method(ABC):
-    """A way to weight models."""
+    """A way to weight models. Subclass it and write `weigh`.
+
+    Attributes
+    ----------
+    uses_counts : bool
+        Set it if `weigh` honours ``candidates.counts``. Otherwise `Stack.weight_draws` resamples
+        whole observations, in an ordinary bootstrap.
+    """
+
+    uses_counts: ClassVar[bool] = False
 
     @abstractmethod
-    def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
+    def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights | ArrayLike:
         """One weight for each model, in the order of `candidates.names`."""
 
 
 def softmax(scores: Floats) -> Floats:
     """Weights in proportion to exp(scores), along the last axis."""
+    weights = np.exp(scores - _best(scores))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def select(scores: Floats) -> Floats:
+    """All weight on the best score, shared by those that tie."""
+    winners = np.isclose(scores, _best(scores), rtol=1e-13, atol=0)
+    return winners / winners.sum()
+
+
+def _best(scores: Floats) -> Floats:
     best = scores.max(axis=-1, keepdims=True)
     if not np.isfinite(best).all():
         raise InputError(
-            "Every model gives some observation density 0, so none has a finite elpd to be "
+            "Every model gives some observation density 0, so none has a finite score to be "
             "weighted by. Use method='stacking', which scores the mixture."
         )
-    weights = np.exp(scores - best)
-    return weights / weights.sum(axis=-1, keepdims=True)
+    return best
+
+
+def optimum(weights: Floats, gap: float, scale: float = 1.0) -> Weights:
+    """An optimiser's result, which says so if it stopped short. `scale` is that of the score."""
+    if gap <= 1e-9 * scale:
+        return Weights(weights, gap)
+    concern = (
+        f"The optimiser did not converge: other weights may score up to {gap:.2g} better for each "
+        "observation. Try without models that nearly repeat others."
+    )
+    return Weights(weights, gap, concerns=(concern,))

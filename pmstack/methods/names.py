@@ -1,16 +1,34 @@
 """The strings that stand for a method with its defaults."""
 
 from pmstack.errors import InputError
-from pmstack.methods.interface import Method
-from pmstack.methods.pseudo_bma import PseudoBMA
-from pmstack.methods.pseudo_bma_plus import PseudoBMAPlus
-from pmstack.methods.stacking import Stacking
+from pmstack.methods import (
+    AIC,
+    BMA,
+    BayesStacking,
+    BestElpd,
+    BestEvidence,
+    Method,
+    PseudoBMA,
+    PseudoBMAPlus,
+    Stacking,
+    StackingOfMeans,
+)
 
 METHODS: dict[str, Method] = {
     "stacking": Stacking(),
+    "stacking-crps": Stacking("crps"),
+    "stacking-energy": Stacking("energy"),
+    "stacking-quadratic": Stacking("quadratic"),
+    "stacking-dawid-sebastiani": Stacking("dawid-sebastiani"),
+    "stacking-of-means": StackingOfMeans(),
+    "bayes-stacking": BayesStacking(),
     "pseudo-bma": PseudoBMA(),
     "pseudo-bma-lognormal": PseudoBMA(lognormal=True),
     "pseudo-bma+": PseudoBMAPlus(),
+    "aic": AIC(),
+    "bma": BMA(),
+    "best-elpd": BestElpd(),
+    "best-evidence": BestEvidence(),
 }
 
 
@@ -25,6 +43,13 @@ def resolve(method: str | Method) -> Method:
         f"method={method!r} is not known. Use one of {list(METHODS)}, or an instance of a "
         "subclass of pmstack.methods.Method."
     )
+
+
+def is_quick(method: Method) -> bool:
+    """Whether the method takes only a moment to weigh again, once it has weighed."""
+    if isinstance(method, Stacking):
+        return method.score in ("log", "crps", "energy", "quadratic") and method.concentration >= 1
+    return isinstance(method, PseudoBMA | BestElpd) or method == StackingOfMeans()
 
 
 def name_of(method: Method) -> str:

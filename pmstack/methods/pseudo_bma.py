@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmstack.methods.interface import Candidates, Method, Weights, softmax
+from pmstack.methods.candidates import Candidates
+from pmstack.methods.interface import Method, Weights, softmax
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +19,8 @@ class PseudoBMA(Method):
     """
 
     lognormal: bool = False
+
+    uses_counts = True
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         counts, n = candidates.counts, len(candidates.counts)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmstack.errors import InputError, require_count
-from pmstack.methods.interface import Candidates, Method, Weights, softmax
+from pmstack.errors import require_count, require_positive
+from pmstack.methods.candidates import Candidates
+from pmstack.methods.interface import Method, Weights, softmax
 
 _BLOCK_ELEMENTS = 1 << 19
 
@@ -25,10 +26,11 @@ class PseudoBMAPlus(Method):
     draws: int = 1000
     alpha: float = 1.0
 
+    uses_counts = True
+
     def __post_init__(self) -> None:
         require_count("draws", self.draws, 1)
-        if not 0 < self.alpha < np.inf:
-            raise InputError(f"alpha must be positive, not {self.alpha!r}.")
+        require_positive("alpha", self.alpha)
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         finite = np.isfinite(candidates.log_density).all(axis=0)
@@ -37,12 +39,13 @@ class PseudoBMAPlus(Method):
         # Random numbers go to observations by their values, so that their order changes nothing.
         by_elpd = log_density[:, np.argsort(log_density.sum(axis=0))]
         order = np.lexsort([*by_elpd.T[-3:], by_elpd.sum(axis=1)])
-        log_density, concentration = log_density[order], self.alpha * candidates.counts[order]
+        log_density, counts = log_density[order], candidates.counts[order]
 
         n = len(order)
         elpd = np.full((self.draws, len(finite)), -np.inf)
         step = max(1, _BLOCK_ELEMENTS // n)
         for start in range(0, self.draws, step):
-            shares = rng.dirichlet(concentration, min(step, self.draws - start))
+            shares = counts * rng.dirichlet(np.full(n, self.alpha), min(step, self.draws - start))
+            shares /= shares.sum(axis=1, keepdims=True)
             elpd[start : start + step, finite] = n * shares @ log_density
         return Weights(softmax(elpd).mean(axis=0))

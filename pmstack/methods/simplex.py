@@ -1,8 +1,12 @@
 """What the optimisers over the simplex share."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from pmstack.arrays import Floats, Positions
+from pmstack.methods.interface import Weights, optimum
 
 
 def minimise_nonnegative(hessian: Floats, gradient: Floats, start: Floats) -> Floats:
@@ -18,6 +22,76 @@ def minimise_nonnegative(hessian: Floats, gradient: Floats, start: Floats) -> Fl
     factor = cholesky(hessian / np.outer(scale, scale) + 1e-10 * np.eye(len(start)))
     target = factor @ (scale * start) - solve_triangular(factor, gradient / scale, trans="T")
     return nnls(factor, target, maxiter=30 * len(start))[0] / scale
+
+
+def minimise_quadratic(form: Floats, linear: Floats | None = None) -> Weights:
+    """Minimise wᵀ form w − linear · w over the simplex.
+
+    `form` is positive semi-definite but for Monte Carlo noise, which is taken out.
+    """
+    linear = np.zeros(len(form)) if linear is None else linear
+    first = copy_of(np.vstack([form, linear]))
+    distinct = np.unique(first)
+    form, linear = form[np.ix_(distinct, distinct)], linear[distinct]
+    diagonal = np.diag(form)
+    unit = diagonal[diagonal > 0].min() if diagonal.max() > 0 else 1.0
+    scales = np.sqrt(np.maximum(diagonal, unit))
+    values, vectors = np.linalg.eigh(form / np.outer(scales, scales))
+    hessian = 2 * (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scales, scales) / unit
+    linear = linear / unit
+
+    # The sum is held at 1 by an augmented Lagrangian.
+    weights, multiplier, penalty = np.full(len(form), 1 / len(form)), 0.0, 100.0
+    for _ in range(100):
+        slope = hessian @ weights - linear + multiplier + penalty * (weights.sum() - 1)
+        weights = minimise_nonnegative(hessian + penalty, slope, weights)
+        multiplier += penalty * (weights.sum() - 1)
+        if abs(weights.sum() - 1) < 1e-13:
+            break
+    weights /= weights.sum()
+    slope = hessian @ weights - linear
+    gap = max(float(slope @ weights - slope.min()), 0.0) * unit
+    return optimum(shared_equally(weights, first), gap, unit * max(1, np.abs(linear).max()) * 100)
+
+
+def search(objective: Callable[[Floats], Any], n_models: int, gradient: bool) -> Weights:
+    """Maximise a function that need not be concave, from the centre and the best few corners.
+
+    With `gradient`, the function returns its value and its slopes.
+    """
+    from scipy.optimize import minimize
+
+    def value(weights: Floats) -> float:
+        return float(objective(weights)[0] if gradient else objective(weights))
+
+    corners = sorted(np.eye(n_models), key=value, reverse=True)
+    centre = np.full(n_models, 1 / n_models)
+    scale = abs(value(corners[0]) - value(corners[min(1, n_models - 1)]))
+    scale = max(scale, abs(value(corners[0]) - value((centre + 9 * corners[0]) / 10))) or 1.0
+
+    def loss(weights: Floats) -> Any:
+        found = objective(np.maximum(weights, 0) / np.maximum(weights, 0).sum())
+        return (-found[0] / scale, -found[1] / scale) if gradient else -found / scale
+
+    starts = [centre, *((centre + 9 * corner) / 10 for corner in corners[: 8 if gradient else 1])]
+    runs = [
+        minimize(
+            loss,
+            start,
+            method="SLSQP",
+            jac=gradient or None,
+            bounds=[(0, 1)] * n_models,
+            constraints={"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
+            options={"ftol": 1e-12, "maxiter": 300},
+        )
+        for start in starts
+    ]
+    best = min(runs, key=lambda run: run.fun)
+    weights = np.maximum(best.x, 0) / np.maximum(best.x, 0).sum()
+    if any(run.success and run.fun <= best.fun + 1e-7 for run in runs):
+        return Weights(max(weights, corners[0], key=value))
+    concern = f"The optimiser did not converge ({best.message}): other weights may score better."
+    return Weights(max(weights, corners[0], key=value), concerns=(concern,))
 
 
 def copy_of(terms: Floats) -> Positions:

@@ -1,16 +1,70 @@
 """Stacking of predictive distributions (Yao, Vehtari, Simpson and Gelman, 2018)."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from pmstack.methods import log_score
-from pmstack.methods.interface import Candidates, Method, Weights
+from pmstack.arrays import Floats
+from pmstack.errors import InputError, require_positive
+from pmstack.methods.bayes_stacking import BayesStacking
+from pmstack.methods.candidates import Candidates
+from pmstack.methods.interface import Method, Weights
+from pmstack.methods.scores import custom, dawid_sebastiani, energy, log_score, quadratic
+
+SCORES = ("log", "crps", "energy", "quadratic", "dawid-sebastiani")
 
 
 @dataclass(frozen=True)
 class Stacking(Method):
-    """The weights whose mixture has the best held-out log score."""
+    """The weights whose mixture scores best on held-out data.
+
+    Parameters
+    ----------
+    score : {"log", "crps", "energy", "quadratic", "dawid-sebastiani"} or callable
+        A proper scoring rule. All but the log score need predictive draws and observed data.
+        Your own is ``score(draws, weights, observed)``: it gets the mixture as weighted draws,
+        both (obs, draws), and the outcomes, (obs,), and returns (obs,) scores, higher for better.
+        For vector outcomes `draws` and `observed` have one more axis at the end.
+    beta : float
+        The energy score's exponent, in (0, 2].
+    concentration : float
+        Of a Dirichlet prior that is added to the log score. Above 1 it pulls the weights toward
+        equality. Below 1 the mode is degenerate, so the result is that of `BayesStacking`.
+    """
+
+    score: str | Callable[[Floats, Floats, Floats], Floats] = "log"
+    _: KW_ONLY
+    beta: float = 1.0
+    concentration: float = 1.0
+
+    uses_counts = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.score, str):
+            object.__setattr__(self, "score", self.score.lower().replace("_", "-"))
+        if not callable(self.score) and self.score not in SCORES:
+            raise InputError(
+                f"score={self.score!r} is not known. Use one of {SCORES}, or a function."
+            )
+        require_positive("concentration", self.concentration)
+        require_positive("beta", self.beta)
+        if self.beta > 2 or (self.beta != 1 and self.score != "energy"):
+            raise InputError("beta belongs to score='energy', and must lie in (0, 2].")
+        if self.concentration != 1 and self.score != "log":
+            raise InputError(
+                "concentration= needs score='log': no other score is on the scale of a log prior."
+            )
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
-        return log_score.maximise(candidates.log_density, candidates.counts)
+        if callable(self.score):
+            return custom.maximise(candidates, self.score)
+        if self.score in ("crps", "energy"):
+            return energy.maximise(candidates, self.beta, scalar_only=self.score == "crps")
+        if self.score == "quadratic":
+            return quadratic.maximise(candidates)
+        if self.score == "dawid-sebastiani":
+            return dawid_sebastiani.maximise(candidates)
+        if self.concentration < 1:
+            return BayesStacking(self.concentration).weigh(candidates, rng)
+        return log_score.maximise(candidates.log_density, candidates.counts, self.concentration)

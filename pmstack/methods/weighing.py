@@ -1,16 +1,16 @@
 """Set the estimates before a method, and check what it answers."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from pmstack.adapters.alignment import Alignment
-from pmstack.cv.estimate import Estimate
 from pmstack.errors import InputError
-from pmstack.methods.interface import Candidates, Method, Weights
+from pmstack.methods.candidates import Candidates, Inputs
+from pmstack.methods.interface import Method, Weights
 
 
-def candidates(estimates: Mapping[str, Estimate], lined_up: Alignment) -> Candidates:
+def candidates(inputs: Inputs) -> Candidates:
+    estimates, lined_up = inputs.estimates, inputs.alignment
     log_density = np.array([one.elpd_i[lined_up.order[name]] for name, one in estimates.items()]).T
     impossible = np.flatnonzero(log_density.max(axis=1) == -np.inf)
     if impossible.size:
@@ -20,16 +20,19 @@ def candidates(estimates: Mapping[str, Estimate], lined_up: Alignment) -> Candid
             "observation, or add a model that allows it."
         )
     log_density.flags.writeable = False
-    return Candidates(tuple(estimates), log_density, np.ones(len(log_density)))
+    n = len(log_density)
+    return Candidates(tuple(estimates), log_density, np.ones(n), np.arange(n), inputs)
 
 
 def weigh(method: Method, candidates: Candidates, rng: np.random.Generator) -> Weights:
-    found = method.weigh(candidates, rng)
+    answer = method.weigh(candidates, rng)
+    found = answer if isinstance(answer, Weights) else Weights(np.asarray(answer))
     values = np.asarray(found.values, dtype=float)
     on_simplex = values.min(initial=0) >= 0 and abs(values.sum() - 1) < 1e-6
-    if values.shape != (len(candidates.names),) or not on_simplex:
+    valid = on_simplex if found.on_simplex else np.isfinite(values).all()
+    if values.shape != (len(candidates.names),) or not valid:
         raise InputError(
             f"{method!r} returned {values}. A method must return one weight for each of the "
             f"{len(candidates.names)} models, none negative, with a sum of 1."
         )
-    return Weights(values / values.sum(), found.gap)
+    return replace(found, values=values / values.sum() if found.on_simplex else values)

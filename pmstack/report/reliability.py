@@ -8,7 +8,6 @@ from pmstack.cv.estimate import Estimate
 from pmstack.report.summary import Summary
 
 _SHOWN = 3
-_CONVERGED_GAP = 1e-9
 
 
 def counted(count: int, noun: str) -> str:
@@ -42,14 +41,8 @@ def concerns(estimates: Mapping[str | None, Estimate]) -> list[str]:
 
 
 def stack_concerns(summary: Summary) -> list[str]:
-    """`concerns`, and an optimiser that stopped short."""
-    sentences = concerns(dict(summary.estimates.items()))
-    if summary.gap > _CONVERGED_GAP:
-        sentences.append(
-            f"The optimiser did not converge: other weights may score up to {summary.gap:.2g} "
-            "better for each observation. Try without models that nearly repeat others."
-        )
-    return sentences
+    """`concerns`, and those of the weighting method."""
+    return concerns(dict(summary.estimates.items())) + list(summary.found.concerns)
 
 
 def _unreliable(estimate: Estimate) -> list[str]:
@@ -85,6 +78,8 @@ def _impossible(estimate: Estimate) -> list[str]:
 
 def _remedies(estimate: Estimate) -> list[str]:
     positions = np.flatnonzero(~estimate.reliable).tolist()
+    if positions and estimate.scheme == "waic":
+        return ["WAIC cannot be repaired. Use cv='loo'."]
     tried = [
         estimate.source[position] not in ("psis", "given")
         or estimate.problems.get(position, "").startswith("the refit")

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmstack.adapters.alignment import Alignment
 from pmstack.arrays import Floats
 from pmstack.cv.estimate import Estimate, standard_error
+from pmstack.methods.interface import Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +22,13 @@ class Summary:
 
     method: str
     estimates: dict[str, Estimate]
+    alignment: Alignment
     log_density: Floats
-    weights: Floats
-    gap: float
+    found: Weights
+
+    @property
+    def weights(self) -> Floats:
+        return self.found.values
 
     @property
     def names(self) -> list[str]:

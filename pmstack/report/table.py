@@ -34,6 +34,7 @@ def facts(summary: Summary, reference: str | None = None) -> pd.DataFrame:
             "max_pareto_k": float(np.fmax.reduce(estimate.pareto_k)),
             "n_repaired": int(estimate.repaired.sum()),
             "n_unreliable": int((~estimate.reliable).sum()),
+            **{name: float(values[model]) for name, values in summary.found.columns.items()},
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -45,7 +46,7 @@ def like_arviz(summary: Summary, reference: str | None = None, scale: str = "log
     factor = generations.SCALES[scale.lower()]
     table = facts(summary, reference)
     estimates = [summary.estimates[name] for name in table.index]
-    own = ["mcse", "max_pareto_k", "n_repaired", "n_unreliable"]
+    own = ["mcse", "max_pareto_k", "n_repaired", "n_unreliable", *summary.found.columns]
     if not generations.is_legacy():
         chance = "p_worse" if reference is None else "p_better"
         z = table["elpd_diff"] / (table["dse"] + 1e-12) * (-1 if reference is None else 1)

@@ -6,8 +6,9 @@ import numpy as np
 from rich.cells import cell_len
 
 from pmstack.cv.estimate import Estimate
-from pmstack.report import reliability, table
+from pmstack.report import diagnosis, table
 from pmstack.report.reliability import counted, unit_of
+from pmstack.report.score import Score
 from pmstack.report.summary import Summary
 
 SCHEMES = {
@@ -47,12 +48,16 @@ def stack_rows(summary: Summary) -> list[list[str]]:
         figures = map(number, (row.elpd, row.se, row.elpd_diff, row.dse, row.p))
         checks = [number(row.max_pareto_k, 2), str(row.n_repaired), str(row.n_unreliable)]
         rows.append([row.Index, number(row.weight, 3), *figures, *checks])
+    for name, values in summary.found.columns.items():
+        for row, cell in zip(
+            rows, [name, *(number(values[m], 2) for m in summary.ranking)], strict=True
+        ):
+            row.append(cell)
     return rows
 
 
-def stack_text(summary: Summary) -> str:
-    sentences = reliability.stack_concerns(summary)
-    return _page(stack_title(summary), stack_rows(summary), sentences)
+def stack_text(summary: Summary, score: Score | None) -> str:
+    return _page(stack_title(summary), stack_rows(summary), diagnosis.of_stack(summary, score))
 
 
 def elpd_title(estimate: Estimate) -> str:
@@ -80,7 +85,7 @@ def elpd_figures(estimate: Estimate) -> str:
 
 def elpd_text(estimate: Estimate) -> str:
     title = f"{elpd_title(estimate)}: {elpd_figures(estimate)}"
-    return _page(title, elpd_rows(estimate), reliability.concerns({None: estimate}))
+    return _page(title, elpd_rows(estimate), diagnosis.of_elpd(estimate))
 
 
 def _page(title: str, rows: list[list[str]], sentences: list[str]) -> str:

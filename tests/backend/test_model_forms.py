@@ -208,7 +208,11 @@ def test_the_masked_density_is_that_of_the_model_without_the_point(form):
     fitted = FittedModel(full, [rv.name for rv in full.observed_RVs], posterior)
     held_out = np.array([3 if form is two_variables else 0])
     terms = fitted.log_likelihood(fitted.draws, 4, held_out)
-    np.testing.assert_allclose(terms[:, 0], np.log(density(draws)), rtol=1e-6)
+    if form is latent_per_observation:  # whose `density` has the point's own effect integrated out
+        expected = norm.logpdf(Y[0], draws["a"] + draws["tau"] * draws["z"][:, 0])
+    else:
+        expected = np.log(density(draws))
+    np.testing.assert_allclose(terms[:, 0], expected, rtol=1e-6)
 
     masked = MaskedModel.of(fitted)
     for power, values in zip(

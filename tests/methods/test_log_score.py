@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 import pmstack
 from pmstack.adapters.generations import is_legacy
-from pmstack.methods import log_score
+from pmstack.methods.scores import log_score
 from tests.truth import run_r
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmstack.arrays import Floats
 from pmstack.methods import simplex
-from pmstack.methods.interface import Weights
+from pmstack.methods.interface import Weights, optimum
 
 _WANTED_GAP = 1e-12
 _EM_STEPS = 5
@@ -22,15 +22,19 @@ def relative_density(log_density: Floats) -> Floats:
     return np.exp(density, out=density)
 
 
-def maximise(log_density: Floats, counts: Floats) -> Weights:
+def maximise(log_density: Floats, counts: Floats, concentration: float) -> Weights:
     """The best weights for (obs, models) log densities, each observation counted `counts` times."""
     density = relative_density(log_density)
+    if concentration > 1:
+        # The prior Σ (α − 1) log w_k is the log score of points that only one model allows.
+        density = np.vstack([density, np.eye(density.shape[1])])
+        counts = np.append(counts, np.full(density.shape[1], concentration - 1))
     first = simplex.copy_of(density)
     distinct = np.unique(first)
     if len(distinct) < len(first):
         density = density[:, distinct]
     weights, gap = solve(density, counts / counts.sum())
-    return Weights(simplex.shared_equally(weights, first), gap)
+    return optimum(simplex.shared_equally(weights, first), gap)
 
 
 def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:

@@ -1,0 +1,63 @@
+"""`stack_chains`: for chains that are stuck in different modes."""
+
+from dataclasses import replace
+from typing import Any
+
+from pmstack.adapters import generations, reading
+from pmstack.adapters.fit import as_fit
+from pmstack.adapters.generations import HeldOut
+from pmstack.adapters.reading import VarName
+from pmstack.arrays import Seed
+from pmstack.cv import LOO
+from pmstack.ensemble import Stack, stack
+from pmstack.errors import InputError, about_model
+from pmstack.methods import Method
+
+
+def stack_chains(
+    fit: Any,
+    method: str | Method = "stacking",
+    *,
+    var_name: VarName = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Stack:
+    """Stack the chains of one fit as if each were a model (Yao, Vehtari and Gelman, 2022).
+
+    How many chains land in each mode of a posterior is an accident of their starts. This weights
+    the modes by how well they predict; `Stack.posterior` then gives the reweighted draws. The
+    models are named ``chain_0``, ``chain_1``, ... Nothing is refitted, as a refit may change mode.
+
+    Parameters
+    ----------
+    fit : Fit, or anything with chains that `Fit` takes as `data`
+    method, var_name, random_seed, progressbar
+        As for `stack`.
+    """
+    whole = as_fit(fit)
+    with about_model(None):
+        groups = reading.open_data(whole.data)
+    holders = (
+        []
+        if isinstance(groups, HeldOut)
+        else [groups.get("log_likelihood"), groups.get("posterior")]
+    )
+    chains = next((g.get_index("chain") for g in holders if g and "chain" in g.dims), None)
+    if isinstance(groups, HeldOut) or chains is None:
+        raise InputError("This fit has no chains to stack. Pass one with a 'chain' dim.")
+    fits = {}
+    for at, chain in enumerate(chains):
+        own = {
+            name: group.isel(chain=[at], missing_dims="ignore")
+            for name, group in groups.items()
+            if group.sizes.get("chain", len(chains)) == len(chains)
+        }
+        fits[f"chain_{chain}"] = replace(whole, data=generations.container(own), refit=None)
+    return stack(
+        fits,
+        method,
+        cv=LOO(max_refits=0),
+        var_name=var_name,
+        random_seed=random_seed,
+        progressbar=progressbar,
+    )

@@ -1,0 +1,110 @@
+"""The mixed posterior of quantities that the models share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmstack.adapters import generations, matching
+from pmstack.adapters.fit_data import FitData
+from pmstack.adapters.observations import Observations
+from pmstack.arrays import Array, Positions
+from pmstack.combine import sources
+from pmstack.combine.mixture import mix
+from pmstack.combine.sources import Source
+from pmstack.errors import InputError, about_model
+from pmstack.psis.matrix import take_draws
+from pmstack.seeds import Seeds
+
+_REMEDY = "To count it as a number where a model lacks it, pass absent=, as in absent=0."
+
+
+def posterior(
+    weights: Mapping[str, float],
+    fits: Mapping[str, FitData],
+    var_names: Sequence[str],
+    absent: float | None,
+    size: int | None,
+    seeds: Seeds,
+) -> Any:
+    """A container with the mixed draws of these variables, and each draw's model."""
+    posteriors = {}
+    for name, fit in fits.items():
+        if "posterior" not in fit.groups or not fit.groups["posterior"].data_vars:
+            raise InputError(f"Model {name!r}: it has no posterior. Pass its whole InferenceData.")
+        posteriors[name] = fit.groups["posterior"]
+    if not var_names:
+        raise InputError("var_names is empty. Name the variables to mix.")
+    layout = Observations(tuple(_union(posteriors, name) for name in dict.fromkeys(var_names)))
+    places = {}
+    for name, own in posteriors.items():
+        with about_model(name):
+            places[name] = [_places(own, part, absent) for part in layout.parts]
+
+    def source_of(name: str) -> Source:
+        own = posteriors[name]
+
+        def take(positions: Positions) -> list[Array]:
+            arrays = []
+            for part, place in zip(layout.parts, places[name], strict=True):
+                values = np.empty((len(positions), 0))
+                if part.name in own:
+                    values = take_draws(own[part.name].variable, positions).reshape(
+                        len(positions), -1
+                    )
+                if (place < 0).any():
+                    values = np.column_stack([values, np.full(len(positions), absent)])
+                arrays.append(values[:, place])
+            return arrays
+
+        whole = sources.stored([next(iter(own.data_vars.values()))])
+        return Source(whole.n_chains, whole.n_draws, layout, take)
+
+    mixed = mix(weights, source_of, size, seeds)
+    return generations.container({"posterior": mixed.draws, "sample_stats": mixed.sample_stats})
+
+
+def _union(posteriors: Mapping[str, xr.Dataset], name: str) -> xr.DataArray:
+    """The variable's layout, with every label that any model has."""
+    parts = [Observations.of([own[name]]).template for own in posteriors.values() if name in own]
+    if not parts:
+        known = sorted({str(key) for own in posteriors.values() for key in own.data_vars})
+        raise InputError(f"No model has the variable {name!r}. Choose from {known}.")
+    first = parts[0]
+    if not all(map(_fully_labelled, parts)) or any(set(p.dims) != set(first.dims) for p in parts):
+        return first
+    coords = {
+        dim: pd.Index(np.concatenate([part[dim].values for part in parts])).unique().to_numpy()
+        for dim in first.dims
+    }
+    return xr.DataArray(np.zeros(list(map(len, coords.values())), bool), coords, first.dims, name)
+
+
+def _places(own: xr.Dataset, part: xr.DataArray, absent: float | None) -> Positions:
+    """For each element of `part`, its flat position in the model's variable, or −1."""
+    if part.name not in own:
+        if absent is None:
+            raise InputError(f"its posterior has no variable {part.name!r}. {_REMEDY}")
+        return np.full(part.size, -1)
+    mine = Observations.of([own[part.name]])
+    if not (_fully_labelled(mine.template) and set(mine.template.dims) == set(part.dims)):
+        try:
+            return matching.match(mine, Observations((part,)), "the others")
+        except InputError as error:
+            raise InputError(
+                f"its {part.name!r} has dims {dict(mine.template.sizes)}, and another model's has "
+                f"{dict(part.sizes)}. Give them coords that say which element is which."
+            ) from error
+    numbers = mine.wrap(np.arange(mine.size), "number").reindex_like(part, fill_value=-1)
+    place = numbers.transpose(*part.dims).values.ravel()
+    if absent is None and (place < 0).any():
+        label = Observations((part,)).label(int(np.argmin(place)))
+        raise InputError(f"its {part.name!r} has no element {label}. {_REMEDY}")
+    return place
+
+
+def _fully_labelled(part: xr.DataArray) -> bool:
+    unique = all(index.is_unique for index in part.indexes.values())
+    return unique and matching.n_labelled(Observations((part,))) == part.ndim > 0

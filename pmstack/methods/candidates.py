@@ -1,0 +1,108 @@
+"""`Candidates`: the models as a weighting method sees them."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pmstack import progress
+from pmstack.adapters.alignment import Alignment
+from pmstack.adapters.fit_data import FitData
+from pmstack.arrays import Array, Floats, Positions
+from pmstack.cv.estimate import Estimate
+from pmstack.cv.predictive import HeldOutPredictive, Predictive
+from pmstack.errors import InputError, about_model
+from pmstack.seeds import Seeds
+
+T = TypeVar("T")
+
+_BLOCK_ELEMENTS = 1 << 23
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """All that is known of the models, shared by every resampling of their observations."""
+
+    fits: Mapping[str, FitData]
+    estimates: Mapping[str, Estimate]
+    alignment: Alignment
+    seeds: Seeds
+    _kept: dict[Hashable, Any] = field(default_factory=dict)
+
+    def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._kept:
+            self._kept[key] = compute()
+        result: T = self._kept[key]
+        return result
+
+    def observed(self) -> Floats:
+        for name, fit in self.fits.items():
+            if fit.observed is not None and self.estimates[name].members is None:
+                return fit.observed[self.alignment.order[name]]
+        raise InputError(
+            "This method scores predictions against each observed value, and no fit has those. "
+            "Pass fits with an observed_data group, cross-validated by cv='loo' or 'kfold'."
+        )
+
+    def predictives(self, rows: Positions) -> Iterator[tuple[Floats, list[Predictive]]]:
+        observed, readers = self.observed(), {}
+        for name, fit in self.fits.items():
+            with about_model(name):
+                readers[name] = HeldOutPredictive(
+                    fit, self.estimates[name], self.seeds.integer(name)
+                )
+        n_draws = sum(estimate.n_draws for estimate in self.estimates.values())
+        step = max(1, _BLOCK_ELEMENTS // (n_draws * observed.shape[1]))
+        with progress.bar("Scoring predictions", len(rows)) as advance:
+            for start in range(0, len(rows), step):
+                block, own = rows[start : start + step], []
+                for name, reader in readers.items():
+                    with about_model(name):
+                        own.append(reader.at(self.alignment.order[name][block], observed.shape[1]))
+                yield np.nan_to_num(observed[block]), own
+                advance(len(block))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The models to be weighted, with their observations lined up.
+
+    Attributes
+    ----------
+    names : tuple of str
+    log_density : (obs, models) array
+        Held-out log densities; ``-inf`` where a model rules an observation out.
+    counts : (obs,) array
+        How much each observation counts: 1, except in a Bayesian bootstrap.
+    rows : (obs,) array
+        Which of all the observations these are. `Stack.score` leaves some out.
+    """
+
+    names: tuple[str, ...]
+    log_density: Floats
+    counts: Floats
+    rows: Positions
+    _inputs: Inputs
+
+    def pointwise(
+        self, key: Hashable, compute: Callable[[Floats, list[Predictive]], Array]
+    ) -> Array:
+        """Something for each observation, from the held-out predictive distributions.
+
+        ``compute(observed, predictives)`` gets a block of outcomes, (block, values), and for each
+        model `draws` (block, draws, values) with their `weights` (block, draws). It returns
+        (block, ...). The result is kept under `key` for later calls.
+        """
+        inputs = self._inputs
+
+        def for_all() -> Array:
+            rows = np.arange(inputs.alignment.observations.size)
+            return np.concatenate([compute(*block) for block in inputs.predictives(rows)])
+
+        return inputs.kept(key, for_all)[self.rows]
+
+    def _take(self, rows: Positions) -> "Candidates":
+        return replace(
+            self, log_density=self.log_density[rows], counts=self.counts[rows], rows=self.rows[rows]
+        )

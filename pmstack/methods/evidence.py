@@ -1,0 +1,99 @@
+"""Marginal likelihoods: as given, from SMC, or by bridge sampling (Gronau et al., 2017)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmstack.adapters.fit_data import FitData
+from pmstack.arrays import Floats
+from pmstack.cv import bridge
+from pmstack.errors import InputError
+from pmstack.methods.candidates import Candidates
+from pmstack.methods.whole_data import for_each_fit, model_of
+from pmstack.psis.plain import log_sum_exp
+
+_TOLERATED_MCSE = 0.25
+
+
+class Evidence(NamedTuple):
+    """Log marginal likelihoods of the outcome and their Monte Carlo errors, each (models,)."""
+
+    log_evidence: Floats
+    log_evidence_mcse: Floats
+
+    def concerns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(
+            f"Model {name!r}: its log marginal likelihood has a Monte Carlo error of {mcse:.2g}. "
+            "Sample more draws."
+            for name, mcse in zip(names, self.log_evidence_mcse, strict=True)
+            if mcse > _TOLERATED_MCSE
+        )
+
+
+def of(candidates: Candidates) -> Evidence:
+    def one(name: str, fit: FitData) -> tuple[float, float]:
+        rng = candidates._inputs.seeds.rng(f"evidence {name}")
+        value, mcse = _given(fit) or _from_smc(fit) or _bridged(fit, rng)
+        return value + fit.log_jacobian.sum(), mcse
+
+    return Evidence(*np.array(for_each_fit(candidates, one)).T)
+
+
+def _given(fit: FitData) -> tuple[float, float] | None:
+    value = fit.given.log_evidence
+    if value is None:
+        return None
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not value < np.inf:
+        raise InputError(f"log_evidence={value!r} is not a log marginal likelihood. Pass a number.")
+    return float(value), np.nan
+
+
+def _from_smc(fit: FitData) -> tuple[float, float] | None:
+    stats = fit.groups.get("sample_stats")
+    if stats is None or "log_marginal_likelihood" not in stats:
+        return None
+    # PyMC stores a value for each stage of each chain, all NaN but the last; ragged as objects.
+    cells = stats["log_marginal_likelihood"].values.ravel()
+    values = np.concatenate([np.ravel(np.asarray(cell, dtype=float)) for cell in cells])
+    values = values[~np.isnan(values)]
+    mcse = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+    return float(log_sum_exp(values) - np.log(len(values))), float(mcse)
+
+
+def _bridged(fit: FitData, rng: np.random.Generator) -> tuple[float, float]:
+    from scipy.stats import multivariate_normal
+
+    from pmstack.backend.space import Space
+
+    remedy = ", a pm.sample_smc fit, or Fit(data, log_evidence=)"
+    model = model_of(fit, "its marginal likelihood", remedy)
+    if model.approximate:
+        raise InputError("bridge sampling needs posterior draws, not variational ones. Use MCMC.")
+    fitted = model.fitted
+    space = Space(fitted)
+    space.require_normalised()
+    if not fitted.draws:
+        return float(space.log_posterior({}, 1)[0]), 0.0
+
+    points = space.flatten(space.unconstrain(fitted.draws, fitted.n_draws))
+    # The proposal is fitted to one half of each chain, or the other half would flatter it.
+    chains = points.reshape(fitted.n_chains, -1, points.shape[1])
+    training, posterior = (
+        h.reshape(-1, points.shape[1]) for h in np.array_split(chains, 2, axis=1)
+    )
+    if not np.isfinite(points).all() or len(training) < 2 * points.shape[1] + 10:
+        raise InputError(
+            f"bridge sampling needs many more draws than its {points.shape[1]} parameters, none on "
+            "a bound. Sample more draws, or pass Fit(data, log_evidence=)."
+        )
+    centre, scale = training.mean(axis=0), training.std(axis=0)
+    proposal = multivariate_normal(cov=np.atleast_2d(np.corrcoef(training.T)), allow_singular=True)
+    proposed = centre + scale * proposal.rvs(fitted.n_draws, rng).reshape(fitted.n_draws, -1)
+
+    samples = []
+    for power, draws in ((0.0, proposed), (1.0, posterior)):
+        target = space.log_posterior(space.unflatten(draws), len(draws))
+        ratio = target - proposal.logpdf((draws - centre) / scale) + np.log(scale).sum()
+        samples.append(bridge.Sample(power, np.where(np.isnan(ratio), -np.inf, ratio)[:, None]))
+    found = bridge.estimate(samples)
+    return float(found.log_density[0]), float(found.mcse[0])

@@ -1,0 +1,86 @@
+"""Reference-Pseudo-BMA (Li and Dunson, 2016; Yao, Vehtari, Simpson and Gelman, 2018)."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from pmstack.adapters import alignment, reading
+from pmstack.adapters.fit import as_fit
+from pmstack.adapters.fit_data import FitData
+from pmstack.arrays import Floats
+from pmstack.cv.predictive import replicates
+from pmstack.errors import about_model, require_count
+from pmstack.methods.candidates import Candidates
+from pmstack.methods.interface import Weights, softmax
+from pmstack.methods.whole_data import WholeDataMethod, for_each_fit, model_of
+
+_POSTERIOR_DRAWS = 500
+_TOLERATED_MCSE = 0.05
+_OUTSIDE = "the reference"
+
+
+@dataclass(frozen=True, eq=False)
+class ReferencePseudoBMA(WholeDataMethod):
+    """Weights in proportion to exp(Σ_i E log p(ỹ_i | y)), with ỹ drawn from a reference model.
+
+    Every model must come with its PyMC or Bambi model, which gives its density of ỹ.
+
+    Parameters
+    ----------
+    reference : str or fit
+        The name of one of the models, or another fit of the same data, that you trust most.
+    draws : int
+        How many data sets to draw from the reference.
+    """
+
+    reference: Any
+    _: KW_ONLY
+    draws: int = 400
+
+    def __post_init__(self) -> None:
+        require_count("draws", self.draws, 2)
+
+    def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
+        fits = dict(candidates._inputs.fits)
+        inside = isinstance(self.reference, str) and self.reference in fits
+        source = self.reference if inside else _OUTSIDE
+        if not inside:
+            fits[source] = reading.read(as_fit(self.reference), source)
+        order = alignment.line_up(fits).order
+        with about_model(source):
+            outcomes = replicates(fits[source], self.draws, rng)[:, order[source]]
+
+        def scores_of(name: str, fit: FitData) -> Floats:
+            return _log_densities(fit, outcomes[:, np.argsort(order[name])])
+
+        scores = np.array(for_each_fit(candidates, scores_of))
+        weights = softmax(scores.mean(axis=1))
+        finite = np.isfinite(scores).all(axis=1)
+        contrasts = scores[finite] - weights[finite] @ scores[finite]
+        mcse = np.max(weights[finite] * contrasts.std(axis=1)) / np.sqrt(len(outcomes))
+        concern = f"The weights have a Monte Carlo error of {mcse:.2f}. Raise draws=."
+        return Weights(
+            weights,
+            columns={"elpd_reference": scores.mean(axis=1)},
+            concerns=(concern,) if mcse > _TOLERATED_MCSE else (),
+        )
+
+    def __repr__(self) -> str:
+        name = repr(self.reference) if isinstance(self.reference, str) else "<a fit>"
+        return f"ReferencePseudoBMA({name}, draws={self.draws})"
+
+
+def _log_densities(fit: FitData, outcomes: Floats) -> Floats:
+    """Σ_i log p(ỹ_i | y) for each data set of (sets, obs, values), in the fit's own order."""
+    from pmstack.backend.other_outcomes import log_predictive_densities
+
+    model = model_of(fit, "its density of the reference's draws")
+    log_jacobian = np.zeros(len(outcomes))
+    if fit.transform is not None:
+        with np.errstate(all="ignore"):
+            log_jacobian = fit.transform.log_jacobian(outcomes).sum(axis=(1, 2))
+            outcomes = fit.transform.forward(outcomes)
+    own = outcomes[:, np.argsort(model.order)]
+    totals = log_predictive_densities(model.fitted, own, _POSTERIOR_DRAWS) + log_jacobian
+    return np.where(np.isnan(totals), -np.inf, totals)

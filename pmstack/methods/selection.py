@@ -1,0 +1,30 @@
+"""Selection of one model, which the paper sets against averaging."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmstack.methods import evidence
+from pmstack.methods.candidates import Candidates
+from pmstack.methods.interface import Method, Weights, select
+from pmstack.methods.whole_data import WholeDataMethod
+
+
+@dataclass(frozen=True)
+class BestElpd(Method):
+    """All weight on the highest elpd."""
+
+    uses_counts = True
+
+    def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
+        return Weights(select(candidates.counts @ candidates.log_density))
+
+
+@dataclass(frozen=True)
+class BestEvidence(WholeDataMethod):
+    """All weight on the highest marginal likelihood, found as for `BMA`."""
+
+    def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
+        found = evidence.of(candidates)
+        weights = select(found.log_evidence)
+        return Weights(weights, columns=found._asdict(), concerns=found.concerns(candidates.names))

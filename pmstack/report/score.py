@@ -1,0 +1,57 @@
+"""`Score`: how well the mixture itself predicts."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from pmstack.arrays import Floats
+from pmstack.cv.estimate import standard_error
+from pmstack.methods.resampling import mixture
+from pmstack.report.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Score:
+    """The mixture's elpd, each observation scored under weights that were chosen without it.
+
+    Attributes
+    ----------
+    elpd, se : float
+    elpd_i : DataArray
+    best_model : str
+        The single model with the highest elpd. That figure is itself a little optimistic, so the
+        comparison leans against the mixture.
+    elpd_diff, dse : float
+        The mixture's elpd less the best model's, and its standard error.
+    elpd_in_sample : float
+        Under the weights that were chosen on these same observations: too high.
+    """
+
+    elpd: float
+    se: float
+    elpd_i: xr.DataArray
+    best_model: str
+    elpd_diff: float
+    dse: float
+    elpd_in_sample: float
+
+    @classmethod
+    def of(cls, elpd_i: Floats, summary: Summary) -> "Score":
+        best = summary.ranking[0]
+        gains = elpd_i - summary.log_density[:, best]
+        return cls(
+            float(elpd_i.sum()),
+            standard_error(elpd_i),
+            summary.alignment.observations.wrap(elpd_i, "elpd_i"),
+            summary.names[best],
+            float(gains.sum()),
+            standard_error(gains),
+            float(mixture(summary.log_density, summary.weights).sum()),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"The mixture's elpd is {self.elpd:.1f} (se {self.se:.1f}) with its weights "
+            f"cross-validated, and {self.elpd_in_sample:.1f} without.\nAgainst the best single "
+            f"model, {self.best_model!r}: {self.elpd_diff:+z.1f} (se {self.dse:.1f})."
+        )

@@ -5,9 +5,9 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-from pmstack.psis.blocks import usable_cores
+from pmstack.cores import usable_cores
 
-NAMES = ["loo", "refits", "crps"]
+NAMES = ["loo", "compare", "weights", "cold_start", "scaling", "large", "refits", "crps"]
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "arviz", "numpy", "numba"))
 print(f"Python {platform.python_version()}, {packages}; {usable_cores()} cores", flush=True)

@@ -1,23 +1,55 @@
 """`pmstack.loo` against `az.loo` on 4000 draws of 10,000 observations."""
 
 import os
+import shutil
+import subprocess
 import tempfile
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 
-def main() -> None:
+def r_seconds(log_p: np.ndarray) -> float:
+    """The time that R loo takes, without reading the data; NaN where there is no R."""
+    if not shutil.which("Rscript"):
+        return np.nan
+    with tempfile.NamedTemporaryFile() as file:
+        log_p.T.tofile(file.name)
+        script = (
+            f"x <- matrix(readBin('{file.name}', 'double', {log_p.size}), {len(log_p)});"
+            "cat(system.time(loo::loo(x, r_eff = rep(1, ncol(x)), cores = 1))[['elapsed']])"
+        )
+        return float(subprocess.run(["Rscript", "-e", script], capture_output=True).stdout or "nan")
+
+
+def report(name: str, fit: Any) -> None:
     import arviz as az
 
     import pmstack
-    from benchmarks.measure import allocated_mb, seconds, synthetic_fit
+    from benchmarks.measure import allocated_mb, seconds
+
+    log_p = fit["log_likelihood"]["y"].values.reshape(4000, -1)
+    theirs = seconds(lambda: az.loo(fit, pointwise=True))
+    read = seconds(log_p.max, 5)
+    print(f"{name}: az.loo {theirs:.1f} s, R loo {r_seconds(log_p):.1f} s, one read {read:.3f} s")
+    for threads in (1, 2):
+        ours = seconds(partial(pmstack.loo, fit, threads=threads), 9)
+        print(f"  threads={threads}: {ours:.3f} s, {theirs / ours:.0f} times az.loo")
+    print(f"  extra memory {allocated_mb(lambda: pmstack.loo(fit)):.0f} MB, for a 320 MB input")
+
+
+def main() -> None:
+    import pmstack
+    from benchmarks.measure import real_fit, seconds, synthetic_fit
 
     fit = synthetic_fit(10_000)
     print(f"first call, with compiling: {seconds(lambda: pmstack.loo(fit)):.1f} s")
-    theirs = seconds(lambda: az.loo(fit, pointwise=True))
-    ours = seconds(lambda: pmstack.loo(fit), 7)
-    print(f"az.loo {theirs:.2f} s, pmstack.loo {ours:.3f} s: {theirs / ours:.0f} times")
-    print(f"extra memory {allocated_mb(lambda: pmstack.loo(fit)):.0f} MB, for a 320 MB input")
+    report("synthetic", fit)
+    report("real fit", real_fit(10_000, 4))
 
 
 if __name__ == "__main__":
+    # numba reads this when it is imported, so the imports above wait until it is set.
     with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
         main()

@@ -1,8 +1,8 @@
 """`stack` and `Stack`: the main job, which only joins the other modules."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial, wraps
+from typing import Any, TypeVar, cast
 
 import pandas as pd
 import xarray as xr
@@ -25,6 +25,19 @@ from pmstack.report import reliability, table, text
 from pmstack.report.score import Score
 from pmstack.report.summary import Summary
 from pmstack.seeds import Seeds
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _with_progress(method: Function) -> Function:
+    """Show bars in a method of `Stack` if they were wanted in `stack`."""
+
+    @wraps(method)
+    def shown(self: "Stack", *args: Any, **kwargs: Any) -> Any:
+        with progress.showing(self._progressbar):
+            return method(self, *args, **kwargs)
+
+    return cast(Function, shown)
 
 
 class Stack:
@@ -65,6 +78,7 @@ class Stack:
         """A row for each model, the best first: the columns of `az.compare`, then pmstack's own."""
         return table.like_arviz(self._summary)
 
+    @_with_progress
     def posterior_predictive(self, draws: int | None = None, *, random_seed: Seed = None) -> Any:
         """Draws of the observed variable from the mixture.
 
@@ -86,6 +100,7 @@ class Stack:
         seeds = self._seeds_or(random_seed)
         return predictive.posterior_predictive(self._shares(), self._fits, draws, seeds)
 
+    @_with_progress
     def predict(
         self,
         data: Any = None,
@@ -113,6 +128,7 @@ class Stack:
         new = None if data is None else new_data.read(self._fits, data, coords, redraw)
         return new_data.predict(self._shares(), self._fits, new, draws, self._seeds_or(random_seed))
 
+    @_with_progress
     def log_density(
         self,
         data: Any,
@@ -136,6 +152,7 @@ class Stack:
         seeds = self._seeds_or(random_seed)
         return new_data.log_density(self._shares(), self._fits, new, observed, seeds)
 
+    @_with_progress
     def predict_mean(
         self,
         data: Any = None,
@@ -155,6 +172,7 @@ class Stack:
             source_of = partial(new_data.source_of, self._fits, new, seeds)
         return means.weighted_mean(self.weights.to_series().to_dict(), source_of)
 
+    @_with_progress
     def posterior(
         self,
         var_names: str | Sequence[str],
@@ -183,6 +201,7 @@ class Stack:
         seeds = self._seeds_or(random_seed)
         return posterior.posterior(self._shares(), self._fits, names, absent, draws, seeds)
 
+    @_with_progress
     def weight_draws(self, draws: int = 1000, *, random_seed: Seed = None) -> xr.DataArray:
         """The weights under a Bayesian bootstrap of the observations, over ``draw`` and ``model``.
 
@@ -190,11 +209,11 @@ class Stack:
         """
         require_count("draws", draws, 1)
         rng = self._seeds_or(random_seed).rng("bootstrap")
-        with progress.showing(self._progressbar):
-            values = resampling.bootstrap(self._method, self._candidates, draws, rng)
+        values = resampling.bootstrap(self._method, self._candidates, draws, rng)
         coords = {"draw": range(draws), "model": self._summary.names}
         return xr.DataArray(values, coords, ("draw", "model"), "weight")
 
+    @_with_progress
     def score(self, folds: int = 20, *, random_seed: Seed = None) -> Score:
         """The mixture's own elpd, free of the optimism of weights chosen on the same points.
 
@@ -211,8 +230,7 @@ class Stack:
         self._shares()
         seeds = self._seeds_or(random_seed)
         rng = (seeds if seeds.given else Seeds.of(0)).rng("score")
-        with progress.showing(self._progressbar):
-            elpd_i = resampling.cross_validated(self._method, self._candidates, folds, rng)
+        elpd_i = resampling.cross_validated(self._method, self._candidates, folds, rng)
         return Score.of(elpd_i, self._summary)
 
     @cached_property

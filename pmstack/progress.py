@@ -1,6 +1,7 @@
 """Progress bars that stay out of the way."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -36,12 +37,14 @@ def bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
     display = _display()
     task = display.add_task(description, total=total)
     with ExitStack() as stack, showing(False):
+        lock = threading.Lock()
 
         def advance(amount: int) -> None:
-            display.advance(task, amount)
-            slow = time.monotonic() - started > QUIET_SECONDS
-            if slow and not display.live.is_started and not display.finished:
-                stack.enter_context(display)
+            with lock:
+                display.advance(task, amount)
+                slow = time.monotonic() - started > QUIET_SECONDS
+                if slow and not display.live.is_started and not display.finished:
+                    stack.enter_context(display)
 
         yield advance
 

@@ -104,7 +104,7 @@ def _require_no_doubt(fits: Mapping[str, FitData], alignment: Alignment, settled
     moved = [
         name
         for name, order in alignment.order.items()
-        if (np.diff(order) != 1).any() and len(fits[name].observations.parts) == 1
+        if (order[1:] < order[:-1]).any() and len(fits[name].observations.parts) == 1
     ]
     for name, fit in fits.items():
         if not moved or name in settled or name in moved or name == alignment.reference:

@@ -1,6 +1,7 @@
 """Which of one fit's observations is which of another's."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ _MADE_UP_DIM = re.compile(r"(.*_)?dim_?\d+|__obs__|.*_obs")
 
 def match(own: Observations, reference: Observations, other: str) -> Positions:
     """The position in `own` of each observation of `reference`, the fit that `other` names."""
+    if len(own.parts) == 1 == len(reference.parts) and _alike(own.template, reference.template):
+        return _in_order(own.size)
     if len(own.parts) != len(reference.parts):
         _require_same_count(own.size, reference.size, other)
         return np.arange(own.size)
@@ -27,9 +30,22 @@ def match(own: Observations, reference: Observations, other: str) -> Positions:
     return np.concatenate(pieces)
 
 
+@lru_cache(maxsize=4)
+def _in_order(size: int) -> Positions:
+    """Shared by all the fits that need no reordering, of which there may be hundreds."""
+    positions = np.arange(size)
+    positions.flags.writeable = False
+    return positions
+
+
 def n_labelled(observations: Observations) -> int:
     """How many dims have labels that the user chose."""
     return sum(_has_labels(part, dim) for part in observations.parts for dim in part.dims)
+
+
+def _alike(own: xr.DataArray, target: xr.DataArray) -> bool:
+    same_shape = own.dims == target.dims and own.shape == target.shape
+    return same_shape and all(own.get_index(dim).equals(target.get_index(dim)) for dim in own.dims)
 
 
 def _match_part(own: xr.DataArray, target: xr.DataArray, other: str) -> Positions:

@@ -77,10 +77,6 @@ class FittedBambi(FittedModel):
                 shifts.append((name, means @ np.concatenate(slopes, axis=1)))
         return shifts
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A refit needs only the PyMC model and its draws, and a formula does not pickle.
-        return {**super().__getstate__(), "draws": self.draws, "spec": None}
-
 
 class BambiPredictor(Predictor):
     """`container` makes the installed ArviZ's container, which Bambi wants, from groups."""

@@ -137,5 +137,9 @@ class FittedModel:
                 out[draw] = flat[columns]
         return out
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_terms"}
+    def for_refits(self) -> "FittedModel":
+        """Only what a refit needs, to be sent to another process."""
+        slim = object.__new__(FittedModel)
+        for name in ("model", "names", "n_chains", "n_draws", "draws", "templates"):
+            setattr(slim, name, getattr(self, name))
+        return slim

@@ -13,6 +13,7 @@ from pymc.model.fgraph import clone_model
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
+from pmstack import progress
 from pmstack.arrays import Array
 from pmstack.errors import InputError
 
@@ -88,10 +89,13 @@ class PerDraw:
         if seed is not None and self._rngs:
             reseed_rngs(self._rngs, seed)
         columns = [np.ascontiguousarray(draws[name], dtype) for name, dtype in self._inputs]
-        for draw in range(count):
-            # Checking the arguments takes longer than a small model does, and once is enough.
-            self._function.trust_input = draw > 0 and not self._checked
-            yield self._function(*[column[draw, ...] for column in columns])
+        with progress.bar("Evaluating the model", count) as advance:
+            for draw in range(count):
+                # Checking the arguments takes longer than a small model does, and once is enough.
+                self._function.trust_input = draw > 0 and not self._checked
+                yield self._function(*[column[draw, ...] for column in columns])
+                if draw % 50 == 49:
+                    advance(50)
 
     def __call__(self, draws: Draws, count: int, seed: int | None = None) -> list[Array]:
         """Each output, (count, ...)."""

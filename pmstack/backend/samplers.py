@@ -16,7 +16,7 @@ from pmstack.backend.graphs import Draws
 from pmstack.backend.masked import MaskedModel
 from pmstack.backend.settings import Settings
 from pmstack.backend.space import Space
-from pmstack.psis.blocks import usable_cores
+from pmstack.cores import usable_cores
 
 _STARTS = 64
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from pmstack import memory, progress
 from pmstack.adapters import alignment
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import SAMPLE_DIMS, Array, Positions
@@ -39,17 +40,27 @@ def mix(
     layouts = {name: source.layout for name, source in sources.items()}
     lined_up = alignment.by_label(layouts, like)
 
+    width = lined_up.observations.size
+    memory.require(
+        8 * (width + 8) * (size + 2 * max(counts.values())),
+        f"{size:,} mixed draws of {width:,} values",
+        "Ask for fewer with draws=, or predict a part of the data at a time.",
+    )
     slots = seeds.rng("shuffle").permutation(size)
     origin = np.empty(size, object)
-    flat: Array = np.empty((size, lined_up.observations.size), bool)
+    flat: Array | None = None
     done = 0
-    for name, source in sources.items():
-        rows, done = slots[done : done + counts[name]], done + counts[name]
-        picked = allocation.pick(source.n_chains, source.n_draws, len(rows), seeds.rng(name))
-        with about_model(name):
-            values = _flat(source.take(picked), lined_up.order[name])
-        flat = flat.astype(np.result_type(flat, values), copy=False)
-        flat[rows], origin[rows] = values, name
+    with progress.bar("Mixing", size) as advance:
+        for name, source in sources.items():
+            rows, done = slots[done : done + counts[name]], done + counts[name]
+            picked = allocation.pick(source.n_chains, source.n_draws, len(rows), seeds.rng(name))
+            with about_model(name):
+                values = _flat(source.take(picked), lined_up.order[name])
+            flat = np.empty((size, width), values.dtype) if flat is None else flat
+            flat = flat.astype(np.result_type(flat, values), copy=False)
+            flat[rows], origin[rows] = values, name
+            advance(len(rows))
+    assert flat is not None
 
     coords = {"chain": [0], "draw": np.arange(size)}
     columns = np.split(flat, lined_up.observations.offsets[1:-1], axis=1)

@@ -18,7 +18,7 @@ from pmstack.arrays import Floats
 from pmstack.psis import pareto, plain
 from pmstack.psis.plain import log_sum_exp
 
-_BATCHES = 40
+_BATCHES = (12, 40)
 _SAFE_MCSE = 0.05
 
 
@@ -102,13 +102,14 @@ def disagreement(low: Sample, high: Sample) -> float:
 
 
 def variance_of_sum(terms: Floats) -> Floats:
-    """Along the first axis, by batch means, which allow for autocorrelation."""
-    length = max(1, len(terms) // _BATCHES)
+    """Along the first axis, by batch means. Long batches show a chain's rare long excursions."""
     if len(terms) < 2:
         return np.full(terms.shape[1:], np.inf)
-    batches = terms[: len(terms) // length * length].reshape(-1, length, *terms.shape[1:])
-    batched = length * batches.mean(axis=1).var(axis=0, ddof=1)
-    return len(terms) * np.maximum(batched, terms.var(axis=0, ddof=1))
+    variances = []
+    for length in {1, *(max(1, len(terms) // count) for count in _BATCHES)}:
+        batches = terms[: len(terms) // length * length].reshape(-1, length, *terms.shape[1:])
+        variances.append(length * batches.mean(axis=1).var(axis=0, ddof=1))
+    return len(terms) * np.max(variances, axis=0)
 
 
 def _blind_variance(low: Sample, high: Sample) -> float:

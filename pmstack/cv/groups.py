@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmstack import memory
 from pmstack.adapters.observations import Observations
 from pmstack.cv import importance, labels
+from pmstack.cv.executors import require_executor
 from pmstack.cv.loo import repair_jobs
 from pmstack.cv.scheme import Plan, Scheme, Study
 from pmstack.errors import InputError, require_count
@@ -27,14 +29,18 @@ class LeaveGroupOut(Scheme):
         coord or a variable in ``constant_data``.
     max_refits : int
         The most refits for each model, spent on the highest k̂ first.
+    executor : optional
+        As for `LOO`.
     """
 
     groups: Any
     _: KW_ONLY
     max_refits: int = 20
+    executor: Any = None
 
     def __post_init__(self) -> None:
         require_count("max_refits", self.max_refits, 0)
+        require_executor(self.executor)
 
     def plan(self, study: Study) -> Plan:
         fit, matrix = study.fit, study.log_likelihood
@@ -42,6 +48,11 @@ class LeaveGroupOut(Scheme):
         if len(distinct) < 2:
             raise InputError("groups= puts all observations in one group. It needs two or more.")
         own_codes = codes[np.argsort(study.order)]
+        memory.require(
+            8 * matrix.n_draws * len(distinct),
+            f"the draws of {len(distinct):,} groups",
+            "Use larger groups, or fewer draws.",
+        )
         joint = np.zeros((matrix.n_draws, len(distinct)))
         for positions, log_p in matrix.blocks():
             importance.require_valid(log_p, positions, fit.observations)

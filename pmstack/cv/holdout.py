@@ -118,8 +118,12 @@ def attempt(task: Task) -> Outcome | str:
     except InputError:
         raise
     except Exception as error:
-        cause = str(error).strip().split("\n")[0]
-        return f"the refit failed ({type(error).__name__}: {cause})"
+        return failure(error)
+
+
+def failure(error: Exception) -> str:
+    cause = str(error).strip().split("\n")[0]
+    return f"the refit failed ({type(error).__name__}: {cause})"
 
 
 def _next_power(samples: list[Sample]) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from pmstack.arrays import Positions
 from pmstack.cv import importance, labels
 from pmstack.cv.estimate import Estimate
+from pmstack.cv.executors import require_executor
 from pmstack.cv.refitters import refitter_of
 from pmstack.cv.repairs import Job
 from pmstack.cv.scheme import Plan, Scheme, Study
@@ -34,6 +35,8 @@ class KFold(Scheme):
         Keep the observations of each label in one fold.
     folds : optional
         Your own folds.
+    executor : optional
+        As for `LOO`.
     """
 
     k: int | None = None
@@ -41,8 +44,10 @@ class KFold(Scheme):
     stratify: Any = None
     groups: Any = None
     folds: Any = None
+    executor: Any = None
 
     def __post_init__(self) -> None:
+        require_executor(self.executor)
         if self.k is not None:
             require_count("k", self.k, 2)
         if sum(given is not None for given in (self.stratify, self.groups, self.folds)) > 1:

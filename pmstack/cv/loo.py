@@ -11,6 +11,7 @@ from pmstack.adapters.observations import Observations
 from pmstack.arrays import Floats
 from pmstack.cv import importance
 from pmstack.cv.estimate import Estimate
+from pmstack.cv.executors import require_executor
 from pmstack.cv.refitters import can_refit, refitter_of
 from pmstack.cv.repairs import Job
 from pmstack.cv.scheme import Plan, Scheme, Study
@@ -31,15 +32,19 @@ class LOO(Scheme):
         The most refits for each model, spent on the highest k̂ first. If more points are
         flagged, a model holds them out in this many folds; a hook leaves the rest unreliable.
     threads : int, optional
-        For PSIS. Default: the cores that this process may use.
+        For PSIS. Default: the cores that this process may use; 1 in a Dask worker.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where the refits of all models run. Each worker process compiles a model once.
     """
 
     r_eff: Any = None
     max_refits: int = 20
     threads: int | None = None
+    executor: Any = None
 
     def __post_init__(self) -> None:
         require_count("max_refits", self.max_refits, 0)
+        require_executor(self.executor)
         if self.threads is not None:
             require_count("threads", self.threads, 1)
 

@@ -1,6 +1,8 @@
 """Refits of a PyMC model, each diagnosed."""
 
+import threading
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,9 @@ MAX_DIVERGENT_SHARE = 0.005
 MAX_R_HAT = 1.05
 _KEPT_BYTES = 1 << 24
 
+# Neither PyTensor's compiler nor its compiled functions can be used by two threads at once.
+_one_at_a_time = threading.Lock()
+
 
 class ModelRefitter:
     """`order` is the model's position of each of the fit's observations."""
@@ -29,7 +34,14 @@ class ModelRefitter:
     def sampler(self) -> Sampler:
         return Sampler(self.fitted, self.settings)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModelRefitter, (self.fitted.for_refits(), self.order, self.settings)
+
     def __call__(self, holdout: Positions, powers: Floats, seed: int) -> Refit:
+        with _one_at_a_time:
+            return self._refit(holdout, powers, seed)
+
+    def _refit(self, holdout: Positions, powers: Floats, seed: int) -> Refit:
         own = self.order[holdout]
         if not self.fitted.draws:  # with no parameters there is nothing to learn, or to forget
             return Refit(self.fitted.log_likelihood({}, 2, own), Remains(holdout, {}))

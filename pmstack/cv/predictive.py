@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pmstack import memory
 from pmstack.adapters import outcomes
 from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Array, Floats, Positions
@@ -138,6 +139,8 @@ def replicates(fit: FitData, count: int, rng: np.random.Generator) -> Floats:
 def _from_model(fit: FitData, parameters: dict[str, Array], count: int, seed: int) -> Floats:
     """(count, obs, values), in the fit's order."""
     assert fit.model is not None
+    remedy = "Store predictive draws in the fit's file, or use method='stacking'."
+    memory.require(24 * count * fit.observations.size, "making its predictive draws", remedy)
     arrays = fit.model.predictor.replicate(parameters, count, seed)
     sizes = [like.size for like in fit.model.fitted.templates]
     pieces = [array.reshape(count, size, -1) for array, size in zip(arrays, sizes, strict=True)]

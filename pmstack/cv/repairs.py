@@ -1,14 +1,16 @@
 """Carry out the refits of all models, and enter their results."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pmstack import progress
+from pmstack import memory, progress
 from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Positions
-from pmstack.cv import holdout, journal
+from pmstack.cv import executors, holdout, journal
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.holdout import Outcome, Task
 from pmstack.cv.refitters import Refitter, owner_of
@@ -40,6 +42,11 @@ class Job:
     def task(self) -> tuple[Hashable, Task]:
         """The work, and a key that is the same whenever the work is."""
         positions = np.concatenate(self.members)
+        memory.require(
+            80 * self.log_likelihood.n_draws * len(positions),
+            f"holding out {len(positions):,} observations at once",
+            "Use more folds, or fewer draws.",
+        )
         full = holdout.by_unit(self.log_likelihood.columns(positions), self.members)
         seed = self.seeds.number
         key = (
@@ -54,28 +61,37 @@ class Job:
         return key, Task(self.refitter, self.members, full if usable else None, sequence)
 
 
-def carry_out(jobs: Sequence[tuple[Estimate, Job]]) -> None:
+def carry_out(jobs: Sequence[tuple[Estimate, Job]], executor: Any = None) -> None:
     """Do each job that an earlier call has not finished, and write all into their estimates."""
-    kept = []
-    failed = False
+    pages = [journal.page(owner_of(job.fit)) for _, job in jobs]
+    keys: dict[int, Hashable] = {}
+    outcomes: dict[int, Outcome | str] = {}
     with progress.bar("Refitting", len(jobs)) as advance:
-        for estimate, job in jobs:
-            page = journal.page(owner_of(job.fit))
-            key, task = job.task()
-            with about_model(job.fit.name):
-                outcome = page.get(key) or holdout.attempt(task)
-            if isinstance(outcome, Outcome) and outcome.problem is None:
-                page[key] = outcome
-                kept.append((page, key))
-            else:
-                failed = True
-            _enter(estimate, job, outcome)
-            advance(1)
 
-    for estimate, job in jobs:
+        def to_do() -> Iterator[tuple[int, Task]]:
+            for number, (_, job) in enumerate(jobs):
+                with about_model(job.fit.name):
+                    keys[number], task = job.task()
+                if keys[number] in pages[number]:
+                    outcomes[number] = pages[number][keys[number]]
+                    advance(1)
+                else:
+                    yield number, task
+
+        with closing(executors.run(to_do(), executor)) as ended:
+            for number, outcome_of in ended:
+                with about_model(jobs[number][1].fit.name):
+                    outcomes[number] = outcome = outcome_of()
+                if isinstance(outcome, Outcome) and outcome.problem is None:
+                    pages[number][keys[number]] = outcome
+                advance(1)
+
+    for number, (estimate, job) in enumerate(jobs):
+        _enter(estimate, job, outcomes[number])
         _require_values(estimate, job)
-    for page, key in () if failed else kept:
-        page.pop(key, None)
+    if all(isinstance(one, Outcome) and one.problem is None for one in outcomes.values()):
+        for number, key in keys.items():
+            pages[number].pop(key, None)
 
 
 def _enter(estimate: Estimate, job: Job, outcome: Outcome | str) -> None:

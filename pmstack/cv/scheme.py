@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class Plan:
 class Scheme(ABC):
     """A way to get held-out densities from a fit."""
 
+    executor: Any = None
+
     @abstractmethod
     def plan(self, study: Study) -> Plan:
         """Do all that needs no refit."""
@@ -73,7 +76,7 @@ def cross_validate(
                 plans[name] = scheme.plan(Study(name, fit.densities, fits, alignment, seeds))
 
     jobs = [(plan.estimate, job) for plan in plans.values() for job in plan.jobs]
-    repairs.carry_out(jobs)
+    repairs.carry_out(jobs, scheme.executor)
     for name, plan in plans.items():
         log_jacobian = fits[name].log_jacobian
         if plan.estimate.members is not None:

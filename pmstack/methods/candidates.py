@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pmstack import progress
+from pmstack import memory, progress
 from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Array, Floats, Positions
@@ -97,8 +97,13 @@ class Candidates:
         inputs = self._inputs
 
         def for_all() -> Array:
-            rows = np.arange(inputs.alignment.observations.size)
-            return np.concatenate([compute(*block) for block in inputs.predictives(rows)])
+            n, blocks = inputs.alignment.observations.size, []
+            for block in inputs.predictives(np.arange(n)):
+                blocks.append(compute(*block))
+                if len(blocks) == 1:
+                    remedy = "Use fewer models or observations, or method='stacking'."
+                    memory.require(3 * n * blocks[0][:1].nbytes, "This method's terms", remedy)
+            return np.concatenate(blocks)
 
         return inputs.kept(key, for_all)[self.rows]
 

@@ -15,12 +15,11 @@ def minimise_nonnegative(hessian: Floats, gradient: Floats, start: Floats) -> Fl
     A slight pull toward `start` makes the minimum unique, so that it cannot depend on the order
     of the models. The problem must be scaled so that the curvatures that matter are 1 or more.
     """
-    from scipy.linalg import cholesky, solve_triangular
     from scipy.optimize import nnls
 
     scale = np.sqrt(np.maximum(np.diag(hessian), 1))
-    factor = cholesky(hessian / np.outer(scale, scale) + 1e-10 * np.eye(len(start)))
-    target = factor @ (scale * start) - solve_triangular(factor, gradient / scale, trans="T")
+    factor = np.linalg.cholesky(hessian / np.outer(scale, scale) + 1e-10 * np.eye(len(start))).T
+    target = factor @ (scale * start) - np.linalg.solve(factor.T, gradient / scale)
     return nnls(factor, target, maxiter=30 * len(start))[0] / scale
 
 

@@ -11,7 +11,9 @@ from pmstack.methods.interface import Method, Weights
 
 def candidates(inputs: Inputs) -> Candidates:
     estimates, lined_up = inputs.estimates, inputs.alignment
-    log_density = np.array([one.elpd_i[lined_up.order[name]] for name, one in estimates.items()]).T
+    log_density = np.empty((lined_up.observations.size, len(estimates)), order="F")
+    for column, (name, estimate) in zip(log_density.T, estimates.items(), strict=True):
+        estimate.elpd_i.take(lined_up.order[name], out=column, mode="clip")
     impossible = np.flatnonzero(log_density.max(axis=1) == -np.inf)
     if impossible.size:
         raise InputError(

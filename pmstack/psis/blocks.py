@@ -1,126 +1,109 @@
 """PSIS-LOO of a whole `Matrix`: which path it takes, in which blocks, on how many threads."""
 
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from pmstack import progress
-from pmstack.arrays import Array, Floats, Positions
-from pmstack.psis import pareto, plain
-from pmstack.psis.matrix import READ_ELEMENTS, JoinedMatrix, Matrix, Region
+from pmstack.arrays import Floats, Positions
+from pmstack.cores import usable_cores
+from pmstack.psis import columns, pareto
+from pmstack.psis.matrix import READ_ELEMENTS, JoinedMatrix, Matrix, Region, VariableMatrix
 from pmstack.psis.plain import Pointwise
 from pmstack.psis.tails import Tails
 
 # Below this, loading numba costs more than the kernel saves.
 TUNED_ELEMENTS = 1 << 21
-_KERNEL_WIDTH = 1024
-_PLAIN_ELEMENTS = 1 << 17
-_TAILS_ELEMENTS = 3 * READ_ELEMENTS
-
-Task = Callable[[], tuple[Positions, Floats]]
+# What all threads together may hold: 400 MB of float64.
+_HELD_ELEMENTS = 3 * READ_ELEMENTS
 
 
 def loo(matrix: Matrix, r_eff: Floats, threads: int | None = None) -> Pointwise:
     """Leave-one-out results for every observation. `threads` never changes them."""
     if isinstance(matrix, JoinedMatrix):
-        shares = np.split(r_eff, matrix.offsets[1:-1])
-        parts = [
-            loo(part, share, threads) for part, share in zip(matrix.parts, shares, strict=True)
-        ]
-        return Pointwise(*np.concatenate(parts, axis=1))
+        pairs = zip(matrix.parts, np.split(r_eff, matrix.offsets[1:-1]), strict=True)
+        return Pointwise(*np.concatenate([loo(*pair, threads) for pair in pairs], axis=1))
 
     tail_length = pareto.tail_length(matrix.n_draws, r_eff)
-    tasks, workers = _plan(matrix, tail_length, r_eff, threads or usable_cores())
-    out = np.empty((4, matrix.n_obs))
-    pool = ThreadPoolExecutor(min(workers, len(tasks)))
-    try:
-        with progress.bar("PSIS", matrix.n_obs) as advance:
-            run = pool.map if min(workers, len(tasks)) > 1 else map
-            for positions, values in run(lambda task: task(), tasks):
-                out[:, positions] = values
-                advance(len(positions))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    size = matrix.n_draws * matrix.n_obs
+    tuned = size >= TUNED_ELEMENTS and int(tail_length.min()) >= pareto.MIN_TAIL_LENGTH
+    if isinstance(matrix, VariableMatrix) and matrix.variable.chunks:
+        from pmstack.psis import dask
+
+        out = dask.loo(matrix, tail_length, r_eff, tuned)
+    else:
+        with progress.bar("PSIS", size) as advance:
+            out = _Run(matrix, tail_length, r_eff, tuned, advance).on(threads or usable_cores())
+
+    # Where only the tails were kept, a column that they cannot serve is read again.
+    for odd, block in matrix.blocks(np.flatnonzero(np.isnan(out[0]))):
+        out[:, odd] = columns.loo(block, tail_length[odd], r_eff[odd], tuned=False)
     return Pointwise(*out)
 
 
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@dataclass(frozen=True, eq=False)
+class _Run:
+    matrix: Matrix
+    tail_length: Positions
+    r_eff: Floats
+    tuned: bool
+    advance: Callable[[int], None]
 
+    def on(self, threads: int) -> Floats:
+        work, regions, held = self._plan()
+        threads = min(threads, len(regions), max(1, _HELD_ELEMENTS // held))
+        out = np.empty((4, self.matrix.n_obs))
+        pool = ThreadPoolExecutor(threads)
+        try:
+            for positions, values in (pool.map if threads > 1 else map)(work, regions):
+                out[:, positions] = values
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return out
 
-def _plan(
-    matrix: Matrix, tail_length: Positions, r_eff: Floats, threads: int
-) -> tuple[list[Task], int]:
-    """The tasks, and how many may run at once."""
-    tuned = (
-        matrix.n_draws * matrix.n_obs >= TUNED_ELEMENTS
-        and int(tail_length.min()) >= pareto.MIN_TAIL_LENGTH
-    )
-    whole = matrix.contiguous()
-    if tuned and whole is not None:
-        count = math.ceil(matrix.n_obs / _KERNEL_WIDTH / 2) * 2
-        spans = [span for span in np.array_split(np.arange(matrix.n_obs), count) if span.size]
-        return [partial(_in_place, whole, span, tail_length, r_eff) for span in spans], threads
+    def _plan(self) -> tuple[Callable[[Region], tuple[Positions, Floats]], list[Region], int]:
+        """What to do with each region, the regions, and how many numbers each holds in memory."""
+        matrix, chunk_width = self.matrix, math.prod(self.matrix.chunks)
+        if self.tuned and matrix.contiguous() is not None:
+            count = min(matrix.n_obs, 2 * math.ceil(matrix.n_obs / columns.KERNEL_WIDTH / 2))
+            edges = (np.arange(count + 1) * matrix.n_obs // count).tolist()
+            return (
+                self._in_place,
+                [(slice(*pair),) for pair in pairwise(edges)],
+                1,
+            )
+        if self.tuned and matrix.n_draws * chunk_width > READ_ELEMENTS:
+            width = min(chunk_width, _HELD_ELEMENTS // (int(self.tail_length.max()) + 1))
+            width = math.ceil(chunk_width / math.ceil(chunk_width / width))
+            regions = matrix.regions(width, whole_chunks=width == chunk_width)
+            # A model's compiled function serves one thread at a time.
+            held = 2 * READ_ELEMENTS if isinstance(matrix, VariableMatrix) else _HELD_ELEMENTS
+            return self._by_draws, regions, held
+        regions = matrix.regions(matrix.block_width)
+        return self._by_columns, regions, 2 * matrix.n_draws * len(matrix.positions(regions[0]))
 
-    if tuned and matrix.n_draws * math.prod(matrix.chunks) > READ_ELEMENTS:
-        width = _TAILS_ELEMENTS // (int(tail_length.max()) + 1)
-        regions = matrix.regions(width, whole_chunks=math.prod(matrix.chunks) <= width)
-        return [partial(_by_draws, matrix, region, tail_length, r_eff) for region in regions], 1
+    def _in_place(self, span: Region) -> tuple[Positions, Floats]:
+        (own,), whole = span, self.matrix.contiguous()
+        assert whole is not None
+        values = columns.loo(whole, self.tail_length[own], self.r_eff[own], True, own.start)
+        self.advance(len(whole) * values.shape[1])
+        return np.arange(own.start, own.stop), values
 
-    regions = matrix.regions(matrix.block_width)
-    size = matrix.n_draws * len(matrix.positions(regions[0]))
-    tasks: list[Task] = [
-        partial(_by_columns, matrix, region, tail_length, r_eff, tuned) for region in regions
-    ]
-    return tasks, min(threads, max(1, 2 * READ_ELEMENTS // size))
+    def _by_columns(self, region: Region) -> tuple[Positions, Floats]:
+        own, block = self.matrix.positions(region), self.matrix.read(region)
+        values = columns.loo(block, self.tail_length[own], self.r_eff[own], self.tuned)
+        self.advance(block.size)
+        return own, values
 
-
-def _in_place(
-    whole: Array, positions: Positions, tail_length: Positions, r_eff: Floats
-) -> tuple[Positions, Floats]:
-    from pmstack.psis import tuned
-
-    return positions, tuned.loo(whole, int(positions[0]), tail_length[positions], r_eff[positions])
-
-
-def _by_columns(
-    matrix: Matrix, region: Region, tail_length: Positions, r_eff: Floats, tuned: bool
-) -> tuple[Positions, Floats]:
-    positions = matrix.positions(region)
-    return positions, of_block(matrix.read(region), tail_length[positions], r_eff[positions], tuned)
-
-
-def of_block(block: Array, tail_length: Positions, r_eff: Floats, tuned: bool) -> Floats:
-    """The rows of `Pointwise`, (4, obs), for a C-contiguous (draws, obs) block."""
-    out = np.empty((4, len(r_eff)))
-    step = _KERNEL_WIDTH if tuned else max(1, _PLAIN_ELEMENTS // len(block))
-    for start in range(0, len(r_eff), step):
-        span = np.arange(start, min(start + step, len(r_eff)))
-        if tuned:
-            out[:, span] = _in_place(block, span, tail_length, r_eff)[1]
-        else:
-            out[:, span] = plain.loo(block[:, span], tail_length[span], r_eff[span])
-    return out
-
-
-def _by_draws(
-    matrix: Matrix, region: Region, tail_length: Positions, r_eff: Floats
-) -> tuple[Positions, Floats]:
-    """For data that come a few draws at a time, so that whole columns cannot be had cheaply."""
-    positions = matrix.positions(region)
-    tails = Tails.empty(tail_length[positions])
-    for slab in matrix.slabs(region):
-        tails.absorb(slab)
-    out = tails.finish(tail_length[positions], r_eff[positions])
-    del tails
-    for odd, block in matrix.blocks(positions[np.isnan(out[0])]):
-        redone = of_block(block, tail_length[odd], r_eff[odd], tuned=False)
-        out[:, np.searchsorted(positions, odd)] = redone
-    return positions, out
+    def _by_draws(self, region: Region) -> tuple[Positions, Floats]:
+        """For data that come a few draws at a time, so that whole columns are not to be had."""
+        own = self.matrix.positions(region)
+        tails = Tails.empty(self.tail_length[own])
+        for slab in self.matrix.slabs(region):
+            tails.absorb(slab)
+            self.advance(slab.size)
+        return own, tails.finish(self.tail_length[own], self.r_eff[own])

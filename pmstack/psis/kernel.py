@@ -41,50 +41,102 @@ def scan(
     Values under `threshold` (width,) go to `lowest` (width, capacity) and are counted. The rest
     go into `sums` (4, width): of r, r² and 1/r, and last the highest value.
     """
-    width, capacity = lowest.shape
+    # Unsigned indices spare the test for negative ones, which would stop vectorisation.
+    width, capacity, left = np.uint64(len(lowest)), lowest.shape[1], np.uint64(start)
     sum_r, sum_r2, sum_p, highest = sums[0], sums[1], sums[2], sums[3]
-    below = np.zeros(width, np.uint64)
+    below = np.zeros(len(lowest), np.uint64)
+    last = len(log_p) - 1
     for first in range(0, len(log_p), 64):
-        # Marking a bit for each low value keeps branches out of the loop that sees every value.
-        for draw in range(first, min(first + 64, len(log_p))):
-            row = log_p[draw, start : start + width]
-            bit = np.uint64(1) << np.uint64(draw - first)
+        # Four draws at once keep four streams of memory in flight. A bit marks each low value,
+        # which keeps branches out of the loop that sees them all.
+        for draw in range(first, min(first + 64, len(log_p)), 4):
             for i in range(width):
-                x = np.float64(row[i])
-                p, r = exp_both(x - threshold[i])
-                low = x < threshold[i]
-                below[i] |= bit if low else np.uint64(0)
-                r = 0.0 if low else r
-                sum_r[i] += r
-                sum_r2[i] += r * r
-                sum_p[i] += 0.0 if low else p
-                highest[i] = x if x > highest[i] else highest[i]
+                r_total = r2_total = p_total = 0.0
+                top, marks = highest[i], np.uint64(0)
+                for step in range(4):
+                    x = np.float64(log_p[np.uint64(min(draw + step, last)), left + np.uint64(i)])
+                    p, r = exp_both(x - threshold[i])
+                    real, low = draw + step <= last, x < threshold[i]
+                    marks |= np.uint64(1 << step) if real & low else np.uint64(0)
+                    r = r if real & (not low) else 0.0
+                    r_total += r
+                    r2_total += r * r
+                    p_total += p if real & (not low) else 0.0
+                    top = x if x > top else top
+                below[i] |= marks << np.uint64(draw - first)
+                sum_r[i] += r_total
+                sum_r2[i] += r2_total
+                sum_p[i] += p_total
+                highest[i] = top
         for i in range(width):
             marks, count = below[i], counts[i]
             while marks:
-                marked = first + np.int64(trailing_zeros(marks))
-                lowest[i, min(count, capacity - 1)] = log_p[marked, start + i]
+                marked = np.uint64(first) + np.uint64(trailing_zeros(marks))
+                lowest[i, np.uint64(min(count, capacity - 1))] = log_p[marked, left + np.uint64(i)]
                 count += 1
                 marks &= marks - np.uint64(1)
             below[i], counts[i] = 0, count
 
 
 @jit
+def bring_forward(
+    lowest: Floats, counts: Positions, threshold: Floats, wanted: int, front: int
+) -> None:
+    """Reorder each row so that its first `front` hold its `wanted` lowest, and less needs sorting.
+
+    Where ties prevent that, or the row overflowed, its count becomes 0.
+    """
+    for i in range(len(lowest)):
+        if counts[i] <= front:
+            continue
+        row, cut, found = lowest[i, : counts[i]], threshold[i], counts[i]
+        low, high = cut, cut
+        for j in range(front):
+            low = row[j] if row[j] < low else low
+        for _ in range(30):
+            cut = low + 0.7 * (high - low)
+            found = 0
+            for j in range(len(row)):
+                found += row[j] < cut
+            if wanted <= found <= front:
+                break
+            low, high = (cut, high) if found < wanted else (low, cut)
+        if counts[i] > len(row) or not wanted <= found <= front:
+            counts[i] = 0
+            continue
+        slot = 0
+        for j in range(front, len(row)):
+            if row[j] < cut:
+                while row[slot] < cut:
+                    slot += 1
+                row[slot], row[j] = row[j], row[slot]
+
+
+@jit
 def _mean_log1p(thetas: Floats, excess: Floats, run: int, products: Floats, out: Floats) -> None:
-    """Set `out` to the mean of log(1 − θ x) for each θ, with one log for each `run` of factors."""
+    """Set `out` to the mean of log(1 − θ x) for each θ, with one log for each `run` of factors.
+
+    `run` is a multiple of 4.
+    """
+    length = len(excess)
     out[:] = 0.0
-    for first in range(0, len(excess), run):
+    for first in range(0, length, run):
         products[:] = 1.0
-        for x in excess[first : first + run]:
+        for j in range(first, min(first + run, length), 4):
+            a = excess[j]
+            b = excess[j + 1] if j + 1 < length else 0.0
+            c = excess[j + 2] if j + 2 < length else 0.0
+            d = excess[j + 3] if j + 3 < length else 0.0
             for g in range(len(thetas)):
-                products[g] *= 1 - thetas[g] * x
+                theta = thetas[g]
+                products[g] *= (1 - theta * a) * (1 - theta * b) * (1 - theta * c) * (1 - theta * d)
         for g in range(len(thetas)):
-            out[g] += log(products[g]) / len(excess)
+            out[g] += log(products[g]) * (1 / length)
     for g in range(len(thetas)):
-        if abs(out[g]) < 1e-4:  # 1 − θ x has lost the digits that matter
+        if abs(out[g]) < 1e-5:  # 1 − θ x has lost the digits that matter
             out[g] = 0.0
             for x in excess:
-                out[g] += math.log1p(-thetas[g] * x) / len(excess)
+                out[g] += math.log1p(-thetas[g] * x) / length
 
 
 @jit
@@ -94,20 +146,24 @@ def _fit_pareto(excess: Floats, steps: Floats, work: Floats) -> tuple[float, flo
     quartile = excess[length - int(length / 4 + 0.5)]
     if quartile <= 0:
         return np.inf, np.nan
-    thetas, shapes, profile = work[0, :size], work[1, :size], work[2, :size]
-    for g in range(size):
-        thetas[g] = 1 / excess[0] + steps[g] / quartile
+    # The grid is padded to whole vectors, because a loop's remainder runs one value at a time.
+    padded = (size + 15) // 16 * 16
+    thetas, shapes, profile = work[0, :padded], work[1, :padded], work[2, :padded]
+    for g in range(padded):
+        thetas[g] = 1 / excess[0] + steps[min(g, size - 1)] / quartile
     # No factor is below e⁻⁹ or above the first one, so a run this long stays in range.
-    run = int(700 / max(9.0, math.log1p(-thetas[0] * excess[0])))
+    run = 4 * int(175 / max(9.0, math.log(1 - thetas[0] * excess[0])))
+    if run <= 0:
+        return np.nan, np.nan
     _mean_log1p(thetas, excess, run, profile, shapes)
-    for g in range(size):
+    for g in range(padded):
         profile[g] = length * (log(-thetas[g] / shapes[g]) - shapes[g] - 1)
     best = -np.inf
     for g in range(size):
         best = max(best, profile[g])
     total = theta = k = 0.0
-    for g in range(size):
-        weight = exp_both(max(profile[g] - best, -600.0))[0]
+    for g in range(padded):
+        weight = exp_both(max(profile[g] - best, -600.0))[0] if g < size else 0.0
         total += weight
         theta += weight * thetas[g]
     theta /= total
@@ -132,16 +188,17 @@ def finish(
 ) -> None:
     """Fill `out` (4, width) as `Pointwise`, leaving alone what the plain path must do.
 
-    The first `counts[i]` of `lowest[i]` are in ascending order and are not in `sums`.
+    The first `counts[i]` of `lowest[i]` are not in `sums`. They start with the tail and the next
+    value, in ascending order.
     """
     ratios, likelihoods, excess, smoothed, exponential = np.empty((5, lowest.shape[1]))
-    work = np.empty((3, 31 + int(math.sqrt(lowest.shape[1]))))
+    work = np.empty((3, 46 + int(math.sqrt(lowest.shape[1]))))
     steps, length = work[0, :0], 0
     for i in range(len(lowest)):
         row, count = lowest[i], counts[i]
         bottom = row[0]
         span = sums[3, i] - bottom
-        if not (span < MAX_SPAN and sums[0, i] >= 0):
+        if not (count > tail_length[i] and span < MAX_SPAN and sums[0, i] >= 0):
             continue
         if span <= CONSTANT_SPREAD * max(abs(bottom), 1.0):
             out[0, i], out[1, i], out[2, i], out[3, i] = bottom, 0.0, 0.0, bottom

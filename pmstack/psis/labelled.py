@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pmstack import memory
 from pmstack.arrays import SAMPLE_DIMS, Floats
 from pmstack.errors import InputError, require_count
 from pmstack.psis import pareto, plain
@@ -45,6 +46,7 @@ def smooth(
         short or too tied to be fitted, and so is left as it is.
     """
     if not isinstance(log_ratios, xr.DataArray):
+        _require_memory(np.size(log_ratios))
         values = np.asarray(log_ratios, dtype=float)
         return _smooth(values, 2 if values.ndim > 2 else 1, r_eff, tail_length)
 
@@ -55,6 +57,7 @@ def smooth(
         raise InputError(
             f"The log ratios have dims {log_ratios.dims}. Say which hold the draws with dim=."
         )
+    _require_memory(log_ratios.size)
     ordered = log_ratios.transpose(*dims, ...)
     template = ordered.isel(dict.fromkeys(dims, 0), drop=True)
     if isinstance(r_eff, xr.DataArray):
@@ -66,6 +69,11 @@ def smooth(
         ),
         xr.DataArray(pareto_k, template.coords, template.dims, "pareto_k"),
     )
+
+
+def _require_memory(size: int) -> None:
+    remedy = "Smooth a part of the observations at a time; pmstack.loo needs no weights."
+    memory.require(8 * size, "The smoothed weights", remedy)
 
 
 def _smooth(

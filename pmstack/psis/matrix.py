@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from pmstack import progress
 from pmstack.arrays import SAMPLE_DIMS, Array, Positions
 
 Region = tuple[slice, ...]
@@ -73,6 +74,9 @@ class Matrix(ABC):
     def columns(self, positions: Positions) -> Array:
         """All draws of a few observations, (draws, len(positions)), in float64."""
         out = np.empty((self.n_draws, len(positions)))
+        if (whole := self.contiguous()) is not None:
+            out[:] = whole.take(positions, axis=1)
+            return out
         index = np.array(np.unravel_index(positions, self.shape)).T
         box = [edge.stop for edge in self.regions(self.block_width)[0]]
         cells, cell_of = np.unique(index // box, axis=0, return_inverse=True)
@@ -91,11 +95,13 @@ class Matrix(ABC):
         positions = np.arange(self.n_obs) if positions is None else positions
         step = max(1, _BLOCK_ELEMENTS // self.n_draws)
         per_read = max(step, min(math.prod(self.chunks), 2 * READ_ELEMENTS // self.n_draws))
-        for first in range(0, len(positions), per_read):
-            read = positions[first : first + per_read]
-            values = self.columns(read)
-            for start in range(0, len(read), step):
-                yield read[start : start + step], values[:, start : start + step]
+        with progress.bar("Reading the log likelihood", len(positions)) as advance:
+            for first in range(0, len(positions), per_read):
+                read = positions[first : first + per_read]
+                values = self.columns(read)
+                for start in range(0, len(read), step):
+                    yield read[start : start + step], values[:, start : start + step]
+                advance(len(read))
 
 
 class VariableMatrix(Matrix):
@@ -113,7 +119,10 @@ class VariableMatrix(Matrix):
         self.shape = tuple(variable.sizes[dim] for dim in self.dims) or (1,)
         self.in_memory = variable._in_memory
         stored = {} if self.in_memory else variable.encoding.get("preferred_chunks", {})
-        self._chunk = {dim: min(stored.get(dim, 1), size) for dim, size in variable.sizes.items()}
+        stored = {dim: max(sizes) for dim, sizes in variable.chunksizes.items()} or stored
+        self._chunk = {
+            dim: max(1, min(stored.get(dim, 1), size)) for dim, size in variable.sizes.items()
+        }
         self.chunks = tuple(self._chunk[dim] for dim in self.dims) or (1,)
 
     @property
@@ -134,19 +143,24 @@ class VariableMatrix(Matrix):
         part = self.variable.isel(dict(zip(self.dims, region, strict=False)))
         width = part.size // self.n_draws
         if part.size <= READ_ELEMENTS:
-            yield self._load(part, width)
+            yield self._load(part)
             return
         step = self._chunk["draw"] * max(1, READ_ELEMENTS // 2 // width // self._chunk["draw"])
         for chain in range(self.n_chains):
             for start in range(0, self.variable.sizes["draw"], step):
                 draws = {"chain": slice(chain, chain + 1), "draw": slice(start, start + step)}
-                yield self._load(part.isel(draws), width)
+                yield self._load(part.isel(draws))
 
     @staticmethod
-    def _load(part: xr.Variable, width: int) -> Array:
-        values = xr.Variable(part.dims, part.values).transpose(*SAMPLE_DIMS, ...).values
-        dtype = np.float32 if values.dtype == np.float32 else np.float64
-        return np.ascontiguousarray(values, dtype).reshape(-1, width)
+    def _load(part: xr.Variable) -> Array:
+        return as_block(xr.Variable(part.dims, part.values).transpose(*SAMPLE_DIMS, ...).values)
+
+
+def as_block(values: Array) -> Array:
+    """(chain, draw, obs...) as the kernel reads it: (draws, obs), C-contiguous, float32 or 64."""
+    dtype = np.float32 if values.dtype == np.float32 else np.float64
+    shape = (values.shape[0] * values.shape[1], math.prod(values.shape[2:]))
+    return np.ascontiguousarray(values, dtype).reshape(shape)
 
 
 def from_array(values: Array, n_chains: int = 1) -> Matrix:
@@ -186,8 +200,6 @@ def take_draws(variable: xr.Variable, positions: Positions) -> Array:
     for this_chain, block in np.unique(np.stack([chain, draw // step], axis=1), axis=0):
         rows = np.flatnonzero((chain == this_chain) & (draw // step == block))
         wanted, back = np.unique(draw[rows], return_inverse=True)
-        if chunk > 1:  # a chunk is read whole, and a slice is read much faster than a list
-            wanted, back = slice(wanted[0], wanted[-1] + 1), draw[rows] - wanted[0]  # type: ignore[assignment]
         part = variable.isel(chain=int(this_chain), draw=wanted)
         out[rows] = np.moveaxis(part.values, part.get_axis_num("draw"), 0)[back]
     return out

@@ -34,6 +34,17 @@ class Tails:
             self._absorb(rows, np.ascontiguousarray(pool))
         self.n_draws += len(log_likelihood)
 
+    def merge(self, other: "Tails") -> None:
+        """Take in the summary of other draws."""
+        held = min(other.n_draws, other.lowest.shape[1])
+        self.absorb(other.lowest[:, :held].T)
+        if other.n_draws > held:
+            with np.errstate(all="ignore"):
+                scale = np.exp(self.lowest[:, -1] - other.lowest[:, -1])
+                self.sums[:3] += other.sums[:3] * [scale, scale**2, 1 / scale]
+            self.sums[3] = np.maximum(self.sums[3], other.sums[3])
+            self.n_draws += other.n_draws - held
+
     def _absorb(self, rows: slice, pool: Floats) -> None:
         lowest, sums = self.lowest[rows], self.sums[:, rows]
         keep = lowest.shape[1]

@@ -7,6 +7,7 @@ from pmstack.psis import kernel, plain
 from pmstack.psis.tails import Tails
 
 _GROUPS = 64
+_QUICK_SORT = 256  # NumPy sorts this many in one vector network, several times as fast as more
 _MARGIN = 2.3  # standard errors by which the threshold overshoots the tail
 
 
@@ -35,15 +36,18 @@ def loo(log_likelihood: Array, start: int, tail_length: Positions, r_eff: Floats
 def _by_threshold(log_p: Array, start: int, tail_length: Positions, r_eff: Floats) -> Floats:
     """Guess where each tail ends, and gather what lies below. NaN where the guess was bad."""
     n_draws, width = len(log_p), len(r_eff)
-    threshold, expected = _guess_threshold(log_p, start, width, int(tail_length.max()) + 1)
-    lowest = np.full((width, int(1.7 * expected)), np.inf)
+    wanted = int(tail_length.max()) + 1
+    threshold, expected = _guess_threshold(log_p, start, width, wanted)
+    capacity = int(1.7 * expected)
+    lowest = np.full((width, capacity), np.inf)
     counts = np.zeros(width, np.intp)
     sums = np.zeros((4, width))
     sums[3] = -np.inf
     kernel.scan(log_p, start, threshold, lowest, counts, sums)
-    lowest.sort(axis=1)
+    front = min(capacity, max(_QUICK_SORT, int(1.1 * wanted)))
+    kernel.bring_forward(lowest, counts, threshold, wanted, front)
+    lowest[:, :front].sort(axis=1)
 
-    sums[0, (counts <= tail_length) | (counts > lowest.shape[1])] = np.nan
     out = np.full((4, width), np.nan)
     kernel.finish(lowest, counts, threshold, sums, n_draws, tail_length, r_eff, out)
     return out

@@ -7,12 +7,13 @@ Anitescu, 2020).
 
 import numpy as np
 
-from pmstack.arrays import Floats
+from pmstack.arrays import Floats, Positions
 from pmstack.methods import simplex
 from pmstack.methods.interface import Weights, optimum
 
 _WANTED_GAP = 1e-12
 _EM_STEPS = 5
+_BLOCK_ELEMENTS = 1 << 18
 _NEWTON_STEPS = 200
 
 
@@ -39,27 +40,50 @@ def maximise(log_density: Floats, counts: Floats, concentration: float) -> Weigh
 
 def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:
     """The weights, and their gap: how far the largest partial derivative exceeds 1."""
-    weights = np.full(density.shape[1], 1 / density.shape[1])
-    for _ in range(_EM_STEPS):
-        weights *= (shares / (density @ weights)) @ density
-
+    weights = _start(density, shares)
+    working, hessian, residual = np.empty(0, np.intp), np.empty((0, 0)), np.inf
     for steps_left in reversed(range(_NEWTON_STEPS)):
         weights /= weights.sum()
         mixture = density @ weights
         slope = (shares / mixture) @ density - 1
-        if not steps_left or max(slope.max(), -slope[weights > 0].min()) <= _WANTED_GAP:
+        before, residual = residual, max(slope.max(), -slope[weights > 0].min())
+        if not steps_left or residual <= _WANTED_GAP:
             break
-        working = np.flatnonzero((weights > 0) | (slope > 0))
-        scaled = density[:, working] * (np.sqrt(shares) / mixture)[:, None]
+        needed = np.flatnonzero((weights > 0) | (slope > 0))
+        # The Hessian is most of the cost. It is kept for as long as it makes quick progress.
+        if residual > min(before / 8, 0.01) or not np.isin(needed, working).all():
+            working = np.flatnonzero((weights > 0) | (slope > -residual / 10))
+            hessian = _hessian(density, working, np.sqrt(shares) / mixture)
         step = -weights
-        step[working] += simplex.minimise_nonnegative(
-            scaled.T @ scaled, -slope[working], weights[working]
-        )
+        step[working] += simplex.minimise_nonnegative(hessian, -slope[working], weights[working])
         length = _step_length(density @ step / mixture, shares, float(slope @ step))
         if not length:
             break
         weights = weights + length * step
     return weights, max(float(slope.max()), 0.0)
+
+
+def _start(density: Floats, shares: Floats) -> Floats:
+    """For many observations the optimum of a tenth of them; else a few steps of EM."""
+    n_obs, n_models = density.shape
+    weights = np.full(n_models, 1 / n_models)
+    if n_obs > max(20_000, 100 * n_models):
+        rough = solve(np.asfortranarray(density[::10]), shares[::10] / shares[::10].sum())[0]
+        if (density @ rough).min() > 1e-6:
+            return rough
+    for _ in range(_EM_STEPS):
+        weights *= (shares / (density @ weights)) @ density
+    return weights
+
+
+def _hessian(density: Floats, working: Positions, scale: Floats) -> Floats:
+    """A block of rows at a time, which stays in the processor's cache."""
+    hessian = np.zeros((len(working), len(working)))
+    step = max(256, _BLOCK_ELEMENTS // len(working))
+    for start in range(0, len(density), step):
+        block = density.T[working, start : start + step] * scale[start : start + step]
+        hessian += block @ block.T
+    return hessian
 
 
 def _step_length(change: Floats, shares: Floats, rise: float) -> float:

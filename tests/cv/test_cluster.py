@@ -1,0 +1,130 @@
+"""On a real cluster: worker processes on loopback."""
+
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import pmstack
+from pmstack import Fit
+from pmstack.cores import usable_cores
+from pmstack.cv import LOO, KFold
+from tests.fitting import fitted_regression
+from tests.truth import Regression
+
+MODEL = Regression.simulated(12)
+FIT = MODEL.fit()
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2)
+        yield connected
+
+
+def killer(marker):
+    """A function that ends the first process to call it, and does nothing from then on."""
+
+    def die_once():
+        try:
+            os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
+        except FileExistsError:
+            return
+        os._exit(1)
+
+    return die_once
+
+
+def seeded_hook(before=lambda: None):
+    X, y = MODEL.X, MODEL.y
+
+    def refit(holdout):
+        before()
+        kept = np.delete(np.arange(len(y)), holdout)
+        covariance = np.linalg.inv(X[kept].T @ X[kept] + np.eye(2) / 100)
+        rng = np.random.default_rng(holdout)
+        beta = rng.multivariate_normal(covariance @ X[kept].T @ y[kept], covariance, 4000)
+        return -0.5 * (y[holdout] - beta @ X[holdout].T) ** 2 - 0.5 * np.log(2 * np.pi)
+
+    return refit
+
+
+def by_folds(hook, executor=None):
+    fits = [Fit(FIT, refit=hook), Fit(FIT, refit=hook)]
+    return pmstack.stack(fits, cv=KFold(6, executor=executor)).elpd["model_2"].elpd_i
+
+
+def test_a_worker_uses_one_thread(client):
+    assert client.submit(usable_cores).result() == 1
+
+
+@pytest.mark.parametrize("chunks", [(4, 1000, 500), (1, 250, 4500)], ids=["columns", "draws"])
+def test_psis_survives_a_killed_worker(client, tmp_path, chunks):
+    rng = np.random.default_rng(0)
+    y, mean = rng.normal(size=4500), rng.normal(0, 0.1, (4, 1000, 1))
+    die_once = killer(str(tmp_path / "died"))
+
+    def fragile(block, block_id=None):
+        if sum(block_id) == 3:
+            die_once()
+        return block
+
+    lazy = -0.5 * (da.from_array(y, chunks[2]) - da.from_array(mean, (*chunks[:2], 1))) ** 2
+    found = pmstack.loo(lazy.map_blocks(fragile, meta=np.empty((0, 0, 0))))
+    assert (tmp_path / "died").exists()
+    expected = pmstack.loo(-0.5 * (y - mean) ** 2)
+    xr.testing.assert_allclose(found.elpd_i, expected.elpd_i, rtol=0, atol=1e-11)
+    xr.testing.assert_allclose(found.pareto_k, expected.pareto_k, rtol=0, atol=1e-9)
+
+
+def test_refits_survive_a_killed_worker(client, tmp_path):
+    found = by_folds(seeded_hook(killer(str(tmp_path / "died"))), client)
+    assert (tmp_path / "died").exists()
+    xr.testing.assert_allclose(found, by_folds(seeded_hook()), rtol=0, atol=1e-12)
+
+
+def test_a_model_is_compiled_once_in_each_worker(client):
+    def count_compiles():
+        import nutpie
+
+        nutpie.compiles, original = [], nutpie.compile_pymc_model
+        nutpie.compile_pymc_model = lambda *a, **k: nutpie.compiles.append(1) or original(*a, **k)
+
+    client.run(count_compiles)
+    _, model, fit = fitted_regression()
+    remote, local = (
+        pmstack.stack([Fit(fit, model)], cv=LOO(executor=executor), random_seed=0).elpd["model_1"]
+        for executor in (client, None)
+    )
+    assert (remote.source == "refit").sum() >= 3
+    assert max(client.run(lambda: len(__import__("nutpie").compiles)).values()) == 1
+    xr.testing.assert_allclose(remote.elpd_i, local.elpd_i, rtol=0, atol=1e-9)
+
+
+def test_the_standard_librarys_executors():
+    expected = by_folds(seeded_hook())
+    with (
+        ThreadPoolExecutor(3) as threads,
+        ProcessPoolExecutor(1, get_context("spawn")) as processes,
+    ):
+        unevenly = seeded_hook(lambda: time.sleep(time.monotonic() % 0.01))
+        xr.testing.assert_identical(by_folds(unevenly, threads), expected)
+        xr.testing.assert_allclose(by_folds(seeded_hook(), processes), expected, rtol=0, atol=1e-12)
+        with pytest.raises(pmstack.InputError, match="Model 'model_.': refit= returned"):
+            by_folds(lambda holdout: None, processes)
+    with pytest.raises(pmstack.InputError, match="executor= is a int"):
+        LOO(executor=4)

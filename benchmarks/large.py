@@ -62,9 +62,7 @@ def from_model() -> None:
     draws = rng.normal(x @ y / precision, precision**-0.5, (4, 1000))
     fit = container({"posterior": xr.Dataset({"b": (("chain", "draw"), draws)})})
     took, before, peak = measured(lambda: pmstack.loo(pmstack.Fit(fit, model)))
-    print(
-        f"a model of 200,000 observations (6.4 GB of terms): {took:.0f} s, {peak - before:.2f} GB more"
-    )
+    print(f"a model of 200,000 observations: {took:.0f} s, {peak - before:.2f} GB more")
 
 
 def in_new_process(work: Callable[..., None], *arguments: object) -> None:

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pmstack.errors import InputError, PmstackError, ReliabilityWarning
+from pmstack.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from pmstack import cv, methods, psis
@@ -12,8 +13,7 @@ if TYPE_CHECKING:
     from pmstack.comparison import compare
     from pmstack.elpd import Elpd, loo
     from pmstack.ensemble import Stack, stack
-
-__version__ = "0.1.0"
+    from pmstack.loading import load
 
 __all__ = [
     "Elpd",
@@ -24,6 +24,7 @@ __all__ = [
     "Stack",
     "compare",
     "cv",
+    "load",
     "loo",
     "methods",
     "psis",
@@ -37,6 +38,7 @@ _HOMES = {
     "Fit": "adapters.fit",
     "Stack": "ensemble",
     "compare": "comparison",
+    "load": "loading",
     "loo": "elpd",
     "stack": "ensemble",
     "stack_chains": "chains",

@@ -36,7 +36,7 @@ def stack_chains(
     """
     whole = as_fit(fit)
     with about_model(None):
-        groups = reading.open_data(whole.data)
+        groups = reading.open_data(whole.data, whole.var_name or var_name)
     holders = (
         []
         if isinstance(groups, HeldOut)

@@ -16,7 +16,7 @@ from pmstack.cv.estimate import Estimate
 from pmstack.cv.loo import LOO
 from pmstack.cv.scheme import Scheme, cross_validate
 from pmstack.errors import InputError, about_model, warn
-from pmstack.report import reliability, text
+from pmstack.report import html, reliability, text
 from pmstack.seeds import Seeds
 
 
@@ -92,6 +92,9 @@ class Elpd:
     def __repr__(self) -> str:
         return text.elpd_text(self._estimate)
 
+    def _repr_html_(self) -> str:
+        return html.elpd_html(self._estimate)
+
 
 def loo(
     fit: Any,
@@ -125,8 +128,7 @@ def loo(
     scheme = LOO(r_eff=r_eff, max_refits=max_refits, threads=threads)
     with progress.showing(progressbar):
         elpds = evaluate({"": as_fit(fit)}, scheme, var_name, Seeds.of(random_seed), named=False)
-    if concerns := reliability.concerns({None: elpds[""]._estimate}):
-        warn("\n".join(map(text.printable, concerns)))
+    warn(reliability.concerns({None: elpds[""]._estimate}))
     return elpds[""]
 
 

@@ -1,7 +1,9 @@
 """`stack` and `Stack`: the main job, which only joins the other modules."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import pandas as pd
@@ -9,22 +11,23 @@ import xarray as xr
 
 from pmstack import progress
 from pmstack.adapters import alignment
-from pmstack.adapters.fit import named_fits
-from pmstack.adapters.reading import VarName
+from pmstack.adapters.reading import VarName, named_fits
 from pmstack.arrays import Seed
 from pmstack.combine import means, new_data, posterior, predictive
 from pmstack.cv import names as schemes
 from pmstack.cv.scheme import Scheme
 from pmstack.elpd import Elpd, evaluate
-from pmstack.errors import InputError, require_count, warn
+from pmstack.errors import require_count, warn
 from pmstack.methods import names as methods
 from pmstack.methods import resampling, weighing
 from pmstack.methods.candidates import Inputs
-from pmstack.methods.interface import Method
-from pmstack.report import reliability, table, text
+from pmstack.methods.interface import Method, Weights
+from pmstack.report import html, reliability, table, text
+from pmstack.report.plots import Plots
 from pmstack.report.score import Score
 from pmstack.report.summary import Summary
 from pmstack.seeds import Seeds
+from pmstack.store import writing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,19 +47,21 @@ class Stack:
     """Several models, their weights, and the predictive distribution of their mixture."""
 
     def __init__(
-        self, elpd: Mapping[str, Elpd], method: Method, seeds: Seeds, progressbar: bool
+        self,
+        inputs: Inputs,
+        method: Method,
+        progressbar: bool,
+        saved: tuple[str, Weights] | None = None,
     ) -> None:
-        self._elpd = dict(elpd)
-        self._fits = {name: one._fit for name, one in elpd.items()}
-        self._seeds, self._progressbar = seeds, progressbar
-        estimates = {name: one._estimate for name, one in elpd.items()}
-        lined_up = alignment.by_label({name: one.units for name, one in estimates.items()})
-        self._method = method
-        self._candidates = weighing.candidates(Inputs(self._fits, estimates, lined_up, seeds))
-        found = weighing.weigh(method, self._candidates, seeds.rng("weights"))
-        self._summary = Summary(
-            methods.name_of(method), estimates, lined_up, self._candidates.log_density, found
+        self._fits, self._seeds = inputs.fits, inputs.seeds
+        self._method, self._progressbar = method, progressbar
+        self._candidates = weighing.candidates(inputs)
+        name, found = saved or (
+            methods.name_of(method),
+            weighing.weigh(method, self._candidates, self._seeds.rng("weights")),
         )
+        log_density = self._candidates.log_density
+        self._summary = Summary(name, dict(inputs.estimates), inputs.alignment, log_density, found)
 
     @property
     def weights(self) -> xr.DataArray:
@@ -67,12 +72,25 @@ class Stack:
     @property
     def elpd(self) -> dict[str, Elpd]:
         """Each model's `Elpd`, by name. Pass this to `stack` to weight them in another way."""
-        return dict(self._elpd)
+        return {name: Elpd(one, self._fits[name]) for name, one in self._summary.estimates.items()}
 
     @property
     def gap(self) -> float:
         """At most how much mean score other weights could gain; NaN if nothing was optimised."""
         return self._summary.found.gap
+
+    @property
+    def plot(self) -> Plots:
+        """`weights`, `compare`, `khat`, `pointwise`, `predictive` and `calibration` plots."""
+        draws = partial(self.weight_draws, random_seed=0)
+        return Plots(self._summary, self._method, self._candidates, draws, self.score)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights and every pointwise result to one netCDF file, for `pmstack.load`.
+
+        The fits' draws are not in it. A file that is there is replaced only by a whole new one.
+        """
+        writing.save(Path(path).expanduser(), self._summary, self._method, self._candidates._inputs)
 
     def table(self) -> pd.DataFrame:
         """A row for each model, the best first: the columns of `az.compare`, then pmstack's own."""
@@ -227,7 +245,7 @@ class Stack:
             `elpd_diff` and its standard error `dse`.
         """
         require_count("folds", folds, 2)
-        self._shares()
+        self._summary.require_mixture()
         seeds = self._seeds_or(random_seed)
         rng = (seeds if seeds.given else Seeds.of(0)).rng("score")
         elpd_i = resampling.cross_validated(self._method, self._candidates, folds, rng)
@@ -241,11 +259,7 @@ class Stack:
         return self.score() if small and methods.is_quick(self._method) else None
 
     def _shares(self) -> dict[str, float]:
-        if not self._summary.found.on_simplex:
-            raise InputError(
-                "These weights are not confined to the simplex, so they make no mixture. Use "
-                "predict_mean() for point predictions, or stack with constraint='simplex'."
-            )
+        self._summary.require_mixture()
         return dict(zip(self._summary.names, self._summary.weights.tolist(), strict=True))
 
     def _seeds_or(self, random_seed: Seed) -> Seeds:
@@ -253,6 +267,9 @@ class Stack:
 
     def __repr__(self) -> str:
         return text.stack_text(self._summary, self._quick_score)
+
+    def _repr_html_(self) -> str:
+        return html.stack_html(self._summary, self._quick_score)
 
 
 def stack(
@@ -268,10 +285,10 @@ def stack(
 
     Parameters
     ----------
-    fits : mapping, list or DataFrame
+    fits : mapping, list, DataFrame or path
         Names to fits, each a `Fit` or anything that it takes as `data`. The fits in a list are
-        named ``model_1``, ``model_2``, ... A DataFrame has held-out log densities, a column for
-        each model.
+        named ``model_1``, ``model_2``, ... A DataFrame or a CSV file has held-out log densities,
+        a column for each model.
     method : str or pmstack.methods.Method
         How to weight the models.
     cv : str or an instance from pmstack.cv
@@ -296,7 +313,9 @@ def stack(
     chosen, scheme, seeds = methods.resolve(method), schemes.resolve(cv), Seeds.of(random_seed)
     with progress.showing(progressbar):
         elpd = evaluate(named_fits(fits), scheme, var_name, seeds)
-        result = Stack(elpd, chosen, seeds, progressbar)
-    if concerns := reliability.stack_concerns(result._summary):
-        warn("\n".join(map(text.printable, concerns)))
+        read = {name: one._fit for name, one in elpd.items()}
+        estimates = {name: one._estimate for name, one in elpd.items()}
+        lined_up = alignment.by_label({name: one.units for name, one in estimates.items()})
+        result = Stack(Inputs(read, estimates, lined_up, seeds), chosen, progressbar)
+    warn(reliability.stack_concerns(result._summary))
     return result

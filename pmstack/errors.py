@@ -34,13 +34,20 @@ def about_model(name: str | None) -> Iterator[None]:
         raise
 
 
-def warn(message: str) -> None:
-    """Issue a `ReliabilityWarning` that points at the user's own line."""
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name cannot drive the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def warn(sentences: list[str]) -> None:
+    """Issue one `ReliabilityWarning`, if there is anything to say, at the user's own line."""
+    if not sentences:
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pmstack."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ReliabilityWarning, stacklevel=level)
+    warnings.warn("\n".join(map(printable, sentences)), ReliabilityWarning, stacklevel=level)
 
 
 def require_positive(name: str, value: object) -> None:

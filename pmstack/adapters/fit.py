@@ -4,10 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
-import pandas as pd
-
-from pmstack.errors import InputError
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -17,7 +13,8 @@ class Fit:
     ----------
     data
         An ``InferenceData`` or ``DataTree``; a Dataset or DataArray of log likelihoods; an array
-        of them, ``(draws, obs)`` or ``(chain, draw, obs...)``; a file's path; an `Elpd` or an
+        of them, ``(draws, obs)`` or ``(chain, draw, obs...)``; the path of a netCDF, Zarr or
+        ``.npy`` file; CmdStan's CSV files as a list or a glob; a CmdStanPy fit; an `Elpd` or an
         ArviZ ``ELPDData``; or a 1-D array or Series of held-out log densities.
     model : pymc.Model or bambi.Model, optional
         The model that was fitted. With it pmstack refits unreliable points, computes what the
@@ -61,26 +58,3 @@ class Fit:
 
 def as_fit(data: Any) -> Fit:
     return data if isinstance(data, Fit) else Fit(data)
-
-
-def named_fits(fits: Any) -> dict[str, Fit]:
-    """The user's collection of fits, by name."""
-    if isinstance(fits, list | tuple):
-        pairs = [(f"model_{number}", fit) for number, fit in enumerate(fits, start=1)]
-    elif isinstance(fits, pd.DataFrame) or (
-        isinstance(fits, Mapping) and not hasattr(fits, "to_netcdf")
-    ):
-        pairs = [(str(name), fit) for name, fit in fits.items()]
-    else:
-        raise InputError(
-            f"Expected several fits, but got one {type(fits).__name__}. Pass a dict of them by "
-            "name, a list, or a DataFrame of held-out log densities with a column for each model."
-        )
-    if not pairs:
-        raise InputError("No fits were given. Pass at least one, as in {'linear': idata}.")
-    names = pd.Index([name for name, _ in pairs])
-    if names.has_duplicates:
-        raise InputError(
-            f"Two models are named {names[names.duplicated()][0]!r}. Give each its own name."
-        )
-    return {name: as_fit(fit) for name, fit in pairs}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from pmstack.adapters.generations import Groups, HeldOut
 from pmstack.adapters.observations import Observations
 from pmstack.adapters.transforms import Transform
 from pmstack.arrays import SAMPLE_DIMS, Floats
+from pmstack.errors import InputError
 from pmstack.psis.matrix import Matrix
 
 if TYPE_CHECKING:
@@ -43,6 +45,28 @@ class FitData:
     transform: Transform | None
     log_jacobian: Floats
     model: "BoundModel | None" = None
+    paths: tuple[Path, ...] = ()
+    saved_fingerprint: Floats | None = None
+
+    def fingerprint(self) -> Floats:
+        """A few numbers that tell this fit's draws from any other's."""
+        if self.saved_fingerprint is not None:
+            return self.saved_fingerprint
+        if isinstance(self.densities, HeldOut):
+            columns = self.densities.elpd_i.values.reshape(-1, 1)
+        else:
+            positions = np.linspace(0, self.observations.size - 1, 16).round().astype(np.intp)
+            columns = self.densities.columns(np.unique(positions))
+        columns = np.maximum(columns, -1e6)
+        return np.concatenate([[len(columns)], columns[0], columns[-1], columns.mean(axis=0)])
+
+    def require_draws(self) -> None:
+        """Refuse the stub of a fit that a saved stack holds."""
+        if self.saved_fingerprint is not None:
+            raise InputError(
+                "this needs its draws, which a saved stack does not hold. Hand the fits back with "
+                "pmstack.load(path, fits=...)."
+            )
 
     @cached_property
     def r_eff(self) -> float:

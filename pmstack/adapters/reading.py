@@ -1,15 +1,15 @@
 """Read whatever a user holds."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.adapters import files, generations, outcomes, transforms
-from pmstack.adapters.fit import Fit
+from pmstack.adapters import density_table, files, generations, outcomes, transforms
+from pmstack.adapters.fit import Fit, as_fit
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.generations import Groups, HeldOut
 from pmstack.adapters.observations import Observations
@@ -25,17 +25,48 @@ VarName = str | Sequence[str] | None
 _UNNAMED = "log_likelihood"
 
 
+def named_fits(fits: Any) -> dict[str, Fit]:
+    """The user's collection of fits, by name."""
+    if isinstance(fits, str | os.PathLike):
+        with about_model(None):
+            path, *more = files.paths_of(fits) or []
+            fits = files.open_table(path) if not more and files.kind_of(path) == "table" else fits
+    if isinstance(fits, pd.DataFrame):
+        density_table.require_only_models(fits)
+    if isinstance(fits, list | tuple):
+        pairs = [(f"model_{number}", fit) for number, fit in enumerate(fits, start=1)]
+    elif isinstance(fits, pd.DataFrame) or (
+        isinstance(fits, Mapping) and not hasattr(fits, "to_netcdf")
+    ):
+        pairs = [(str(name), fit) for name, fit in fits.items()]
+    else:
+        raise InputError(
+            f"Expected several fits, but got one {type(fits).__name__}. Pass a dict of them by "
+            "name, a list, or a DataFrame or CSV file of held-out log densities "
+            "with a column for each model."
+        )
+    if not pairs:
+        raise InputError("No fits were given. Pass at least one, as in {'linear': idata}.")
+    names = pd.Index([name for name, _ in pairs])
+    if names.has_duplicates:
+        raise InputError(
+            f"Two models are named {names[names.duplicated()][0]!r}. Give each its own name."
+        )
+    return {name: as_fit(fit) for name, fit in pairs}
+
+
 def read(fit: Fit, name: str | None = None, var_name: VarName = None) -> FitData:
     """Open a fit and check what can be checked without reading its draws."""
     with about_model(name):
         transform = transforms.resolve(fit.transform)
-        content = open_data(fit.data)
+        wanted = fit.var_name or var_name
+        content = open_data(fit.data, wanted)
         densities: Matrix | HeldOut
         model = None
         if isinstance(content, HeldOut):
             groups, densities, layout = {}, content, Observations.of([content.elpd_i])
         else:
-            groups, wanted = dict(content), fit.var_name or var_name
+            groups = dict(content)
             model = None if fit.model is None else _bind(fit, groups, wanted)
             if model is None or model.stored:
                 densities, layout = log_likelihood(groups, wanted)
@@ -56,7 +87,16 @@ def read(fit: Fit, name: str | None = None, var_name: VarName = None) -> FitData
                 )
             observed, log_jacobian = transform.undo(observed, layout)
         return FitData(
-            name, fit, groups, layout, densities, observed, transform, log_jacobian, model
+            name,
+            fit,
+            groups,
+            layout,
+            densities,
+            observed,
+            transform,
+            log_jacobian,
+            model,
+            tuple(files.paths_of(fit.data) or ()),
         )
 
 
@@ -75,10 +115,12 @@ def _bind(fit: Fit, groups: Groups, var_name: VarName) -> "BoundModel":
     return BoundModel(fit.model, groups, choose, fit.sample_kwargs)
 
 
-def open_data(data: Any) -> Groups | HeldOut:
+def open_data(data: Any, var_name: VarName = None) -> Groups | HeldOut:
     """The groups of a fit, or held-out densities."""
-    if isinstance(data, str | os.PathLike):
-        return files.open_fit(data)
+    if (paths := files.paths_of(data)) is not None:
+        data = files.open_fit(paths, [var_name] if isinstance(var_name, str) else var_name or ())
+        if isinstance(data, dict):
+            return data
     if (held_out := generations.from_elpd_data(data)) is not None:
         return held_out
     if (groups := generations.groups_of(data)) is not None:

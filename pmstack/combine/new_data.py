@@ -41,6 +41,8 @@ def read(
     )
     models = {name: fit.model for name, fit in fits.items() if fit.model is not None}
     if not models:
+        with about_model(next(iter(fits))):
+            next(iter(fits.values())).require_draws()
         raise InputError("New data need the models. Pass each fit as pmstack.Fit(idata, model).")
 
     # A formula picks its own columns from a frame, so others may be there too.
@@ -73,6 +75,7 @@ def predict(
 def source_of(fits: Mapping[str, FitData], new: NewData | None, seeds: Seeds, name: str) -> Source:
     """A model's predictive draws for new data, or without any, its own `predictions`."""
     fit = fits[name]
+    fit.require_draws()
     source = _stored(fit) if new is None else _drawn(fit, new, seeds.integer(f"draw {name}"))
     return on_outcome_scale(fit, source)
 
@@ -162,6 +165,7 @@ def _drawn(fit: FitData, new: NewData, seed: int) -> Source:
 
 
 def _prepared(fit: FitData, new: NewData) -> Any:
+    fit.require_draws()
     if fit.model is None:
         raise InputError(
             "it has a share of the mixture, so new data need its model. Pass "

@@ -32,6 +32,8 @@ def posterior(
     """A container with the mixed draws of these variables, and each draw's model."""
     posteriors = {}
     for name, fit in fits.items():
+        with about_model(name):
+            fit.require_draws()
         if "posterior" not in fit.groups or not fit.groups["posterior"].data_vars:
             raise InputError(f"Model {name!r}: it has no posterior. Pass its whole InferenceData.")
         posteriors[name] = fit.groups["posterior"]

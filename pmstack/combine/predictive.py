@@ -47,6 +47,7 @@ def on_outcome_scale(fit: FitData, source: Source) -> Source:
 def source_of(fits: Mapping[str, FitData], seeds: Seeds, name: str) -> Source:
     """A model's predictive draws at the data that it was fitted to."""
     fit = fits[name]
+    fit.require_draws()
     source = sources.stored_predictive(fit, "posterior_predictive")
     if source is None and fit.model is not None:
         source = sources.replicated(fit.model, seeds.integer(f"draw {name}"))

@@ -42,7 +42,7 @@ class Estimate:
     source: Array
     reliable: Mask
     lpd: float
-    r_eff: Floats | None = None
+    r_eff: Floats
     can_refit: bool = False
     problems: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -54,7 +54,10 @@ class Estimate:
         """An estimate to fill in: all its numbers are NaN, and all its units reliable."""
         elpd_i, pareto_k, mcse_i = np.full((3, units.size), np.nan)
         sources, reliable = np.full(units.size, source, object), np.ones(units.size, bool)
-        return cls(scheme, units, n_draws, elpd_i, pareto_k, mcse_i, sources, reliable, np.nan)
+        r_eff = np.broadcast_to(1.0, units.size)
+        return cls(
+            scheme, units, n_draws, elpd_i, pareto_k, mcse_i, sources, reliable, np.nan, r_eff
+        )
 
     @property
     def elpd(self) -> float:

@@ -38,6 +38,7 @@ class HeldOutPredictive:
     """The fit's predictive draws under the PSIS weights, and a refit's own where there was one."""
 
     def __init__(self, fit: FitData, estimate: Estimate, seed: int) -> None:
+        fit.require_draws()
         if not isinstance(fit.densities, Matrix) or estimate.scheme not in ("loo", "kfold"):
             raise InputError(
                 "this method needs its held-out predictive draws. Pass the fit itself, with its "
@@ -65,7 +66,7 @@ class HeldOutPredictive:
             log_ratios = np.ascontiguousarray(-self.matrix.columns(own).T)
             # Where a draw rules the point out, the point is flagged, and the others must do.
             log_ratios[log_ratios == np.inf] = -1e300
-            r_eff = np.ones(len(own)) if self.estimate.r_eff is None else self.estimate.r_eff[own]
+            r_eff = self.estimate.r_eff[own]
             weights[by_psis] = np.exp(plain.smooth(log_ratios, pareto.tail_length(size, r_eff))[0])
         for row in np.flatnonzero(~by_psis):
             values = self._refitted(positions[row])
@@ -122,6 +123,7 @@ class HeldOutPredictive:
 
 def replicates(fit: FitData, count: int, rng: np.random.Generator) -> Floats:
     """Up to `count` data sets from the in-sample predictive, (sets, obs, values)."""
+    fit.require_draws()
     draws = outcomes.predicted_values(
         fit.groups, fit.observations, np.arange(fit.observations.size)
     )

@@ -67,6 +67,9 @@ def refitter_of(fit: FitData) -> Refitter | None:
 
 
 def can_refit(fit: FitData) -> bool:
+    """A hook that is of no use is refused here, and not only once a point needs it."""
+    if fit.given.refit is not None:
+        Hook(fit.given.refit, fit.observations)
     return owner_of(fit) is not None
 
 

@@ -38,6 +38,7 @@ class AIC(WholeDataMethod):
 
     def _aic(self, name: str, fit: FitData) -> float:
         count = (self.n_parameters or {}).get(name)
+        fit.require_draws()
         if not isinstance(fit.densities, Matrix):
             raise InputError("AIC needs its log likelihood, not held-out densities. Pass the fit.")
         totals = np.sum([block.sum(axis=1) for _, block in fit.densities.blocks()], axis=0)

@@ -1,8 +1,7 @@
 """`Candidates`: the models as a weighting method sees them."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,8 +14,6 @@ from pmstack.cv.predictive import HeldOutPredictive, Predictive
 from pmstack.errors import InputError, about_model
 from pmstack.seeds import Seeds
 
-T = TypeVar("T")
-
 _BLOCK_ELEMENTS = 1 << 23
 
 
@@ -28,13 +25,7 @@ class Inputs:
     estimates: Mapping[str, Estimate]
     alignment: Alignment
     seeds: Seeds
-    _kept: dict[Hashable, Any] = field(default_factory=dict)
-
-    def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
-        if key not in self._kept:
-            self._kept[key] = compute()
-        result: T = self._kept[key]
-        return result
+    terms: dict[str, Array] = field(default_factory=dict)
 
     def observed(self) -> Floats:
         for name, fit in self.fits.items():
@@ -85,9 +76,7 @@ class Candidates:
     rows: Positions
     _inputs: Inputs
 
-    def pointwise(
-        self, key: Hashable, compute: Callable[[Floats, list[Predictive]], Array]
-    ) -> Array:
+    def pointwise(self, key: str, compute: Callable[[Floats, list[Predictive]], Array]) -> Array:
         """Something for each observation, from the held-out predictive distributions.
 
         ``compute(observed, predictives)`` gets a block of outcomes, (block, values), and for each
@@ -95,17 +84,15 @@ class Candidates:
         (block, ...). The result is kept under `key` for later calls.
         """
         inputs = self._inputs
-
-        def for_all() -> Array:
+        if key not in inputs.terms:
             n, blocks = inputs.alignment.observations.size, []
             for block in inputs.predictives(np.arange(n)):
                 blocks.append(compute(*block))
                 if len(blocks) == 1:
                     remedy = "Use fewer models or observations, or method='stacking'."
                     memory.require(3 * n * blocks[0][:1].nbytes, "This method's terms", remedy)
-            return np.concatenate(blocks)
-
-        return inputs.kept(key, for_all)[self.rows]
+            inputs.terms[key] = np.concatenate(blocks)
+        return inputs.terms[key][self.rows]
 
     def _take(self, rows: Positions) -> "Candidates":
         return replace(

@@ -55,6 +55,19 @@ class Method(ABC):
         """One weight for each model, in the order of `candidates.names`."""
 
 
+@dataclass(frozen=True)
+class Unsaved(Method):
+    """In a loaded stack, stands for a method that held a user's own code or fit."""
+
+    name: str
+
+    def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
+        raise InputError(
+            f"The method {self.name} holds code or a fit, which a saved stack does not keep. Give "
+            "it again, with pmstack.stack(loaded.elpd, method)."
+        )
+
+
 def softmax(scores: Floats) -> Floats:
     """Weights in proportion to exp(scores), along the last axis."""
     weights = np.exp(scores - _best(scores))

@@ -8,7 +8,7 @@ from pmstack import progress
 from pmstack.arrays import Floats
 from pmstack.errors import InputError
 from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method
+from pmstack.methods.interface import Method, Unsaved
 from pmstack.methods.weighing import weigh
 from pmstack.methods.whole_data import WholeDataMethod
 from pmstack.psis.plain import log_sum_exp
@@ -53,6 +53,10 @@ def mixture(log_density: Floats, weights: Floats) -> Floats:
     """log Σ_k w_k p_ik for each observation."""
     with np.errstate(divide="ignore"):
         return log_sum_exp(log_density + np.log(weights))
+
+
+def can_resample(method: Method, candidates: Candidates) -> bool:
+    return not isinstance(method, WholeDataMethod | Unsaved) and len(candidates.rows) > 1
 
 
 def _require_pointwise(method: Method, candidates: Candidates) -> None:

@@ -27,6 +27,7 @@ def for_each_fit(candidates: Candidates, compute: Callable[[str, FitData], T]) -
 
 
 def model_of(fit: FitData, need: str, otherwise: str = "") -> "BoundModel":
+    fit.require_draws()
     if fit.model is None:
         raise InputError(f"{need} needs its model. Pass pmstack.Fit(idata, model){otherwise}.")
     return fit.model

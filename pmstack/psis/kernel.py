@@ -116,11 +116,11 @@ def bring_forward(
 def _mean_log1p(thetas: Floats, excess: Floats, run: int, products: Floats, out: Floats) -> None:
     """Set `out` to the mean of log(1 − θ x) for each θ, with one log for each `run` of factors.
 
-    `run` is a multiple of 4.
+    `run` is a multiple of 4; with 0 each factor gets a log of its own.
     """
     length = len(excess)
     out[:] = 0.0
-    for first in range(0, length, run):
+    for first in range(0, length if run else 0, max(run, 1)):
         products[:] = 1.0
         for j in range(first, min(first + run, length), 4):
             a = excess[j]
@@ -153,8 +153,6 @@ def _fit_pareto(excess: Floats, steps: Floats, work: Floats) -> tuple[float, flo
         thetas[g] = 1 / excess[0] + steps[min(g, size - 1)] / quartile
     # No factor is below e⁻⁹ or above the first one, so a run this long stays in range.
     run = 4 * int(175 / max(9.0, math.log(1 - thetas[0] * excess[0])))
-    if run <= 0:
-        return np.nan, np.nan
     _mean_log1p(thetas, excess, run, profile, shapes)
     for g in range(padded):
         profile[g] = length * (log(-thetas[g] / shapes[g]) - shapes[g] - 1)

@@ -46,7 +46,7 @@ def smooth(
         short or too tied to be fitted, and so is left as it is.
     """
     if not isinstance(log_ratios, xr.DataArray):
-        _require_memory(np.size(log_ratios))
+        _require_memory(getattr(log_ratios, "size", 0))
         values = np.asarray(log_ratios, dtype=float)
         return _smooth(values, 2 if values.ndim > 2 else 1, r_eff, tail_length)
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from pmstack.cv.estimate import Estimate, standard_error
-from pmstack.methods.resampling import mixture
 from pmstack.report import reliability
 from pmstack.report.reliability import counted, unit_of
 from pmstack.report.score import Score
@@ -84,8 +83,7 @@ def _interchangeable(summary: Summary) -> list[str]:
 def _gain(summary: Summary, score: Score | None) -> list[str]:
     best = summary.ranking[0]
     if score is None:
-        with np.errstate(invalid="ignore"):
-            gains = mixture(summary.log_density, summary.weights) - summary.log_density[:, best]
+        gains = summary.gains()
         gain, se, how = (
             float(gains.sum()),
             standard_error(gains),

@@ -6,7 +6,6 @@ import xarray as xr
 
 from pmstack.arrays import Floats
 from pmstack.cv.estimate import standard_error
-from pmstack.methods.resampling import mixture
 from pmstack.report.summary import Summary
 
 
@@ -46,7 +45,7 @@ class Score:
             summary.names[best],
             float(gains.sum()),
             standard_error(gains),
-            float(mixture(summary.log_density, summary.weights).sum()),
+            float(summary.mixture().sum()),
         )
 
     def __repr__(self) -> str:

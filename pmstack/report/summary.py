@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmstack.adapters.alignment import Alignment
-from pmstack.arrays import Floats
+from pmstack.arrays import Array, Floats
 from pmstack.cv.estimate import Estimate, standard_error
+from pmstack.errors import InputError
+from pmstack.methods import resampling
 from pmstack.methods.interface import Weights
 
 
@@ -39,6 +41,30 @@ class Summary:
         """The models' positions, the best elpd first."""
         elpd = [estimate.elpd for estimate in self.estimates.values()]
         return sorted(range(len(elpd)), key=lambda model: -elpd[model])
+
+    def lined_up(self, field: str) -> Array:
+        """One pointwise attribute of all the estimates, (models, obs)."""
+        order = self.alignment.order
+        return np.array([getattr(one, field)[order[name]] for name, one in self.estimates.items()])
+
+    def require_mixture(self) -> None:
+        if not self.found.on_simplex:
+            raise InputError(
+                "These weights are not confined to the simplex, so they make no mixture. Use "
+                "predict_mean() for point predictions, or stack with constraint='simplex'."
+            )
+
+    def point_weights(self) -> Floats:
+        """(obs, models)."""
+        return np.broadcast_to(self.weights, self.log_density.shape)
+
+    def mixture(self) -> Floats:
+        """The mixture's log density of each observation."""
+        return resampling.mixture(self.log_density, self.point_weights())
+
+    def gains(self) -> Floats:
+        """`mixture` less the log densities of the best single model."""
+        return self.mixture() - self.log_density[:, self.ranking[0]]
 
     def difference(self, model: int, reference: int) -> tuple[float, float]:
         """One model's elpd less another's, and the standard error of that."""

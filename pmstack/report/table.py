@@ -1,5 +1,6 @@
 """The comparison table, with the columns of the installed ArviZ and then pmstack's own."""
 
+import json
 import math
 from statistics import NormalDist
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from pmstack.adapters import generations
 from pmstack.cv.estimate import Estimate
-from pmstack.errors import InputError
+from pmstack.errors import InputError, printable
 from pmstack.report.summary import Summary
 
 
@@ -37,6 +38,24 @@ def facts(summary: Summary, reference: str | None = None) -> pd.DataFrame:
             **{name: float(values[model]) for name, values in summary.found.columns.items()},
         }
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def as_csv(summary: Summary) -> str:
+    """`facts`. A name that a spreadsheet would run as a formula gets an apostrophe in front."""
+    names = (
+        "'" * name.lstrip().startswith(tuple("=+-@")) + printable(name) for name in summary.names
+    )
+    table = facts(summary).rename(dict(zip(summary.names, names, strict=True)))
+    return str(table.to_csv(index_label="model", lineterminator="\n")).rstrip("\n")
+
+
+def as_json(summary: Summary) -> str:
+    """`facts` by model name, with null for what is not finite."""
+    rows = {
+        name: {key: value if math.isfinite(value) else None for key, value in row.items()}
+        for name, row in facts(summary).to_dict("index").items()
+    }
+    return json.dumps(rows, indent=2, allow_nan=False)
 
 
 def like_arviz(summary: Summary, reference: str | None = None, scale: str = "log") -> pd.DataFrame:

@@ -6,6 +6,7 @@ import numpy as np
 from rich.cells import cell_len
 
 from pmstack.cv.estimate import Estimate
+from pmstack.errors import printable
 from pmstack.report import diagnosis, table
 from pmstack.report.reliability import counted, unit_of
 from pmstack.report.score import Score
@@ -19,11 +20,6 @@ SCHEMES = {
     "waic": "WAIC",
 }
 _WIDTH = 96
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a name cannot drive the terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def number(value: float, decimals: int = 1) -> str:

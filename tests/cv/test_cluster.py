@@ -124,7 +124,7 @@ def test_the_standard_librarys_executors():
         unevenly = seeded_hook(lambda: time.sleep(time.monotonic() % 0.01))
         xr.testing.assert_identical(by_folds(unevenly, threads), expected)
         xr.testing.assert_allclose(by_folds(seeded_hook(), processes), expected, rtol=0, atol=1e-12)
-        with pytest.raises(pmstack.InputError, match="Model 'model_.': refit= returned"):
+        with pytest.raises(pmstack.InputError, match=r"Model 'model_\d': refit= returned"):
             by_folds(lambda holdout: None, processes)
     with pytest.raises(pmstack.InputError, match="executor= is a int"):
         LOO(executor=4)

@@ -124,7 +124,7 @@ def test_mixed_schemes_are_pointed_out():
         (lambda: KFold(1), "at least 2"),
         (lambda: KFold(25), "24 observations cannot fill 25 folds"),
         (lambda: KFold(groups=SITE, stratify=SITE), "only one"),
-        (lambda: KFold(folds=[0, 1]), "one label for each"),
+        (lambda: KFold(folds=[0, 1]), "one for each"),
         (lambda: KFold(folds=[None, *SITE[1:]]), "no label at obs=100"),
         (lambda: KFold(), r"Fit\(idata, model\)"),
         (lambda: LeaveGroupOut("county"), "'county' is not a dim or coord"),

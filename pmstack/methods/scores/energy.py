@@ -26,7 +26,7 @@ def maximise(candidates: Candidates, beta: float, scalar_only: bool) -> Weights:
             f"CRPS is for scalar outcomes, and each of these has {width} values. Use "
             "method='stacking-energy'."
         )
-    each = candidates.pointwise(("energy", beta), partial(forms, beta=beta))
+    each = candidates.pointwise(f"energy {beta:g}", partial(forms, beta=beta))
     return simplex.minimise_quadratic(np.average(each, axis=0, weights=candidates.counts))
 
 

@@ -64,13 +64,13 @@ def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:
 
 
 def _start(density: Floats, shares: Floats) -> Floats:
-    """For many observations the optimum of a tenth of them; else a few steps of EM."""
+    """A few steps of EM; for many observations, from near the optimum of a tenth of them."""
     n_obs, n_models = density.shape
     weights = np.full(n_models, 1 / n_models)
     if n_obs > max(20_000, 100 * n_models):
         rough = solve(np.asfortranarray(density[::10]), shares[::10] / shares[::10].sum())[0]
-        if (density @ rough).min() > 1e-6:
-            return rough
+        # The other observations may need a model that this tenth has no use for.
+        weights = 0.8 * rough + 0.2 * weights
     for _ in range(_EM_STEPS):
         weights *= (shares / (density @ weights)) @ density
     return weights

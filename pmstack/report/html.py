@@ -1,0 +1,145 @@
+"""The HTML forms of `Stack` and `Elpd`.
+
+Styles are inline, because notebooks strip style sheets, and colours are the page's own or
+see-through, so that they suit any theme. There is no script.
+"""
+
+from collections.abc import Sequence
+from html import escape
+
+import numpy as np
+
+from pmstack.cv.estimate import Estimate
+from pmstack.errors import printable
+from pmstack.report import diagnosis, text
+from pmstack.report.score import Score
+from pmstack.report.summary import Summary
+
+_SHOWN_MODELS = 12
+_SHOWN_SENTENCES = 8
+_CELL = "padding:3px 9px;border:0;background:none;white-space:nowrap;"
+_RULE = "border-bottom:1px solid rgba(128,128,128,.35);"
+
+
+def stack_html(summary: Summary, score: Score | None) -> str:
+    header, *rows = text.stack_rows(summary)
+    figures = [
+        at for at, name in enumerate(header) if at > 1 and name not in ("repaired", "unreliable")
+    ]
+    heading = ["model", "weight", *(header[at] for at in figures), "reliability"]
+    largest = max(np.abs(summary.weights).max(), 1.0)
+    cells = {}
+    for model, row in zip(summary.ranking, rows, strict=True):
+        cells[model] = [
+            _name(row[0]),
+            _bar(abs(summary.weights[model]) / largest) + row[1],
+            *(row[at] for at in figures),
+            _reliability(summary.estimates[row[0]]),
+        ]
+    # The models that carry the weight, and then those with the best elpd.
+    by_interest = sorted(cells, key=lambda model: -abs(summary.weights[model]).round(3))
+    shown = set(by_interest[: _SHOWN_MODELS if len(cells) > _SHOWN_MODELS + 3 else None])
+    body = _table(heading, [row for model, row in cells.items() if model in shown])
+    if rest := [model for model in cells if model not in shown]:
+        doubtful = sum(not summary.estimates[summary.names[m]].reliable.all() for m in rest)
+        label = f"{len(rest)} more models, with weight {summary.weights[rest].sum():.3f} in all"
+        label += f"; {doubtful} with unreliable points" if doubtful else ""
+        body += _folded(label, _table(heading, [cells[model] for model in rest]))
+    return _report(text.stack_title(summary), body, diagnosis.of_stack(summary, score))
+
+
+def elpd_html(estimate: Estimate) -> str:
+    header, *rows = text.elpd_rows(estimate)
+    figures = f"<div>{text.elpd_figures(estimate)} &nbsp; {_reliability(estimate)}</div>"
+    table = _table(header, [list(map(_safe, row)) for row in rows])
+    return _report(text.elpd_title(estimate), figures + table, diagnosis.of_elpd(estimate))
+
+
+def page(title: str, report: str, figures: Sequence[tuple[str, str]]) -> str:
+    """A whole document. `figures` are captions with base64 PNG images."""
+    images = "".join(
+        f'<figure><figcaption>{_safe(caption)}</figcaption><img alt="{_safe(caption)}" '
+        f'src="data:image/png;base64,{image}"></figure>'
+        for caption, image in figures
+    )
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{_safe(title)}</title><style>:root{{color-scheme:light dark}}"
+        "body{font-family:system-ui,sans-serif;max-width:62em;margin:2em auto;padding:0 1em}"
+        "main{display:grid;grid-template-columns:repeat(auto-fit,minmax(min(26em,100%),1fr));gap:1.5em}"
+        "figure{margin:0}figcaption{font-size:14px;margin:.4em 0}img{width:100%;border-radius:4px}"
+        f"</style></head><body>{report}<main>{images}</main></body></html>"
+    )
+
+
+def _safe(value: str) -> str:
+    return escape(printable(value))
+
+
+def _name(name: str) -> str:
+    style = "max-width:22em;overflow:hidden;text-overflow:ellipsis"
+    return f'<div title="{_safe(name)}" style="{style}">{_safe(name)}</div>'
+
+
+def _bar(share: float) -> str:
+    return (
+        '<span style="display:inline-block;width:7em;height:.7em;margin-right:.6em;'
+        'background:rgba(128,128,128,.2)"><span style="display:block;height:100%;'
+        f'width:{100 * share:.1f}%;background:#3d8fd1"></span></span>'
+    )
+
+
+def _reliability(estimate: Estimate) -> str:
+    unreliable, repaired = int((~estimate.reliable).sum()), int(estimate.repaired.sum())
+    if unreliable:
+        style = "background:rgba(230,120,0,.3);border-radius:3px;padding:1px 5px"
+        return f'<span style="{style}">⚠ {unreliable} unreliable</span>'
+    if repaired:
+        return f"✓ {repaired} repaired"
+    return "not checked" if estimate.scheme == "held-out" else "✓ reliable"
+
+
+def _table(heading: list[str], rows: list[list[str]]) -> str:
+    def line(cells: Sequence[str], tag: str, style: str) -> str:
+        sides = [
+            "left" if heading[at] == "reliability" or not at else "right"
+            for at in range(len(cells))
+        ]
+        return (
+            '<tr style="background:none">'
+            + "".join(
+                f'<{tag} style="{_CELL}{style}text-align:{side}">{cell}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            + "</tr>"
+        )
+
+    return (
+        '<div style="overflow:auto;max-height:34em;margin:.5em 0"><table style="border:0;margin:0;'
+        'border-collapse:collapse;color:inherit;font-size:inherit;font-variant-numeric:tabular-nums">'
+        f"<thead>{line(list(map(_safe, heading)), 'th', _RULE)}</thead>"
+        f"<tbody>{''.join(line(row, 'td', '') for row in rows)}</tbody></table></div>"
+    )
+
+
+def _folded(label: str, content: str) -> str:
+    summary = f'<summary style="cursor:pointer;display:list-item;opacity:.8">{label}</summary>'
+    return f"<details>{summary}{content}</details>"
+
+
+def _report(title: str, body: str, sentences: list[str]) -> str:
+    def listed(items: list[str]) -> str:
+        lines = "".join(f"<li>{_safe(item)}</li>" for item in items)
+        style = "margin:.5em 0;padding-left:1.3em;max-width:60em;overflow-wrap:anywhere"
+        return f'<ul style="{style}">{lines}</ul>'
+
+    about_one = [sentence for sentence in sentences if sentence.startswith("Model ")]
+    hidden = about_one[3:] if len(sentences) > _SHOWN_SENTENCES else []
+    notes = listed([sentence for sentence in sentences if sentence not in hidden])
+    notes += _folded(f"{len(hidden)} more notes on single models", listed(hidden)) if hidden else ""
+    # The classes keep MathJax from reading a name with dollar signs as a formula.
+    return (
+        '<div class="pmstack tex2jax_ignore mathjax_ignore" style="font-size:13px;line-height:1.4">'
+        f'<div style="font-weight:600">{_safe(title)}</div>{body}{notes}</div>'
+    )

@@ -1,0 +1,99 @@
+"""Plots with a mark for each observation."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pmstack.arrays import Array
+from pmstack.errors import InputError
+from pmstack.report.plots.style import Canvas, bins_of, literal
+from pmstack.report.reliability import unit_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELLED = 3
+
+
+def khat(canvas: Canvas) -> "Axes":
+    summary = canvas.summary
+    estimates = list(summary.estimates.values())
+    pareto_k, repaired, reliable = map(summary.lined_up, ("pareto_k", "repaired", "reliable"))
+    if np.isnan(pareto_k).all():
+        raise InputError("These densities were not found by PSIS, so they have no k̂. Use cv='loo'.")
+    ax, n = canvas.axes(), pareto_k.shape[1]
+    top = max(pareto_k[np.isfinite(pareto_k)].max(initial=0), 0.8) + 0.15
+    heights = np.minimum(pareto_k, top)
+    for model in sorted(range(len(heights)), key=lambda model: model in canvas.coloured):
+        dots = ax.scatter(
+            range(n), heights[model], _size(n), canvas.colour(model), lw=0, rasterized=n > 2000
+        )
+        canvas.key(canvas.name(model) if model in canvas.coloured else "others", dots)
+    for label, marked, style in (
+        ("repaired", repaired, {"facecolors": "none", "edgecolors": canvas.ink, "s": 90}),
+        ("unreliable", ~reliable, {"marker": "x", "color": canvas.ink, "s": 45}),
+    ):
+        if marked.any():
+            canvas.key(label, ax.scatter(np.nonzero(marked)[1], heights[marked], lw=0.9, **style))
+    threshold = min(estimate.k_threshold for estimate in estimates)
+    canvas.key(
+        f"threshold, {threshold:.2f}", ax.axhline(threshold, color=canvas.ink, ls="--", lw=0.8)
+    )
+
+    worst = np.nan_to_num(np.fmax.reduce(pareto_k, axis=0), nan=-np.inf, posinf=np.inf)
+    placed: list[tuple[float, float]] = []
+    for position in np.argsort(-worst, kind="stable")[:_LABELLED]:
+        height, right = min(worst[position], top), position > n / 2
+        if any(abs(position - x) < n / 3 and abs(height - y) < top / 14 for x, y in placed):
+            continue
+        placed.append((position, height))
+        label = literal(summary.alignment.observations.label(position))
+        ax.annotate(
+            label + (" (k̂ = inf)" if worst[position] == np.inf else ""),
+            (position, height),
+            xytext=(-8 if right else 8, 0),
+            textcoords="offset points",
+            ha="right" if right else "left",
+            va="center",
+            fontsize="small",
+        )
+    ax.locator_params(axis="x", integer=True)
+    return canvas.finish(f"{unit_of(estimates[0])}, by position", r"Pareto $\hat{k}$")
+
+
+def pointwise(canvas: Canvas, x: Array | None, name: str) -> "Axes":
+    summary, ax = canvas.summary, canvas.axes()
+    n = len(summary.log_density)
+    places, categorical = canvas.on_axis(np.arange(n) if x is None else x)
+    bins = bins_of(places, n if categorical else int(np.clip(n // 8, 2, 20)))
+    centres = [places[own].mean() for own in bins]
+    with np.errstate(invalid="ignore"):
+        gains = summary.log_density - summary.mixture()[:, None]
+    gains[~np.isfinite(gains)] = np.nan
+    ax.axhline(0, color=canvas.ink, lw=0.6)
+    for rank, model in enumerate(canvas.coloured):
+        colour, own_gains = canvas.colour(model), gains[:, model]
+        shift = 0.6 * ((rank + 0.5) / len(canvas.coloured) - 0.5) * categorical
+        ax.scatter(
+            places + shift,
+            own_gains,
+            _size(n),
+            colour,
+            alpha=0.45 if n < 500 else 0.15,
+            lw=0,
+            rasterized=n > 2000,
+        )
+        means = [own_gains[own].mean() for own in bins]
+        style = {"ls": "", "marker": "_", "ms": 12, "mew": 2.5} if categorical else {"lw": 2}
+        canvas.key(
+            canvas.name(model), ax.plot(np.add(centres, shift), means, color=colour, **style)[0]
+        )
+    # A few very bad predictions would flatten all the rest.
+    low, high = np.nanquantile(gains[:, canvas.coloured], [0.02, 1])
+    if high > low:
+        ax.set_ylim(max(ax.get_ylim()[0], low - 0.3 * (high - low)), high + 0.08 * (high - low))
+    return canvas.finish(literal(name), "log density less the mixture's")
+
+
+def _size(n: int) -> float:
+    return float(np.clip(250 / np.sqrt(n), 4, 26))

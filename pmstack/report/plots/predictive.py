@@ -1,0 +1,136 @@
+"""The posterior predictive of the models and the mixture, against the data."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pmstack.arrays import Array, Floats
+from pmstack.cv.predictive import replicates
+from pmstack.errors import InputError, about_model
+from pmstack.methods.candidates import Inputs
+from pmstack.report.plots.style import PALETTE, Canvas, bins_of, literal
+from pmstack.report.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ELEMENTS = 1 << 21
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The data, (obs,), and (draws, obs) of some models, by position, and of the mixture."""
+
+    name: str
+    observed: Floats
+    models: dict[int, Floats]
+    mixture: Floats
+
+    @classmethod
+    def of(cls, summary: Summary, inputs: Inputs) -> "Sample":
+        observed = inputs.observed()
+        if observed.shape[1] > 1:
+            raise InputError(
+                "This plot is for scalar outcomes. For vectors, plot the values of interest from "
+                "posterior_predictive()."
+            )
+        count = int(np.clip(_ELEMENTS // len(observed), 50, 1000))
+        rng = np.random.default_rng(0)
+        # Each draw comes from one model: at each observation, the one whose weight spans `turn`.
+        turn = (np.arange(count)[:, None] + 0.5) / count
+        cumulative = np.cumsum(summary.point_weights(), axis=1)
+        prominent = np.argsort(-summary.weights, kind="stable")[: len(PALETTE)]
+        mixture = np.full((count, len(observed)), np.nan)
+        models: dict[int, Floats] = {}
+        for model, (name, fit) in enumerate(inputs.fits.items()):
+            own = np.isnan(mixture) & (turn <= cumulative[:, model])
+            if own.any() or (model in prominent and "posterior_predictive" in fit.groups):
+                with about_model(name):
+                    draws = replicates(fit, count, rng)[:, summary.alignment.order[name], 0]
+                draws = draws[np.arange(count) % len(draws)]
+                mixture[own] = draws[own]
+                models |= {model: draws} if model in prominent else {}
+        plain = [fit for fit in inputs.fits.values() if not fit.transform]
+        name = str(plain[0].observations.parts[0].name) if plain else "outcome"
+        return cls(name, observed[:, 0], models, mixture)
+
+    @property
+    def discrete(self) -> bool:
+        return bool(np.array_equal(self.mixture, self.mixture.round()))
+
+
+def overall(canvas: Canvas, sample: Sample) -> "Axes":
+    ax = canvas.axes()
+    low, high = np.quantile(sample.mixture, [0.002, 0.998])
+    low, high = min(low, sample.observed.min()), max(high, sample.observed.max())
+    counts = sample.discrete and high - low <= 60
+    edges = np.arange(round(low) - 0.5, round(high) + 1) if counts else np.linspace(low, high, 61)
+    if sample.discrete and not counts:
+        edges = np.arange(round(low) - 0.5, high + (high - low) // 30, (high - low) // 60 + 1)
+    coarse = (
+        edges
+        if counts
+        else np.linspace(low, high, int(np.clip(len(sample.observed) ** 0.5 * 1.5, 6, 41)))
+    )
+    heights = np.histogram(sample.observed, coarse, density=True)[0]
+    widths = np.diff(coarse) * (0.9 if counts else 1)
+    bars = ax.bar((coarse[1:] + coarse[:-1]) / 2, heights, widths, color=canvas.ink, alpha=0.18)
+    canvas.key("data", bars[0])
+    lines = [(canvas.name(m), canvas.colour(m), 1.3, draws) for m, draws in sample.models.items()]
+    for label, colour, width, draws in [*lines, ("mixture", canvas.ink, 2.4, sample.mixture)]:
+        density = np.histogram(draws, edges)[0] / draws.size / np.diff(edges)
+        style = {"marker": "o", "ms": 2.5 * width, "lw": width / 2} if counts else {"lw": width}
+        canvas.key(label, ax.plot((edges[1:] + edges[:-1]) / 2, density, color=colour, **style)[0])
+    ax.locator_params(axis="x", integer=counts)
+    return canvas.finish(literal(sample.name), "probability" if counts else "density")
+
+
+def along(canvas: Canvas, sample: Sample, x: Array | None, name: str) -> "Axes":
+    ax, n = canvas.axes(), len(sample.observed)
+    places, categorical = canvas.on_axis(np.arange(n) if x is None else x)
+    # Bands of single draws of 0 or 1 would say nothing, so those are of each bin's mean.
+    binary = sample.discrete and np.isin(sample.mixture, (0, 1)).all()
+    most = int(np.clip(n // 10, 2, 12)) if binary else int(np.clip(n // 4, 12, 30))
+    bins = bins_of(places, n if categorical else most)
+    centres = np.array([places[own].mean() for own in bins])
+    pooled = [
+        sample.mixture[:, own].mean(axis=1) if binary else sample.mixture[:, own] for own in bins
+    ]
+    for share, alpha in ((0.95, 0.12), (0.5, 0.22)):
+        low, high = np.transpose(
+            [np.quantile(d, [0.5 - share / 2, 0.5 + share / 2]) for d in pooled]
+        )
+        style = {"color": canvas.ink, "alpha": alpha, "lw": 0}
+        band = (
+            ax.bar(centres, high - low, 0.7, low, **style)[0]
+            if categorical
+            else ax.fill_between(centres, low, high, **style)
+        )
+        canvas.key(f"mixture, {share:.0%}", band)
+    for model, draws in sample.models.items():
+        means = [draws[:, own].mean() for own in bins]
+        marks = {"ls": "", "marker": "_", "ms": 14, "mew": 2} if categorical else {"lw": 1.6}
+        canvas.key(
+            canvas.name(model), ax.plot(centres, means, color=canvas.colour(model), **marks)[0]
+        )
+    data = (
+        (centres, [sample.observed[own].mean() for own in bins])
+        if binary
+        else (places, sample.observed)
+    )
+    many = len(data[0]) > 500
+    canvas.key(
+        "data",
+        ax.scatter(
+            data[0],
+            data[1],
+            5 if many else 16,
+            canvas.ink,
+            alpha=0.3 if many else 1,
+            lw=0,
+            zorder=1.5 if many else 3,
+        ),
+    )
+    ax.use_sticky_edges = False
+    return canvas.finish(literal(name), literal(sample.name) + (", mean" if binary else ""))

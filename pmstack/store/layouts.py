@@ -1,0 +1,91 @@
+"""Dims and coords in a netCDF group, whatever their names and types."""
+
+import datetime
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmstack.adapters.observations import Observations
+from pmstack.arrays import Array
+
+
+def to_dataset(layout: Observations) -> xr.Dataset:
+    """Variables are numbered, because netCDF forbids some of the names that users choose."""
+    variables: dict[str, xr.Variable] = {}
+    parts = []
+    for part in layout.parts:
+        coords = []
+        for name, coord in part.coords.items():
+            key = f"coord_{len(variables)}"
+            values, kind = encoded(
+                coord.variable.to_index() if coord.ndim == 1 else coord.values.ravel()
+            )
+            variables[key] = xr.Variable(f"{key}_size", values, {"name": str(name), "kind": kind})
+            coords.append([key, list(map(str, coord.dims))])
+        name = None if part.name is None else str(part.name)
+        parts.append(
+            {"name": name, "sizes": {str(d): n for d, n in part.sizes.items()}, "coords": coords}
+        )
+    return xr.Dataset(variables, attrs={"parts": json.dumps(parts)})
+
+
+def from_dataset(dataset: xr.Dataset) -> Observations:
+    parts = []
+    for part in json.loads(dataset.attrs["parts"]):
+        coords = {}
+        for key, dims in part["coords"]:
+            values = decoded(dataset[key].values, dataset[key].attrs["kind"])
+            shape = [part["sizes"][dim] for dim in dims]
+            shaped = values if len(dims) == 1 else np.asarray(values).reshape(shape)
+            coords[dataset[key].attrs["name"]] = (dims, shaped)
+        nothing = np.broadcast_to(False, list(part["sizes"].values()))
+        parts.append(xr.DataArray(nothing, coords, list(part["sizes"]), part["name"]))
+    return Observations(tuple(parts))
+
+
+def encoded(labels: Any) -> tuple[Array, str]:
+    """Labels as numbers or strings, and the kind that `decoded` needs to get them back."""
+    values = np.asarray(labels.to_flat_index() if isinstance(labels, pd.MultiIndex) else labels)
+    if values.dtype.kind in "iuf":
+        return values, "number"
+    if values.dtype.kind in "Mm":
+        return values.view(np.int64), values.dtype.name
+    return np.array([json.dumps(_plain(label)) for label in values.tolist()], object), "json"
+
+
+def decoded(values: Array, kind: str) -> Any:
+    if kind == "number":
+        return values
+    if kind != "json":
+        return values.astype(np.int64).view(kind)
+    return pd.Index([_rich(json.loads(text)) for text in values], tupleize_cols=False)
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return list(map(_plain, label))
+    if isinstance(label, datetime.datetime):
+        return {"time": label.isoformat(), "zone": str(label.tzinfo or "")}
+    if isinstance(label, datetime.date):
+        return {"date": label.isoformat()}
+    if isinstance(label, pd.Period):
+        return {"period": str(label), "freq": label.freqstr}
+    if isinstance(label, np.generic):
+        return _plain(label.item())
+    return label if isinstance(label, str | int | float | None) else str(label)
+
+
+def _rich(plain: Any) -> Any:
+    if isinstance(plain, list):
+        return tuple(map(_rich, plain))
+    if not isinstance(plain, dict):
+        return plain
+    if "date" in plain:
+        return datetime.date.fromisoformat(plain["date"])
+    if "period" in plain:
+        return pd.Period(plain["period"], plain["freq"])
+    time = pd.Timestamp(plain["time"])
+    return time.tz_convert(plain["zone"]) if "/" in plain["zone"] else time

@@ -1,0 +1,116 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.colors import to_hex
+from scipy import stats
+
+import pmstack
+from pmstack import Fit, InputError
+from pmstack.report.plots import calibration
+from tests.methods.test_scores import fixed
+from tests.truth import Regression, changed, rivals
+
+pytestmark = pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+
+NAMES = ["weights", "compare", "khat", "pointwise", "predictive", "calibration"]
+X = np.linspace(0, 1, 40)
+FITS = {
+    name: changed(fit, lambda group: group.assign_coords(x=("obs", X)))
+    for name, fit in zip((r"$\bad{$", "_b"), rivals(labels=np.arange(40)).values(), strict=True)
+}
+RESULT = pmstack.stack(FITS)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    pyplot.close("all")
+    yield
+    pyplot.close("all")
+
+
+def legend(ax):
+    entries = ax.get_legend()
+    return {
+        t.get_text(): h for t, h in zip(entries.get_texts(), entries.legend_handles, strict=True)
+    }
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_plot_draws_on_the_given_axes_whatever_the_names(name):
+    figure, ax = pyplot.subplots()
+    assert getattr(RESULT.plot, name)(ax=ax) is ax
+    figure.canvas.draw()
+    assert len(pyplot.get_fignums()) == 1
+    assert getattr(pmstack.stack({"only": FITS["_b"]}).plot, name)().has_data()
+
+
+def test_a_model_keeps_its_colour():
+    bars = RESULT.plot.weights()
+    row = [label.get_text() for label in bars.get_yticklabels()].index("_b")
+    assert bars.patches[row].get_width() == RESULT.weights.sel(model="_b")
+    for plot in (RESULT.plot.pointwise, RESULT.plot.predictive, RESULT.plot.calibration):
+        assert to_hex(legend(plot())["_b"].get_color()) == to_hex(bars.patches[row].get_facecolor())
+
+
+def test_compare_includes_the_mixture():
+    ax = RESULT.plot.compare()
+    assert ax.get_yticklabels()[0].get_text() == "mixture"
+    assert ax.containers[0].lines[0].get_xdata()[0] == RESULT.score().elpd_diff
+
+
+def test_khat_marks_and_labels():
+    model = Regression.simulated(outliers=[(40, 6)])
+    fit = model.fit(labels=[f"p{i}" for i in range(30)])
+    ax = pmstack.stack([Fit(fit, refit=model.hook()), fit]).plot.khat()
+    assert {"repaired", "unreliable"} <= set(legend(ax))
+    assert ax.texts[0].get_text() == "obs='p0'"
+
+
+@pytest.mark.parametrize(
+    "x",
+    ["x", X, np.repeat(list("abcd"), 10), pd.date_range("2020-01-01", periods=40)],
+    ids=["name", "array", "text", "dates"],
+)
+def test_along_a_covariate(x):
+    for plot in (RESULT.plot.pointwise, RESULT.plot.predictive):
+        ax = plot(x)
+        ax.figure.canvas.draw()
+    assert "mixture, 95%" in legend(ax)
+    np.testing.assert_allclose(
+        ax.collections[-1].get_offsets()[:, 1], FITS["_b"]["observed_data"]["y"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("truth", "model", "calibrated"),
+    [
+        (stats.norm(), stats.norm(), True),
+        (stats.norm(), stats.norm(0, 0.6), False),
+        (stats.poisson(0.7), stats.poisson(0.7), True),
+        (stats.bernoulli(0.2), stats.bernoulli(0.2), True),
+        (stats.bernoulli(0.2), stats.bernoulli(0.4), False),
+    ],
+)
+def test_calibration_is_right_for_discrete_outcomes_too(truth, model, calibrated):
+    y = truth.ppf((np.arange(400) + 0.5) / 400)
+    result = pmstack.stack(fixed(y, [model], draws=1000))
+    curve = result.plot.calibration().lines[-1].get_ydata()
+    assert (abs(curve).max() < 0.015) == calibrated
+    assert abs(curve).max() < 0.015 or abs(curve).max() > 0.1
+    assert len(curve) == len(calibration.GRID)
+    assert result.plot.predictive().has_data()
+    assert result.plot.predictive(np.arange(400)).has_data()
+
+
+def test_a_loaded_stack_and_held_out_densities_plot_what_they_can(tmp_path):
+    pmstack.stack(FITS).save(tmp_path / "stack.nc")
+    loaded = pmstack.load(tmp_path / "stack.nc")
+    assert loaded.plot.pointwise("x").has_data()
+    assert all(getattr(loaded.plot, name)().has_data() for name in NAMES[:4])
+    with pytest.raises(InputError, match="fits="):
+        loaded.plot.predictive()
+    many = pmstack.stack(pd.DataFrame(np.random.default_rng(0).normal(size=(30, 60))), "pseudo-bma")
+    assert "25 of 60" in many.plot.weights().get_xlabel()
+    with pytest.raises(InputError, match="no k̂"):
+        many.plot.khat()

@@ -7,7 +7,17 @@ from importlib.metadata import version
 
 from pmstack.cores import usable_cores
 
-NAMES = ["loo", "compare", "weights", "cold_start", "scaling", "large", "refits", "crps"]
+NAMES = [
+    "loo",
+    "compare",
+    "weights",
+    "cold_start",
+    "scaling",
+    "large",
+    "refits",
+    "crps",
+    "moment_matching",
+]
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "arviz", "numpy", "numba"))
 print(f"Python {platform.python_version()}, {packages}; {usable_cores()} cores", flush=True)

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from pmstack.chains import stack_chains
     from pmstack.comparison import compare
     from pmstack.elpd import Elpd, loo
-    from pmstack.ensemble import Stack, stack
+    from pmstack.ensemble import Stack
     from pmstack.loading import load
+    from pmstack.stacking import stack
 
 __all__ = [
     "Elpd",
@@ -40,7 +41,7 @@ _HOMES = {
     "compare": "comparison",
     "load": "loading",
     "loo": "elpd",
-    "stack": "ensemble",
+    "stack": "stacking",
     "stack_chains": "chains",
 }
 

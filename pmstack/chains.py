@@ -9,9 +9,10 @@ from pmstack.adapters.generations import HeldOut
 from pmstack.adapters.reading import VarName
 from pmstack.arrays import Seed
 from pmstack.cv import LOO
-from pmstack.ensemble import Stack, stack
+from pmstack.ensemble import Stack
 from pmstack.errors import InputError, about_model
 from pmstack.methods import Method
+from pmstack.stacking import stack
 
 
 def stack_chains(

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from pmstack.adapters import files, stan
-from pmstack.ensemble import Stack, stack
+from pmstack.ensemble import Stack
 from pmstack.errors import InputError, about_model
 from pmstack.report import html, table, text
+from pmstack.stacking import stack
 
 _FIGURES = {
     "weights": "The weights",

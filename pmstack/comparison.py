@@ -9,11 +9,11 @@ import pandas as pd
 from pmstack.adapters.reading import VarName
 from pmstack.arrays import Seed
 from pmstack.cv.scheme import Scheme
-from pmstack.ensemble import stack
 from pmstack.errors import InputError
 from pmstack.methods import Method, PseudoBMAPlus
 from pmstack.methods import names as methods
 from pmstack.report import table
+from pmstack.stacking import stack
 
 
 def compare(

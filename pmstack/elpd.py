@@ -68,7 +68,7 @@ class Elpd:
 
     @property
     def source(self) -> xr.DataArray:
-        """Where each `elpd_i` is from: ``"psis"``, ``"refit"``, ``"given"``, ..."""
+        """Where each `elpd_i` is from: ``"psis"``, ``"refit"``, ``"moment-match"``, ..."""
         return self._pointwise("source").astype(str)
 
     @property
@@ -102,6 +102,7 @@ def loo(
     var_name: VarName = None,
     r_eff: Any = None,
     max_refits: int = 20,
+    moment_match: bool = False,
     threads: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -113,7 +114,7 @@ def loo(
     fit : Fit, or anything that `Fit` takes as `data`
     var_name : str or list of str, optional
         Which observed variables to score, where there are several.
-    r_eff, max_refits, threads
+    r_eff, max_refits, moment_match, threads
         As for `pmstack.cv.LOO`.
     random_seed : int or Generator, optional
         For the refits.
@@ -125,7 +126,7 @@ def loo(
     ReliabilityWarning
         If points stay unreliable.
     """
-    scheme = LOO(r_eff=r_eff, max_refits=max_refits, threads=threads)
+    scheme = LOO(r_eff=r_eff, max_refits=max_refits, moment_match=moment_match, threads=threads)
     with progress.showing(progressbar):
         elpds = evaluate({"": as_fit(fit)}, scheme, var_name, Seeds.of(random_seed), named=False)
     warn(reliability.concerns({None: elpds[""]._estimate}))

@@ -1,4 +1,4 @@
-"""`stack` and `Stack`: the main job, which only joins the other modules."""
+"""`Stack`: the public face of a result. The work is done in the modules that it calls."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -6,23 +6,21 @@ from functools import cached_property, partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmstack import progress
-from pmstack.adapters import alignment
-from pmstack.adapters.reading import VarName, named_fits
 from pmstack.arrays import Seed
 from pmstack.combine import means, new_data, posterior, predictive
-from pmstack.cv import names as schemes
-from pmstack.cv.scheme import Scheme
-from pmstack.elpd import Elpd, evaluate
-from pmstack.errors import require_count, warn
+from pmstack.combine.shares import Shares
+from pmstack.elpd import Elpd
+from pmstack.errors import require_count
+from pmstack.methods import local, resampling, weighing
 from pmstack.methods import names as methods
-from pmstack.methods import resampling, weighing
 from pmstack.methods.candidates import Inputs
 from pmstack.methods.interface import Method, Weights
-from pmstack.report import html, reliability, table, text
+from pmstack.report import html, table, text
 from pmstack.report.plots import Plots
 from pmstack.report.score import Score
 from pmstack.report.summary import Summary
@@ -65,9 +63,25 @@ class Stack:
 
     @property
     def weights(self) -> xr.DataArray:
-        """The weights, over ``model`` in the order given."""
+        """The weights, over ``model`` in the order given; their average, where they vary."""
         coords = {"model": self._summary.names}
         return xr.DataArray(self._summary.weights.copy(), coords, "model", "weight")
+
+    def weights_at(self, covariates: Any) -> xr.DataArray:
+        """The weights for any rows, over ``row`` and ``model``.
+
+        They differ only under `HierarchicalStacking`. A level that was not seen gets the weights
+        that are to be expected of a new one.
+        """
+        varying = self._summary.found.local
+        frame = local.as_frame(covariates, [] if varying is None else list(varying.columns))
+        values = (
+            np.tile(self._summary.weights, (len(frame), 1))
+            if varying is None
+            else varying.at(frame)
+        )
+        coords = {"row": frame.index.to_flat_index().rename("row"), "model": self._summary.names}
+        return xr.DataArray(values, coords, ("row", "model"), "weight")
 
     @property
     def elpd(self) -> dict[str, Elpd]:
@@ -126,6 +140,7 @@ class Stack:
         coords: Mapping[str, Any] | None = None,
         draws: int | None = None,
         redraw: str | Sequence[str] = (),
+        covariates: Any = None,
         random_seed: Seed = None,
     ) -> Any:
         """As `posterior_predictive`, for new inputs of any length.
@@ -140,11 +155,14 @@ class Stack:
         redraw : str or sequence of str
             Parameters that have a value for each row, to be drawn from their priors for the new
             rows. For Bambi, naming a group-specific term allows groups that were not fitted.
+        covariates : DataFrame, optional
+            For weights that vary, the new rows' covariates. Default: taken from `data` by name.
         draws, random_seed
             As for `posterior_predictive`.
         """
-        new = None if data is None else new_data.read(self._fits, data, coords, redraw)
-        return new_data.predict(self._shares(), self._fits, new, draws, self._seeds_or(random_seed))
+        shares = self._shares().for_rows(data, covariates)
+        new = None if data is None else new_data.read(self._fits, data, coords, redraw, shares)
+        return new_data.predict(shares, self._fits, new, draws, self._seeds_or(random_seed))
 
     @_with_progress
     def log_density(
@@ -154,21 +172,22 @@ class Stack:
         *,
         coords: Mapping[str, Any] | None = None,
         redraw: str | Sequence[str] = (),
+        covariates: Any = None,
         random_seed: Seed = None,
     ) -> xr.DataArray:
         """The mixture's log predictive density of each new observation.
 
         Parameters
         ----------
-        data, coords, redraw, random_seed
+        data, coords, redraw, covariates, random_seed
             As for `predict`. `data` may hold the outcome too, under the observed variable's name.
         observed : array, optional
             The new outcome, on its own scale whatever the models' transforms. A list of arrays
             where several variables are scored.
         """
-        new = new_data.read(self._fits, data, coords, redraw)
-        seeds = self._seeds_or(random_seed)
-        return new_data.log_density(self._shares(), self._fits, new, observed, seeds)
+        shares = self._shares().for_rows(data, covariates)
+        new = new_data.read(self._fits, data, coords, redraw, shares)
+        return new_data.log_density(shares, self._fits, new, observed, self._seeds_or(random_seed))
 
     @_with_progress
     def predict_mean(
@@ -177,18 +196,19 @@ class Stack:
         *,
         coords: Mapping[str, Any] | None = None,
         redraw: str | Sequence[str] = (),
+        covariates: Any = None,
         random_seed: Seed = None,
     ) -> xr.DataArray:
         """The weighted sum of the models' predictive means, also for weights off the simplex.
 
         The arguments are those of `predict`. Without `data` it is at the fitted inputs.
         """
-        seeds = self._seeds_or(random_seed)
-        source_of = partial(predictive.source_of, self._fits, seeds)
-        if data is not None:
-            new = new_data.read(self._fits, data, coords, redraw)
-            source_of = partial(new_data.source_of, self._fits, new, seeds)
-        return means.weighted_mean(self.weights.to_series().to_dict(), source_of)
+        shares, seeds = self._shares(mixing=False), self._seeds_or(random_seed)
+        if data is None:
+            return means.weighted_mean(shares, partial(predictive.source_of, self._fits, seeds))
+        shares = shares.for_rows(data, covariates)
+        new = new_data.read(self._fits, data, coords, redraw, shares)
+        return means.weighted_mean(shares, partial(new_data.source_of, self._fits, new, seeds))
 
     @_with_progress
     def posterior(
@@ -217,17 +237,21 @@ class Stack:
         """
         names = [var_names] if isinstance(var_names, str) else list(var_names)
         seeds = self._seeds_or(random_seed)
-        return posterior.posterior(self._shares(), self._fits, names, absent, draws, seeds)
+        return posterior.posterior(self._shares().average, self._fits, names, absent, draws, seeds)
 
     @_with_progress
     def weight_draws(self, draws: int = 1000, *, random_seed: Seed = None) -> xr.DataArray:
         """The weights under a Bayesian bootstrap of the observations, over ``draw`` and ``model``.
 
-        They show how much the weights owe to the luck of these data.
+        They show how much the weights owe to the luck of these data. Under `HierarchicalStacking`
+        they are posterior draws of the average weights.
         """
         require_count("draws", draws, 1)
         rng = self._seeds_or(random_seed).rng("bootstrap")
-        values = resampling.bootstrap(self._method, self._candidates, draws, rng)
+        if (varying := self._summary.found.local) is not None:
+            values = np.resize(rng.permutation(varying.average_draws), (draws, len(self._fits)))
+        else:
+            values = resampling.bootstrap(self._method, self._candidates, draws, rng)
         coords = {"draw": range(draws), "model": self._summary.names}
         return xr.DataArray(values, coords, ("draw", "model"), "weight")
 
@@ -236,7 +260,8 @@ class Stack:
         """The mixture's own elpd, free of the optimism of weights chosen on the same points.
 
         The weights are found again without each of `folds` parts of the held-out densities, and
-        score that part. No model is refitted.
+        score that part. No model is refitted. Under `HierarchicalStacking` each observation is
+        left out of the weights' posterior by PSIS instead.
 
         Returns
         -------
@@ -246,6 +271,8 @@ class Stack:
         """
         require_count("folds", folds, 2)
         self._summary.require_mixture()
+        if (varying := self._summary.found.local) is not None:
+            return Score.of(varying.held_out, self._summary)
         seeds = self._seeds_or(random_seed)
         rng = (seeds if seeds.given else Seeds.of(0)).rng("score")
         elpd_i = resampling.cross_validated(self._method, self._candidates, folds, rng)
@@ -256,11 +283,13 @@ class Stack:
         """For the report, where it costs no time to speak of."""
         n_obs, n_models = self._summary.log_density.shape
         small = n_obs > 1 and n_models > 1 and n_obs * n_models**2 <= 1_000_000
-        return self.score() if small and methods.is_quick(self._method) else None
+        quick = small and methods.is_quick(self._method)
+        return self.score() if quick or self._summary.found.local is not None else None
 
-    def _shares(self) -> dict[str, float]:
-        self._summary.require_mixture()
-        return dict(zip(self._summary.names, self._summary.weights.tolist(), strict=True))
+    def _shares(self, mixing: bool = True) -> Shares:
+        if mixing:
+            self._summary.require_mixture()
+        return Shares.of(self._summary.names, self._summary.found, self._summary.alignment)
 
     def _seeds_or(self, random_seed: Seed) -> Seeds:
         return self._seeds if random_seed is None and self._seeds.given else Seeds.of(random_seed)
@@ -270,52 +299,3 @@ class Stack:
 
     def _repr_html_(self) -> str:
         return html.stack_html(self._summary, self._quick_score)
-
-
-def stack(
-    fits: Any,
-    method: str | Method = "stacking",
-    *,
-    cv: str | Scheme = "loo",
-    var_name: VarName = None,
-    random_seed: Seed = None,
-    progressbar: bool = True,
-) -> Stack:
-    """Weight several models by how well their mixture predicts held-out data.
-
-    Parameters
-    ----------
-    fits : mapping, list, DataFrame or path
-        Names to fits, each a `Fit` or anything that it takes as `data`. The fits in a list are
-        named ``model_1``, ``model_2``, ... A DataFrame or a CSV file has held-out log densities,
-        a column for each model.
-    method : str or pmstack.methods.Method
-        How to weight the models.
-    cv : str or an instance from pmstack.cv
-        How to hold data out.
-    var_name : str or list of str, optional
-        Which observed variables to score, where a fit has several.
-    random_seed : int or Generator, optional
-        For refits, folds, bootstraps and mixing.
-    progressbar : bool
-        Show the progress of long work in a terminal or notebook.
-
-    Raises
-    ------
-    InputError
-        If a fit cannot be read, or the fits do not describe the same data.
-
-    Warns
-    -----
-    ReliabilityWarning
-        Once, with all that should not be trusted.
-    """
-    chosen, scheme, seeds = methods.resolve(method), schemes.resolve(cv), Seeds.of(random_seed)
-    with progress.showing(progressbar):
-        elpd = evaluate(named_fits(fits), scheme, var_name, seeds)
-        read = {name: one._fit for name, one in elpd.items()}
-        estimates = {name: one._estimate for name, one in elpd.items()}
-        lined_up = alignment.by_label({name: one.units for name, one in estimates.items()})
-        result = Stack(Inputs(read, estimates, lined_up, seeds), chosen, progressbar)
-    warn(reliability.stack_concerns(result._summary))
-    return result

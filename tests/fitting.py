@@ -45,4 +45,5 @@ class Refit(LOO):
     def plan(self, study):
         estimate = LOO(max_refits=0).plan(study).estimate
         estimate.reliable = ~np.isin(np.arange(estimate.units.size), self.points)
+        estimate.beyond_repair = False
         return Plan(estimate, repair_jobs(study, estimate, self.max_refits))

@@ -79,6 +79,11 @@ def _heading(rows: list[Row]) -> tuple[list[str], list[Row]]:
         name.startswith(("-", "−")) for name in names
     ):
         raise InputError(f"line {line} holds numbers. Put the models' names in the first row.")
+    if start > 1 and sum(map(bool, rows[start - 2][1])) >= max(width, sum(map(bool, names)), 2):
+        raise InputError(
+            f"lines {rows[start - 2][0]} and {line} both look like headings. Keep only the one "
+            "with the models' names."
+        )
     body = rows[start:]
     if len(names) == width - 1 and all(len(cells) == width and cells[-1] for _, cells in body):
         names = ["", *names]  # R's write.table gives the row names no heading
@@ -103,7 +108,9 @@ def _is_label(name: str, cells: list[str], values: list[float | None], leading: 
         return True
     if np.isnan(numbers[:-1] if len(numbers) > 1 else numbers).all():
         texts = [cell for cell in cells if cell.lower() not in _MISSING]
-        return leading and bool(texts) and not any(re.match(r"[#=]|[-−]\d", cell) for cell in texts)
+        # Further right, text with digits may be a model's numbers in a form that is not known.
+        spoiled = r"^[#=]|^[-−]\d" if leading else r"^[#=]|\d"
+        return bool(texts) and not any(re.search(spoiled, cell) for cell in texts)
     known = numbers[~np.isnan(numbers)]
     whole = np.isfinite(known).all() and np.array_equal(known, known.round())
     counting = len(known) > 1 and (np.diff(known) == 1).all()

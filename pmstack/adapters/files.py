@@ -32,11 +32,9 @@ _SUFFIXES = {".nc": "netCDF", ".nc4": "netCDF", ".npy": "npy"}
 
 def paths_of(data: Any) -> list[Path] | None:
     """The files that a path, a glob, a list of paths or a CmdStanPy fit names; else None."""
-    data = (
-        getattr(getattr(data, "runset", None), "csv_files", data)
-        if "Stan" in type(data).__name__
-        else data
-    )
+    if type(data).__module__.startswith("cmdstanpy."):
+        holder = getattr(data, "runset", data)  # where CmdStanPy 1 keeps them
+        data = getattr(holder, "csv_files", None) or getattr(holder, "csv_file", data)
     items = data if isinstance(data, list | tuple) else [data]
     if not items or not all(isinstance(item, str | os.PathLike) for item in items):
         return None

@@ -33,6 +33,9 @@ class Fit:
         Sampler settings for refits of `model`, in place of those recorded in the fit.
     log_evidence : float, optional
         The log marginal likelihood, for the methods that need it.
+    log_ratio : array, optional
+        For draws from an approximation q: log p(θ | y) − log q(θ) at each draw, up to a constant.
+        It is found by itself for ADVI and Laplace fits with their model, and in Stan's files.
     """
 
     data: Any
@@ -43,6 +46,7 @@ class Fit:
     refit: Any = None
     sample_kwargs: Mapping[str, Any] | None = None
     log_evidence: float | None = None
+    log_ratio: Any = None
 
     def __repr__(self) -> str:
         given = {field.name: getattr(self, field.name) for field in fields(self)}

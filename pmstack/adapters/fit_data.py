@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmstack.adapters import generations
+from pmstack.adapters import approximations, generations
 from pmstack.adapters.fit import Fit
 from pmstack.adapters.generations import Groups, HeldOut
 from pmstack.adapters.observations import Observations
@@ -67,6 +67,22 @@ class FitData:
                 "this needs its draws, which a saved stack does not hold. Hand the fits back with "
                 "pmstack.load(path, fits=...)."
             )
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the draws are from an approximation, and not from the posterior itself."""
+        return self.given.log_ratio is not None or approximations.is_approximate(self.groups)
+
+    @cached_property
+    def log_ratio(self) -> Floats | None:
+        """Of the posterior's density to the approximation's at each draw, if that can be had."""
+        if not self.approximate or isinstance(self.densities, HeldOut):
+            return None
+        if self.given.log_ratio is not None:
+            return approximations.given(self.given.log_ratio, self.densities.n_draws)
+        if self.model is not None and self.model.fitted.n_draws == self.densities.n_draws:
+            return approximations.from_model(self.model.fitted)
+        return approximations.from_stan(self.groups)
 
     @cached_property
     def r_eff(self) -> float:

@@ -120,12 +120,6 @@ class BoundModel:
             {name: fitted.labelled(name, fitted.observed(name)) for name in self.names}
         )
 
-    @property
-    def approximate(self) -> bool:
-        """Whether the draws are from a variational fit, which PyMC stores as one bare chain."""
-        from_pymc = self._fitted.posterior.attrs.get("inference_library") == "pymc"
-        return from_pymc and self._fitted.n_chains == 1 and not self.groups.get("sample_stats")
-
     def _some_draws(self, group: xr.Dataset) -> tuple[Positions, Positions] | None:
         """A few draws' flat positions in the posterior and in `group`, which may be thinned."""
         posterior = self._fitted.posterior

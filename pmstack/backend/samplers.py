@@ -65,25 +65,7 @@ class Sampler:
         return replace(compiled, initial_point_func=lambda seed: points[seed % len(points)].copy())
 
     def _by_nutpie(self, compiled: Any, settings: Settings, seed: int) -> Trace:
-        # Not blocking, because a blocking call turns Ctrl-C into a short trace.
-        running = nutpie.sample(
-            compiled,
-            draws=settings.draws,
-            tune=max(settings.tune, 1),
-            chains=settings.chains,
-            cores=settings.cores or min(settings.chains, usable_cores()),
-            seed=seed,
-            target_accept=settings.target_accept,
-            maxdepth=settings.max_treedepth,
-            save_warmup=False,
-            progress_bar=False,
-            blocking=False,
-        )
-        try:
-            result = running.wait()
-        except KeyboardInterrupt:
-            running.cancel()
-            raise
+        result = run_nutpie(compiled, settings, seed)
         count, stats = settings.chains * settings.draws, result["sample_stats"]
         draws = {
             name: result["posterior"][name].values.reshape(count, *self.starts[name].shape[1:])
@@ -142,3 +124,25 @@ class Sampler:
             )
             self.steps[key] = pm.CompoundStep(step) if isinstance(step, list) else step
         return self.steps[key]
+
+
+def run_nutpie(compiled: Any, settings: Settings, seed: int) -> Any:
+    # Not blocking, because a blocking call turns Ctrl-C into a short trace.
+    running = nutpie.sample(
+        compiled,
+        draws=settings.draws,
+        tune=max(settings.tune, 1),
+        chains=settings.chains,
+        cores=settings.cores or min(settings.chains, usable_cores()),
+        seed=seed,
+        target_accept=settings.target_accept,
+        maxdepth=settings.max_treedepth,
+        save_warmup=False,
+        progress_bar=False,
+        blocking=False,
+    )
+    try:
+        return running.wait()
+    except KeyboardInterrupt:
+        running.cancel()
+        raise

@@ -1,8 +1,11 @@
 """A model's parameters as one unconstrained vector."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform, circular
 from pytensor.graph.replace import graph_replace
@@ -50,9 +53,13 @@ class Space:
         """(draws, parameters)."""
         return np.concatenate([v.reshape(len(v), -1) for v in values.values()], axis=1, dtype=float)
 
+    @cached_property
+    def _example(self) -> Draws:
+        return self.unconstrain(graphs.some(self.fitted.draws, [0]), 1)
+
     def unflatten(self, points: Floats) -> Draws:
         """The inverse of `flatten`."""
-        like = self.unconstrain(graphs.some(self.fitted.draws, [0]), 1)
+        like = self._example
         pieces = np.split(points, np.cumsum([v.size for v in like.values()])[:-1], axis=1)
         return {
             k: p.reshape(-1, *v.shape[1:]) for (k, v), p in zip(like.items(), pieces, strict=True)
@@ -69,6 +76,36 @@ class Space:
             return self._log_posterior(values, count)[0]
         with graphs.quiet():
             return PerDraw(self.values, [self.model.logp()], interpreted=True)(values, count)[0]
+
+    @cached_property
+    def _backward(self) -> PerDraw:
+        constrained = self.model.replace_rvs_by_values(self.model.free_RVs)
+        return PerDraw(self.values, [value + 0 for value in constrained], interpreted=True)
+
+    def constrain(self, points: Floats) -> Draws:
+        """From (draws, parameters) to draws of the free variables."""
+        names = [rv.name for rv in self.model.free_RVs]
+        return dict(zip(names, self._backward(self.unflatten(points), len(points)), strict=True))
+
+    @cached_property
+    def _one_term(self) -> tuple[Any, PerDraw]:
+        position = pytensor.shared(np.int64(0))
+        scored = [self.model[name] for name in self.fitted.names]
+        with graphs.quiet():
+            terms = zip(self.model.logp(scored, sum=False), scored, strict=True)
+            flat = pt.concatenate([graphs.as_tensor(*pair).ravel() for pair in terms])
+            return position, PerDraw(self.values, [self.model.logp(), flat[position]])
+
+    def with_one_term(self, position: int) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """A function from (draws, parameters) to the log posterior and one point's term."""
+        shared, function = self._one_term
+
+        def evaluate(points: Floats) -> tuple[Floats, Floats]:
+            shared.set_value(position)
+            log_posterior, term = function(self.unflatten(points), len(points))
+            return log_posterior, term
+
+        return evaluate
 
     def require_continuous(self, purpose: str, remedy: str) -> None:
         if discrete := [value.name for value in self.model.discrete_value_vars]:

@@ -1,19 +1,22 @@
 """Point predictions: the weighted sum of the models' predictive means."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
 from pmstack.adapters import alignment
+from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import about_model
 from pmstack.psis.matrix import READ_ELEMENTS
 
 
-def weighted_mean(weights: Mapping[str, float], source_of: Callable[[str], Source]) -> xr.DataArray:
+def weighted_mean(shares: Shares, source_of: Callable[[str], Source]) -> xr.DataArray:
     layouts, means = {}, {}
-    for name in [name for name, weight in weights.items() if weight] or list(weights)[:1]:
+    for name in [name for name, weight in shares.average.items() if weight] or list(shares.average)[
+        :1
+    ]:
         with about_model(name):
             source = source_of(name)
             count, total = source.n_chains * source.n_draws, np.zeros(source.layout.size)
@@ -23,5 +26,6 @@ def weighted_mean(weights: Mapping[str, float], source_of: Callable[[str], Sourc
                 total += np.concatenate([a.sum(axis=0) for a in source.take(positions)], axis=None)
         layouts[name], means[name] = source.layout, total / count
     lined_up = alignment.by_label(layouts)
+    weights = shares.at(lined_up.observations)
     terms = [weights[name] * mean[lined_up.order[name]] for name, mean in means.items()]
     return lined_up.observations.wrap(np.sum(terms, axis=0), "mean")

@@ -1,4 +1,4 @@
-"""Mix whole draws of several models in proportion to their weights."""
+"""Mix the draws of several models in proportion to their weights."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,11 +9,14 @@ import xarray as xr
 from pmstack import memory, progress
 from pmstack.adapters import alignment
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import SAMPLE_DIMS, Array, Positions
+from pmstack.arrays import SAMPLE_DIMS, Array, Mask, Positions
 from pmstack.combine import allocation
+from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import about_model, require_count
 from pmstack.seeds import Seeds
+
+_ATTRS = {"inference_library": "pmstack"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,7 @@ class Mixed:
 
 
 def mix(
-    weights: Mapping[str, float],
+    shares: Shares,
     source_of: Callable[[str], Source],
     size: int | None,
     seeds: Seeds,
@@ -35,62 +38,76 @@ def mix(
 
     The result has the names and order of `like` where the draws can be lined up with it.
     """
-    sources, counts = _shares(weights, source_of, size)
-    size = sum(counts.values())
-    layouts = {name: source.layout for name, source in sources.items()}
-    lined_up = alignment.by_label(layouts, like)
-
-    width = lined_up.observations.size
+    sources, counts, size = _open(shares, source_of, size)
+    lined_up = alignment.by_label({name: source.layout for name, source in sources.items()}, like)
+    layout, longest = lined_up.observations, max(map(len, sources))
     memory.require(
-        8 * (width + 8) * (size + 2 * max(counts.values())),
-        f"{size:,} mixed draws of {width:,} values",
+        (layout.size + 8)
+        * (
+            8 * size
+            + 16 * max(counts.values())
+            + (shares.local is not None) * (4 * longest + 8) * size
+        ),
+        f"{size:,} mixed draws of {layout.size:,} values",
         "Ask for fewer with draws=, or predict a part of the data at a time.",
     )
-    slots = seeds.rng("shuffle").permutation(size)
-    origin = np.empty(size, object)
-    flat: Array | None = None
-    done = 0
-    with progress.bar("Mixing", size) as advance:
-        for name, source in sources.items():
-            rows, done = slots[done : done + counts[name]], done + counts[name]
-            picked = allocation.pick(source.n_chains, source.n_draws, len(rows), seeds.rng(name))
-            with about_model(name):
-                values = _flat(source.take(picked), lined_up.order[name])
-            flat = np.empty((size, width), values.dtype) if flat is None else flat
-            flat = flat.astype(np.result_type(flat, values), copy=False)
-            flat[rows], origin[rows] = values, name
-            advance(len(rows))
-    assert flat is not None
-
-    coords = {"chain": [0], "draw": np.arange(size)}
-    columns = np.split(flat, lined_up.observations.offsets[1:-1], axis=1)
-    variables = {
-        part.name: xr.DataArray(
-            values.reshape(1, size, *part.shape), part.coords, (*SAMPLE_DIMS, *part.dims)
-        )
-        for part, values in zip(lined_up.observations.parts, columns, strict=True)
-    }
-    attrs = {"inference_library": "pmstack"}
-    return Mixed(
-        xr.Dataset(variables, coords, attrs),
-        xr.Dataset({"model": (SAMPLE_DIMS, origin.astype(str)[None])}, coords, attrs),
+    # Each draw has a turn. Whole draws go to the models in turn; with weights that vary, each
+    # value goes to the model whose weight there spans the turn, so neighbours mostly agree.
+    turn = seeds.rng("shuffle").permutation(size)[:, None]
+    ends = np.cumsum(list(counts.values()))[:, None]
+    if shares.local is not None:
+        local = shares.at(layout)
+        cumulative = np.cumsum([local[name] for name in sources], axis=0)
+        ends = np.round(size * cumulative / cumulative[-1])
+    origin = sum((turn >= end).astype(np.int32) for end in ends[:-1]) + np.zeros_like(
+        turn, np.int32
     )
 
+    flat: Array | None = None
+    with progress.bar("Mixing", len(sources)) as advance:
+        for number, (name, source) in enumerate(sources.items()):
+            own: Mask = origin == number
+            if (rows := np.flatnonzero(own.any(axis=1))).size:
+                picked = allocation.pick(
+                    source.n_chains, source.n_draws, len(rows), seeds.rng(name)
+                )
+                with about_model(name):
+                    values = _flat(source.take(picked), lined_up.order[name])
+                flat = np.zeros((size, layout.size), values.dtype) if flat is None else flat
+                flat = flat.astype(np.result_type(flat, values), copy=False)
+                flat[rows] = values if own[rows].all() else np.where(own[rows], values, flat[rows])
+            advance(1)
+    assert flat is not None
 
-def _shares(
-    weights: Mapping[str, float], source_of: Callable[[str], Source], size: int | None
-) -> tuple[dict[str, Source], dict[str, int]]:
-    """The sources and counts of the models that get a draw, sorted by name."""
-    names = sorted(weights)
+    names = np.array(list(sources))[origin]
+    if shares.local is None:
+        stats = xr.Dataset({"model": (SAMPLE_DIMS, names.T)}, _coords(size), _ATTRS)
+    else:
+        each = Observations((layout.template.rename("model"),))
+        stats = _dataset(np.broadcast_to(names, flat.shape).copy(), each)
+    return Mixed(_dataset(flat, layout), stats)
+
+
+def _open(
+    shares: Shares, source_of: Callable[[str], Source], size: int | None
+) -> tuple[dict[str, Source], dict[str, int], int]:
+    """The models that get a draw, sorted by name; the most that each gives; and the total."""
+    names = sorted(shares.average)
+    peaks: Mapping[str, float] = shares.average
+    if shares.local is not None:
+        peaks = dict(zip(shares.average, shares.local.max(axis=0), strict=True))
     opened: dict[str, Source] = {}
 
     def open_those_in(size: int) -> dict[str, int]:
-        counts = allocation.apportion(np.array([weights[name] for name in names]), size)
-        shares = {name: int(count) for name, count in zip(names, counts, strict=True) if count}
-        for name in (name for name in shares if name not in opened):
+        weights = np.array([peaks[name] for name in names])
+        counts = allocation.apportion(weights, size)
+        if shares.local is not None:
+            counts = np.maximum(counts, np.round(weights * size))
+        wanted = {name: int(count) for name, count in zip(names, counts, strict=True) if count}
+        for name in (name for name in wanted if name not in opened):
             with about_model(name):
                 opened[name] = source_of(name)
-        return shares
+        return wanted
 
     def available() -> dict[str, int]:
         return {name: source.n_chains * source.n_draws for name, source in opened.items()}
@@ -98,13 +115,29 @@ def _shares(
     if size is None:
         open_those_in(1)
         open_those_in(max(available().values()))
-        size = allocation.default_size(weights, available())
+        size = allocation.default_size(peaks, available())
     require_count("draws", size, 1)
     counts = open_those_in(size)
-    return {name: opened[name] for name in counts}, counts
+    return {name: opened[name] for name in counts}, counts, size
 
 
 def _flat(arrays: list[Array], order: Positions) -> Array:
     rows = [array.reshape(len(array), -1) for array in arrays]
     values = rows[0] if len(rows) == 1 else np.concatenate(rows, axis=1)
     return values if np.array_equal(order, np.arange(len(order))) else values[:, order]
+
+
+def _coords(size: int) -> dict[str, Array]:
+    return {"chain": np.arange(1), "draw": np.arange(size)}
+
+
+def _dataset(flat: Array, layout: Observations) -> xr.Dataset:
+    """From (draws, all variables' values)."""
+    columns = np.split(flat, layout.offsets[1:-1], axis=1)
+    variables = {
+        part.name: xr.DataArray(
+            values.reshape(1, -1, *part.shape), part.coords, (*SAMPLE_DIMS, *part.dims)
+        )
+        for part, values in zip(layout.parts, columns, strict=True)
+    }
+    return xr.Dataset(variables, _coords(len(flat)), _ATTRS)

@@ -17,6 +17,7 @@ from pmstack.backend.new_data import NewData
 from pmstack.combine import sources
 from pmstack.combine.mixture import mix
 from pmstack.combine.predictive import on_outcome_scale
+from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import InputError, about_model
 from pmstack.psis.plain import log_sum_exp
@@ -24,9 +25,13 @@ from pmstack.seeds import Seeds
 
 
 def read(
-    fits: Mapping[str, FitData], data: Any, coords: Any, redraw: str | Sequence[str]
+    fits: Mapping[str, FitData],
+    data: Any,
+    coords: Any,
+    redraw: str | Sequence[str],
+    shares: Shares,
 ) -> NewData:
-    """Check the names in the user's new data against all the models."""
+    """Check the names in the user's new data against the models and the weights' covariates."""
     if not isinstance(data, Mapping | pd.DataFrame):
         raise InputError(
             f"The new data are a {type(data).__name__}. Pass a dict from the names of the models' "
@@ -47,7 +52,11 @@ def read(
 
     # A formula picks its own columns from a frame, so others may be there too.
     if frame is None or not any(model.takes_frames for model in models.values()):
-        _require_known("input", inputs, [model.input_names() for model in models.values()])
+        _require_known(
+            "input",
+            inputs,
+            [set(shares.covariates), *(model.input_names() for model in models.values())],
+        )
     _require_known("dim", new.coords, [model.dim_names() for model in models.values()])
     _require_known(
         "parameter", new.redraw, [set(fits[name].groups["posterior"]) for name in models]
@@ -56,18 +65,20 @@ def read(
     for name, model in models.items():
         with about_model(name):
             lengths = model.predictor.lengths(new) | lengths
+    if not lengths and shares.local is not None:  # models without inputs
+        lengths = {(0, 0): len(shares.local)}
     return replace(new, lengths=lengths)
 
 
 def predict(
-    weights: Mapping[str, float],
+    shares: Shares,
     fits: Mapping[str, FitData],
     new: NewData | None,
     size: int | None,
     seeds: Seeds,
 ) -> Any:
     """A container with the mixed draws."""
-    mixed = mix(weights, partial(source_of, fits, new, seeds), size, seeds)
+    mixed = mix(shares, partial(source_of, fits, new, seeds), size, seeds)
     groups = {"posterior_predictive": mixed.draws, "sample_stats": mixed.sample_stats}
     return generations.container(groups)
 
@@ -81,7 +92,7 @@ def source_of(fits: Mapping[str, FitData], new: NewData | None, seeds: Seeds, na
 
 
 def log_density(
-    weights: Mapping[str, float],
+    shares: Shares,
     fits: Mapping[str, FitData],
     new: NewData,
     observed: Any,
@@ -93,13 +104,17 @@ def log_density(
         shapes = enumerate(y.shape for y in outcomes)
         new = replace(new, lengths={(n, 0): shape[0] for n, shape in shapes if shape})
     layouts, densities = {}, {}
-    for name in (name for name, weight in weights.items() if weight > 0):
+    for name in (name for name, weight in shares.average.items() if weight > 0):
         with about_model(name):
             layouts[name], densities[name] = _density(
                 fits[name], new, outcomes, seeds.integer(name)
             )
     lined_up = alignment.by_label(layouts)
-    terms = [np.log(weights[name]) + own[lined_up.order[name]] for name, own in densities.items()]
+    weights = shares.at(lined_up.observations)
+    with np.errstate(divide="ignore"):
+        terms = [
+            np.log(weights[name]) + own[lined_up.order[name]] for name, own in densities.items()
+        ]
     return lined_up.observations.wrap(log_sum_exp(np.array(terms), axis=0), "log_density")
 
 

@@ -13,6 +13,7 @@ from pmstack.adapters.observations import Observations
 from pmstack.arrays import Array, Positions
 from pmstack.combine import sources
 from pmstack.combine.mixture import mix
+from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import InputError, about_model
 from pmstack.psis.matrix import take_draws
@@ -64,7 +65,7 @@ def posterior(
         whole = sources.stored([next(iter(own.data_vars.values()))])
         return Source(whole.n_chains, whole.n_draws, layout, take)
 
-    mixed = mix(weights, source_of, size, seeds)
+    mixed = mix(Shares(dict(weights)), source_of, size, seeds)
     return generations.container({"posterior": mixed.draws, "sample_stats": mixed.sample_stats})
 
 

@@ -14,18 +14,19 @@ from pmstack.adapters.observations import Observations
 from pmstack.arrays import Array, Positions
 from pmstack.combine import sources
 from pmstack.combine.mixture import mix
+from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import InputError
 from pmstack.seeds import Seeds
 
 
 def posterior_predictive(
-    weights: Mapping[str, float], fits: Mapping[str, FitData], size: int | None, seeds: Seeds
+    shares: Shares, fits: Mapping[str, FitData], size: int | None, seeds: Seeds
 ) -> Any:
     """A container with the mixed draws, the observed data, and each draw's model."""
     observed = _observed_data(fits)
     like = None if observed is None else Observations.of(list(observed.data_vars.values()))
-    mixed = mix(weights, partial(source_of, fits, seeds), size, seeds, like)
+    mixed = mix(shares, partial(source_of, fits, seeds), size, seeds, like)
     groups = {"posterior_predictive": mixed.draws, "sample_stats": mixed.sample_stats}
     if observed is not None:
         groups["observed_data"] = observed

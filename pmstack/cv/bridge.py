@@ -37,7 +37,10 @@ class Sample:
 
 @dataclass(frozen=True)
 class Bridged:
-    """Each point's log density under the refit's posterior, and its Monte Carlo error."""
+    """Each point's log density under the refit's posterior, and its Monte Carlo error.
+
+    The draws are `strata` samples of equal size, end to end.
+    """
 
     log_density: Floats
     mcse: Floats
@@ -75,6 +78,15 @@ def estimate(samples: Sequence[Sample]) -> Bridged:
         pareto_k = plain.smooth(terms[:, doubtful].T, lengths)[1]
         mcse[doubtful[pareto_k > pareto.k_threshold(len(terms))]] = np.inf
     return Bridged(log_density, mcse)
+
+
+def weighted_mean(log_weights: Floats, log_p: Floats, strata: int = 1) -> tuple[Floats, Floats]:
+    """log Σ w p along the first axis, for normalised weights, and its Monte Carlo error."""
+    log_mean = log_sum_exp(log_weights + log_p, axis=0)
+    with np.errstate(invalid="ignore"):
+        influence = np.exp(log_weights + log_p - log_mean) - np.exp(log_weights)
+    variance = sum(map(variance_of_sum, np.array_split(influence, strata)))
+    return log_mean, np.where(np.isfinite(log_mean), np.sqrt(variance), np.inf)
 
 
 def overlap(low: Sample, high: Sample) -> float:

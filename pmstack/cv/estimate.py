@@ -23,6 +23,8 @@ class Estimate:
         What was held out: "loo", "kfold", ...
     lpd : float
         The log predictive density of the same units with nothing held out.
+    beyond_repair : bool
+        Whether the fit as a whole is at fault, so that refitting single units would not help.
     problems : dict
         By position, why a unit is unreliable, where there is more to say than its k̂.
     notes : list of str
@@ -44,6 +46,7 @@ class Estimate:
     lpd: float
     r_eff: Floats
     can_refit: bool = False
+    beyond_repair: bool = False
     problems: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     members: list[Positions] | None = None
@@ -58,6 +61,13 @@ class Estimate:
         return cls(
             scheme, units, n_draws, elpd_i, pareto_k, mcse_i, sources, reliable, np.nan, r_eff
         )
+
+    def judge(self, unit: int, problem: str | None) -> None:
+        """Mark a unit as reliable, or say why it is not."""
+        self.reliable[unit] = problem is None
+        self.problems.pop(unit, None)
+        if problem is not None:
+            self.problems[unit] = problem
 
     @property
     def elpd(self) -> float:

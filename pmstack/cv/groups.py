@@ -9,6 +9,7 @@ import xarray as xr
 from pmstack import memory
 from pmstack.adapters.observations import Observations
 from pmstack.cv import importance, labels
+from pmstack.cv.corrected import first_estimate
 from pmstack.cv.executors import require_executor
 from pmstack.cv.loo import repair_jobs
 from pmstack.cv.scheme import Plan, Scheme, Study
@@ -63,6 +64,6 @@ class LeaveGroupOut(Scheme):
         dim = distinct.name or "group"
         units = Observations.of([xr.DataArray(joint[0], {dim: distinct.to_numpy()}, [dim])])
         r_eff = np.full(len(distinct), fit.r_eff)
-        estimate = importance.psis_estimate("logo", from_array(joint), units, r_eff, None)
+        estimate = first_estimate("logo", fit, from_array(joint), units, r_eff, None)
         estimate.members = labels.members(codes, study)
         return Plan(estimate, repair_jobs(study, estimate, self.max_refits))

@@ -8,7 +8,7 @@ import numpy as np
 from pmstack.arrays import Floats, Positions
 from pmstack.cv import bridge
 from pmstack.cv.bridge import Bridged, Sample
-from pmstack.cv.refitters import Refitter, Remains
+from pmstack.cv.refitters import Refit, Refitter, Remains
 from pmstack.errors import InputError
 
 # Monte Carlo errors in nats. PSIS itself is about as far off as the second at k̂ = 0.7.
@@ -83,8 +83,7 @@ class _Refits:
         members = self.task.members
         powers = np.repeat(power * np.isin(range(len(members)), units), list(map(len, members)))
         refit = self.task.refitter(np.concatenate(members), powers, self.seeds.pop())
-        if not np.all(refit.log_likelihood < np.inf):
-            raise FloatingPointError("the held-out log likelihood is NaN or +inf")
+        require_numbers(refit)
         self.remains = self.remains or [refit.remains]
         self.problem = self.problem or refit.problem
         return Sample(power, by_unit(refit.log_likelihood, members)[:, units])
@@ -109,6 +108,18 @@ class _Refits:
                 "held out"
             )
         return bridge.estimate(samples)
+
+
+def require_numbers(refit: Refit) -> None:
+    if not np.all(refit.log_likelihood < np.inf):
+        raise FloatingPointError("the held-out log likelihood is NaN or +inf")
+
+
+def imprecision(mcse: float) -> str | None:
+    """The problem with an estimate that has this error, if it is one."""
+    if mcse <= TOLERATED_MCSE:
+        return None
+    return f"its Monte Carlo error is {f'{mcse:.2g}' if np.isfinite(mcse) else 'too large to tell'}"
 
 
 def attempt(task: Task) -> Outcome | str:

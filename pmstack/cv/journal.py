@@ -8,12 +8,13 @@ from collections.abc import Hashable
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from pmstack.cv.holdout import Outcome
+Page = dict[Hashable, Any]
+Entry = tuple[Page, Hashable]
 
-_pages: WeakKeyDictionary[Any, dict[Hashable, Outcome]] = WeakKeyDictionary()
+_pages: WeakKeyDictionary[Any, Page] = WeakKeyDictionary()
 
 
-def page(owner: Any) -> dict[Hashable, Outcome]:
+def page(owner: Any) -> Page:
     """The finished refits of one model or hook."""
     try:
         # A bound method is made anew at each look-up, but its object lasts.

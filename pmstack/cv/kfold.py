@@ -9,7 +9,7 @@ from pmstack.arrays import Positions
 from pmstack.cv import importance, labels
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.executors import require_executor
-from pmstack.cv.refitters import refitter_of
+from pmstack.cv.refitters import required_refitter
 from pmstack.cv.repairs import Job
 from pmstack.cv.scheme import Plan, Scheme, Study
 from pmstack.errors import InputError, require_count
@@ -56,12 +56,7 @@ class KFold(Scheme):
     def plan(self, study: Study) -> Plan:
         fit, matrix = study.fit, study.log_likelihood
         folds = labels.members(self._assign(study), study)
-        refitter = refitter_of(fit)
-        if refitter is None:
-            raise InputError(
-                "k-fold cross-validation refits the model. Pass pmstack.Fit(idata, model), or "
-                "Fit(data, refit=function)."
-            )
+        refitter = required_refitter(fit, "k-fold")
         estimate = Estimate.blank("kfold", fit.observations, matrix.n_draws, "kfold")
         estimate.lpd = float(importance.in_sample(matrix, fit.observations).sum())
         jobs = [

@@ -9,9 +9,10 @@ import xarray as xr
 from pmstack.adapters import matching
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import Floats
-from pmstack.cv import importance
+from pmstack.cv.corrected import first_estimate
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.executors import require_executor
+from pmstack.cv.holdout import TOLERATED_MCSE, WANTED_MCSE
 from pmstack.cv.refitters import can_refit, refitter_of
 from pmstack.cv.repairs import Job
 from pmstack.cv.scheme import Plan, Scheme, Study
@@ -31,6 +32,9 @@ class LOO(Scheme):
     max_refits : int
         The most refits for each model, spent on the highest k̂ first. If more points are
         flagged, a model holds them out in this many folds; a hook leaves the rest unreliable.
+    moment_match : bool
+        Try moment matching on flagged points first; with ``max_refits=0``, alone. It needs the
+        model, with continuous parameters.
     threads : int, optional
         For PSIS. Default: the cores that this process may use; 1 in a Dask worker.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -39,6 +43,7 @@ class LOO(Scheme):
 
     r_eff: Any = None
     max_refits: int = 20
+    moment_match: bool = False
     threads: int | None = None
     executor: Any = None
 
@@ -49,10 +54,16 @@ class LOO(Scheme):
             require_count("threads", self.threads, 1)
 
     def plan(self, study: Study) -> Plan:
-        layout = study.fit.observations
-        estimate = importance.psis_estimate(
-            "loo", study.log_likelihood, layout, self._r_eff(study), self.threads
+        fit, matrix = study.fit, study.log_likelihood
+        estimate = first_estimate(
+            "loo", fit, matrix, fit.observations, self._r_eff(study), self.threads
         )
+        if self.moment_match and fit.model is not None:
+            from pmstack.cv import moment_matching
+
+            # With a refit to fall back on, only what is as precise as a refit will do.
+            tolerated = WANTED_MCSE if self.max_refits else TOLERATED_MCSE
+            moment_matching.repair(fit, estimate, tolerated, study.seeds.rng("moment matching"))
         return Plan(estimate, repair_jobs(study, estimate, self.max_refits))
 
     def _r_eff(self, study: Study) -> Floats:
@@ -68,7 +79,11 @@ def repair_jobs(study: Study, estimate: Estimate, max_refits: int) -> list[Job]:
     """Refits for the flagged units, the worst first."""
     estimate.can_refit = can_refit(study.fit)
     flagged = np.flatnonzero(~estimate.reliable)
-    refitter = refitter_of(study.fit) if flagged.size and max_refits else None
+    refitter = (
+        refitter_of(study.fit)
+        if flagged.size and max_refits and not estimate.beyond_repair
+        else None
+    )
     if refitter is None:
         return []
     flagged = flagged[np.argsort(-estimate.pareto_k[flagged], kind="stable")]

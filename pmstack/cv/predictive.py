@@ -49,7 +49,7 @@ class HeldOutPredictive:
         for number, remains in enumerate(estimate.refits):
             self.refit_of[remains.holdout] = number
         self._refit_draws: dict[int, Floats] = {}
-        if np.any((estimate.source != "psis") & (self.refit_of < 0)):
+        if np.any(~np.isin(estimate.source, ("psis", "psis-corrected")) & (self.refit_of < 0)):
             raise InputError(
                 "this method needs the predictive draws of its refits, which were not kept. Stack "
                 "the fit itself."
@@ -64,6 +64,8 @@ class HeldOutPredictive:
             own = positions[by_psis]
             draws[by_psis] = self._in_sample(own).transpose(1, 0, 2)
             log_ratios = np.ascontiguousarray(-self.matrix.columns(own).T)
+            if self.fit.log_ratio is not None and not self.estimate.beyond_repair:
+                log_ratios = np.where(log_ratios < np.inf, log_ratios + self.fit.log_ratio, np.inf)
             # Where a draw rules the point out, the point is flagged, and the others must do.
             log_ratios[log_ratios == np.inf] = -1e300
             r_eff = self.estimate.r_eff[own]

@@ -7,6 +7,7 @@ from pmstack.adapters import outcomes
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.hooks import Hook
 from pmstack.arrays import Array, Floats, Positions
+from pmstack.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,16 @@ def refitter_of(fit: FitData) -> Refitter | None:
     from pmstack.cv.model_refitter import ModelRefitter
 
     return ModelRefitter(fit.model.fitted, fit.model.order, fit.model.settings)
+
+
+def required_refitter(fit: FitData, scheme: str) -> Refitter:
+    refitter = refitter_of(fit)
+    if refitter is None:
+        raise InputError(
+            f"{scheme} cross-validation refits the model. Pass pmstack.Fit(idata, model), or "
+            "Fit(data, refit=function)."
+        )
+    return refitter
 
 
 def can_refit(fit: FitData) -> bool:

@@ -13,6 +13,7 @@ from pmstack.arrays import Positions
 from pmstack.cv import executors, holdout, journal
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.holdout import Outcome, Task
+from pmstack.cv.journal import Entry
 from pmstack.cv.refitters import Refitter, owner_of
 from pmstack.errors import PmstackError, about_model
 from pmstack.psis.matrix import Matrix
@@ -56,13 +57,18 @@ class Job:
             seed,
         )
         # The bridge needs true posterior draws, and none of those gives the data density 0.
-        usable = np.isfinite(full).all() and not (self.fit.model and self.fit.model.approximate)
+        usable = np.isfinite(full).all() and not self.fit.approximate
         sequence = self.seeds.sequence(positions.astype("<i8").tobytes())
         return key, Task(self.refitter, self.members, full if usable else None, sequence)
 
 
-def carry_out(jobs: Sequence[tuple[Estimate, Job]], executor: Any = None) -> None:
-    """Do each job that an earlier call has not finished, and write all into their estimates."""
+def carry_out(
+    jobs: Sequence[tuple[Estimate, Job]], executor: Any, finished: Sequence[Entry]
+) -> None:
+    """Do each job that an earlier call has not finished, and write all into their estimates.
+
+    If all succeed, their entries in the journal are removed, and the `finished` ones too.
+    """
     pages = [journal.page(owner_of(job.fit)) for _, job in jobs]
     keys: dict[int, Hashable] = {}
     outcomes: dict[int, Outcome | str] = {}
@@ -92,6 +98,8 @@ def carry_out(jobs: Sequence[tuple[Estimate, Job]], executor: Any = None) -> Non
     if all(isinstance(one, Outcome) and one.problem is None for one in outcomes.values()):
         for number, key in keys.items():
             pages[number].pop(key, None)
+        for page, key in finished:
+            page.pop(key, None)
 
 
 def _enter(estimate: Estimate, job: Job, outcome: Outcome | str) -> None:
@@ -104,15 +112,7 @@ def _enter(estimate: Estimate, job: Job, outcome: Outcome | str) -> None:
     estimate.source[job.units] = job.source
     estimate.refits.append(outcome.remains)
     for unit, mcse in zip(job.units.tolist(), outcome.mcse, strict=True):
-        problem = outcome.problem
-        if problem is None and not mcse <= holdout.TOLERATED_MCSE:
-            problem = f"its Monte Carlo error after refitting is {mcse:.2g}".replace(
-                "inf", "too large to tell"
-            )
-        estimate.reliable[unit] = problem is None
-        estimate.problems.pop(unit, None)
-        if problem is not None:
-            estimate.problems[unit] = problem
+        estimate.judge(unit, outcome.problem or holdout.imprecision(mcse))
 
 
 def _require_values(estimate: Estimate, job: Job) -> None:

@@ -13,6 +13,7 @@ from pmstack.adapters.generations import HeldOut
 from pmstack.arrays import Positions
 from pmstack.cv import repairs
 from pmstack.cv.estimate import Estimate, as_given
+from pmstack.cv.journal import Entry
 from pmstack.cv.repairs import Job
 from pmstack.errors import about_model
 from pmstack.psis.matrix import Matrix
@@ -41,10 +42,14 @@ class Study:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A first estimate, and the refits that will complete it."""
+    """A first estimate, and the refits that will complete it.
+
+    `finished` are the journal's entries for refits that could not wait, as each decided the next.
+    """
 
     estimate: Estimate
     jobs: list[Job] = field(default_factory=list)
+    finished: list[Entry] = field(default_factory=list)
 
 
 class Scheme(ABC):
@@ -54,7 +59,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def plan(self, study: Study) -> Plan:
-        """Do all that needs no refit."""
+        """Do all but the refits that can be left to run side by side."""
 
 
 def cross_validate(
@@ -76,7 +81,9 @@ def cross_validate(
                 plans[name] = scheme.plan(Study(name, fit.densities, fits, alignment, seeds))
 
     jobs = [(plan.estimate, job) for plan in plans.values() for job in plan.jobs]
-    repairs.carry_out(jobs, scheme.executor)
+    repairs.carry_out(
+        jobs, scheme.executor, [entry for plan in plans.values() for entry in plan.finished]
+    )
     for name, plan in plans.items():
         log_jacobian = fits[name].log_jacobian
         if plan.estimate.members is not None:

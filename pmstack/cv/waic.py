@@ -42,4 +42,6 @@ class WAIC(Scheme):
             estimate.problems[position] = (
                 f"its log likelihood has variance {variance[position]:.2f}"
             )
+        if study.fit.approximate:
+            estimate.notes.append("WAIC cannot correct for an approximate posterior. Use cv='loo'.")
         return Plan(estimate)

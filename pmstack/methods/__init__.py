@@ -4,6 +4,7 @@ from pmstack.methods.aic import AIC
 from pmstack.methods.bayes_stacking import BayesStacking
 from pmstack.methods.bma import BMA
 from pmstack.methods.candidates import Candidates
+from pmstack.methods.hierarchical import HierarchicalStacking
 from pmstack.methods.interface import Method, Weights
 from pmstack.methods.pseudo_bma import PseudoBMA
 from pmstack.methods.pseudo_bma_plus import PseudoBMAPlus
@@ -19,6 +20,7 @@ __all__ = [
     "BestElpd",
     "BestEvidence",
     "Candidates",
+    "HierarchicalStacking",
     "Method",
     "PseudoBMA",
     "PseudoBMAPlus",

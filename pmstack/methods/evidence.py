@@ -67,7 +67,7 @@ def _bridged(fit: FitData, rng: np.random.Generator) -> tuple[float, float]:
 
     remedy = ", a pm.sample_smc fit, or Fit(data, log_evidence=)"
     model = model_of(fit, "its marginal likelihood", remedy)
-    if model.approximate:
+    if fit.approximate:
         raise InputError("bridge sampling needs posterior draws, not variational ones. Use MCMC.")
     fitted = model.fitted
     space = Space(fitted)

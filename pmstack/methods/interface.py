@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pmstack.arrays import Floats
 from pmstack.errors import InputError
 from pmstack.methods.candidates import Candidates
+from pmstack.methods.local import LocalWeights
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Weights:
         Further (models,) arrays for the table, by name.
     concerns : tuple of str
         What the user should be warned of.
+    local
+        Set by `HierarchicalStacking`, whose `values` are the average over the observations.
     """
 
     values: Floats
@@ -36,6 +39,7 @@ class Weights:
     on_simplex: bool = True
     columns: Mapping[str, Floats] = field(default_factory=dict)
     concerns: tuple[str, ...] = ()
+    local: LocalWeights | None = None
 
 
 class Method(ABC):

@@ -37,6 +37,15 @@ def smooth(log_ratios: Floats, tail_length: Positions) -> tuple[Floats, Floats]:
     return log_weights - log_sum_exp(log_weights)[:, None], pareto_k
 
 
+def smooth_one(log_ratios: Floats) -> tuple[Floats, float]:
+    """`smooth` for one (draws,) set. NaN gets no weight; with no usable ratio, k̂ is infinite."""
+    ratios = np.where(np.isnan(log_ratios), -np.inf, log_ratios)
+    if not np.isfinite(ratios.max()):
+        return np.full(len(ratios), -np.log(len(ratios))), np.inf
+    log_weights, pareto_k = smooth(ratios[None], pareto.tail_length(len(ratios), [1]))
+    return log_weights[0], float(pareto_k[0])
+
+
 def _smooth_tail(log_ratios: Floats, length: int) -> tuple[Floats, Floats]:
     """Replace the largest `length` of each row, whose maximum is 0, by Pareto quantiles."""
     rows = np.arange(len(log_ratios))[:, None]

@@ -13,6 +13,8 @@ from pmstack.report.summary import Summary
 # Yao et al. (2018) find leave-one-out poor with fewer observations for each parameter.
 _POINTS_PER_PARAMETER = 5
 _NOTABLE_WEIGHT = 0.01
+# The standard error of a smaller difference is itself unreliable (Sivula et al., 2025).
+_NOTABLE_GAIN = 4.0
 
 
 def of_stack(summary: Summary, score: Score | None) -> list[str]:
@@ -32,6 +34,11 @@ def of_stack(summary: Summary, score: Score | None) -> list[str]:
     sentences += _interchangeable(summary)
     if not summary.found.on_simplex:
         return [*sentences, "These weights combine point predictions only: use predict_mean()."]
+    if (local := summary.found.local) is not None:
+        names = _listed(covariate.name for covariate in local.covariates)
+        sentences.append(
+            f"The weights vary with {names}; these are their averages. See weights_at()."
+        )
     sentences += _gain(summary, score)
     if "log_evidence" in summary.found.columns:
         return [
@@ -96,13 +103,12 @@ def _gain(summary: Summary, score: Score | None) -> list[str]:
         return []
     if summary.weights[best] > 1 - 1e-6:
         return [f"The mixture is just the best single model, {name!r}."]
-    verdict = (
-        "That is within the noise."
-        if abs(gain) <= 2 * se
-        else f"That is a clear {'gain' if gain > 0 else 'loss'}."
-    )
-    if score is None and gain > 2 * se:
-        verdict = "That figure is optimistic."
+    if abs(gain) <= max(2 * se, _NOTABLE_GAIN):
+        verdict = "That is within the noise."
+    elif gain < 0:
+        verdict = "That is a clear loss."
+    else:
+        verdict = "That figure is optimistic." if score is None else "That is a clear gain."
     return [
         f"Against the best single model, {name!r}, the mixture's elpd is {gain:+z.1f} "
         f"(se {se:.1f}) {how}. {verdict}"

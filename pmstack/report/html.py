@@ -39,6 +39,7 @@ def stack_html(summary: Summary, score: Score | None) -> str:
     # The models that carry the weight, and then those with the best elpd.
     by_interest = sorted(cells, key=lambda model: -abs(summary.weights[model]).round(3))
     shown = set(by_interest[: _SHOWN_MODELS if len(cells) > _SHOWN_MODELS + 3 else None])
+    shown.add(summary.ranking[0])
     body = _table(heading, [row for model, row in cells.items() if model in shown])
     if rest := [model for model in cells if model not in shown]:
         doubtful = sum(not summary.estimates[summary.names[m]].reliable.all() for m in rest)

@@ -15,7 +15,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def unit_of(estimate: Estimate) -> str:
-    return "group" if estimate.scheme == "logo" else "point"
+    return {"logo": "group", "lfo": "step"}.get(estimate.scheme, "point")
 
 
 def concerns(estimates: Mapping[str | None, Estimate]) -> list[str]:
@@ -24,7 +24,10 @@ def concerns(estimates: Mapping[str | None, Estimate]) -> list[str]:
     remedies: dict[str, None] = {}
     for name, estimate in estimates.items():
         own = [*_unreliable(estimate), *_impossible(estimate), *estimate.notes]
-        sentences += [text if name is None else f"Model {name!r}: {text}" for text in own]
+        sentences += [
+            text[0].upper() + text[1:] if name is None else f"Model {name!r}: {text}"
+            for text in own
+        ]
         remedies |= dict.fromkeys(_remedies(estimate))
     if any(estimate.units.size == 1 for estimate in estimates.values()):
         sentences.append(
@@ -47,7 +50,7 @@ def stack_concerns(summary: Summary) -> list[str]:
 
 def _unreliable(estimate: Estimate) -> list[str]:
     positions = np.flatnonzero(~estimate.reliable)
-    if not positions.size:
+    if not positions.size or estimate.beyond_repair:
         return []
     worst = positions[np.argsort(-estimate.pareto_k[positions], kind="stable")].tolist()
     # A failed refit must be seen even when other points have a higher k̂.
@@ -78,10 +81,13 @@ def _impossible(estimate: Estimate) -> list[str]:
 
 def _remedies(estimate: Estimate) -> list[str]:
     positions = np.flatnonzero(~estimate.reliable).tolist()
+    if estimate.beyond_repair:
+        return []
     if positions and estimate.scheme == "waic":
         return ["WAIC cannot be repaired. Use cv='loo'."]
     tried = [
-        estimate.source[position] not in ("psis", "given")
+        estimate.source[position] in ("refit", "kfold")
+        or estimate.scheme == "lfo"
         or estimate.problems.get(position, "").startswith("the refit")
         for position in positions
     ]

@@ -56,6 +56,8 @@ class Summary:
 
     def point_weights(self) -> Floats:
         """(obs, models)."""
+        if self.found.local is not None:
+            return self.found.local.fitted
         return np.broadcast_to(self.weights, self.log_density.shape)
 
     def mixture(self) -> Floats:

@@ -18,6 +18,7 @@ from pmstack.cv.refitters import Remains
 from pmstack.errors import InputError, about_model
 from pmstack.methods import Method, Weights
 from pmstack.methods.candidates import Inputs
+from pmstack.methods.local import Covariate, LocalWeights
 from pmstack.seeds import Seeds
 from pmstack.store import FORMAT, layouts, methods
 
@@ -95,6 +96,7 @@ def _saved(groups: dict[str, xr.Dataset]) -> Saved:
         on_simplex=about["on_simplex"],
         columns=columns,
         concerns=tuple(about["concerns"]),
+        local=_local(groups["/local"]) if "/local" in groups else None,
     )
     inputs = Inputs(fits, estimates, lined_up, Seeds(*about["seeds"]), terms)
     name = about["method_name"]
@@ -119,11 +121,24 @@ def _estimate(
         r_eff=own["r_eff"].values[back],
         lpd=details["lpd"],
         can_refit=details["can_refit"],
+        beyond_repair=details["beyond_repair"],
         problems={int(position): text for position, text in details["problems"].items()},
         notes=details["notes"],
         members=None if members is None else [np.array(unit, np.intp) for unit in members],
         refits=refits,
     )
+
+
+def _local(group: xr.Dataset) -> LocalWeights:
+    covariates, columns = [], {}
+    for number, own in enumerate(json.loads(group.attrs["covariates"])):
+        covariates.append(Covariate(**own | {"levels": own["levels"] and tuple(own["levels"])}))
+        column = group[f"column_{number}"]
+        columns[own["name"]] = np.asarray(layouts.decoded(column.values, column.attrs["kind"]))
+    arrays = (
+        group[name].values for name in ("coefficients", "fitted", "average_draws", "held_out")
+    )
+    return LocalWeights(tuple(covariates), columns, *arrays)
 
 
 def _remains(group: xr.Dataset) -> Remains:

@@ -1,6 +1,7 @@
 """Write a stack."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from pmstack.cv.refitters import Remains
 from pmstack.errors import InputError
 from pmstack.methods import Method
 from pmstack.methods.candidates import Inputs
+from pmstack.methods.local import LocalWeights
 from pmstack.report.summary import Summary
 from pmstack.store import FORMAT, layouts, methods
 from pmstack.version import __version__
@@ -32,6 +34,8 @@ def save(path: Path, summary: Summary, method: Method, inputs: Inputs) -> None:
         for count, remains in enumerate(estimate.refits):
             groups[f"/refit_{number}_{count}"] = _refit(remains)
     groups["/"]["details"] = ("model", np.array(list(map(json.dumps, described)), object))
+    if summary.found.local is not None:
+        groups["/local"] = _local(summary.found.local)
     for number, (key, terms) in enumerate(inputs.terms.items()):
         if terms[0].size <= _MOST_TERMS:
             groups[f"/terms_{number}"] = xr.Dataset(
@@ -110,6 +114,7 @@ def _describe(fit: FitData, estimate: Estimate, groups: dict[str, xr.Dataset]) -
         "n_draws": estimate.n_draws,
         "lpd": estimate.lpd,
         "can_refit": estimate.can_refit,
+        "beyond_repair": estimate.beyond_repair,
         "notes": estimate.notes,
         "problems": estimate.problems,
         "members": None if estimate.members is None else [own.tolist() for own in estimate.members],
@@ -141,6 +146,15 @@ def _refit(remains: Remains) -> xr.Dataset:
         variables[f"parameter_{number}"] = _variable(f"parameter_{number}", values)
     names = None if remains.parameters is None else list(remains.parameters)
     return xr.Dataset(variables, attrs={"parameters": json.dumps(names)})
+
+
+def _local(local: LocalWeights) -> xr.Dataset:
+    arrays = ("coefficients", "fitted", "average_draws", "held_out")
+    dataset = xr.Dataset({name: _variable(name, getattr(local, name)) for name in arrays})
+    for number, column in enumerate(local.columns.values()):
+        values, kind = layouts.encoded(column)
+        dataset[f"column_{number}"] = xr.Variable("row", values, {"kind": kind})
+    return dataset.assign_attrs(covariates=json.dumps(list(map(asdict, local.covariates))))
 
 
 def _variable(name: str, values: Array) -> xr.Variable:

@@ -1,4 +1,5 @@
 import gzip
+import json
 
 import numpy as np
 import pandas as pd
@@ -92,6 +93,12 @@ def test_cmdstan_files_as_a_list_or_a_glob(tmp_path, options):
 def test_a_cmdstanpy_fit_and_its_own_reading_of_the_files(tmp_path):
     cmdstanpy = pytest.importorskip("cmdstanpy")
     paths = write_chains(tmp_path, saved="true")
+    sampling = {"num_samples": 500, "num_warmup": 25, "save_warmup": True}
+    method = {"value": "sample", "sample": sampling | {"algorithm": {"value": "hmc"}}}
+    for chain, path in enumerate(paths, start=1):  # CmdStanPy 2 reads the settings from these
+        version = {f"stan_{part}_version": "2" for part in ("major", "minor", "patch")}
+        config = {"model_name": "line_model", "id": chain, "method": method} | version
+        path.with_name(f"{path.stem}_config.json").write_text(json.dumps(config))
     fit = cmdstanpy.from_csv([str(path) for path in paths])
     assert_is_the_fit(fit)
     ours = files.open_fit(paths, ())["log_likelihood"]["log_lik"].values.reshape(1000, 4, 3)
@@ -150,6 +157,7 @@ TABLES = {
     .set_axis(list("wxyz"))
     .to_csv(index_label="site")
     .encode(),
+    "remarks": EXPECTED.assign(remarks=["checked", "", "odd", ""]).to_csv(index=False).encode(),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -176,6 +184,7 @@ def test_a_table_of_held_out_densities(tmp_path, form):
         (b"a,y\n-1.5,1\n-0.5,0\n-0.7,1\n", "'y' looks like a count"),
         (b"a,b\n-1.5,-2\n-0.5,-1\n-1,-1\n-3,-4\n", "line 5 is a total"),
         (b"a;b\n-1.5;-2,5\n-0.5;-1\n", "not a number"),
+        (b"a,b\nnats,bits\n-1.5,-2\n", "lines 1 and 2 both look like headings"),
         (b"", "no rows of numbers"),
     ],
 )

@@ -49,7 +49,7 @@ def test_the_reported_error_is_honest_over_repeats(compile_once):
     assert 0.65 < np.sqrt(np.mean(np.square(z))) < 1.35
 
 
-def test_eight_schools_against_quadrature():
+def test_eight_schools_against_quadrature(compile_once):
     y, sigma = np.array([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
@@ -59,10 +59,16 @@ def test_eight_schools_against_quadrature():
     joint = stats.norm.pdf(mu, 0, 5) * stats.halfcauchy.pdf(tau, scale=5) * terms.prod(axis=-1)
     without = [np.sum(joint / np.maximum(terms[..., i], 1e-300)) for i in range(8)]
 
-    fit = Fit(sample(model, target_accept=0.9), model)
-    found = pmstack.stack([fit], cv=Refit(points=tuple(range(8))), random_seed=0).elpd["model_1"]
-    assert (found.source == "refit").all()
-    assert np.all(abs(found.elpd_i - np.log(joint.sum() / without)) < 3 * found.mcse_i)
+    z = []
+    for seed in range(4):
+        fit = Fit(sample(model, target_accept=0.9, random_seed=seed), model)
+        result = pmstack.stack([fit], cv=Refit(points=tuple(range(8))), random_seed=seed)
+        found = result.elpd["model_1"]
+        assert (found.source == "refit").all()
+        z.append((found.elpd_i - np.log(joint.sum() / without)) / found.mcse_i)
+    # An honest error is itself an estimate, and about 1 value in 150 lies beyond three of them.
+    assert np.sum(np.abs(z) > 3) <= 1
+    assert 0.65 < np.sqrt(np.mean(np.square(z))) < 1.35
 
 
 def test_more_flagged_than_max_refits_are_held_out_in_folds(compile_once):
@@ -208,6 +214,7 @@ def test_forms_without_pointwise_terms_are_refused():
             pmstack.loo(Fit(idata, model))
 
 
+@pytest.mark.filterwarnings("ignore:.*too far from the posterior")
 def test_a_variational_fit_is_not_bridged_with(compile_once):
     truth, model, _ = fitted_regression()
     advi = pm.fit(3000, model=model, random_seed=0, progressbar=False).sample(1000, random_seed=0)

@@ -85,4 +85,6 @@ def test_variational_fits_from_different_starts():
         )
         for mu in (-10.0, 10.0)
     ]
-    assert pmstack.stack(fits).weights[1] == pytest.approx(0.7, abs=0.02)
+    with pytest.warns(pmstack.ReliabilityWarning, match="too far from the posterior"):
+        result = pmstack.stack(fits)
+    assert result.weights[1] == pytest.approx(0.7, abs=0.02)

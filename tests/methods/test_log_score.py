@@ -67,6 +67,14 @@ def test_models_with_disjoint_support_get_their_shares_of_the_data():
     np.testing.assert_allclose(weights_of(x), [0.001, 0.009, 0.99], rtol=1e-10)
 
 
+def test_many_observations_with_a_model_that_only_one_of_them_needs():
+    x = -0.5 * (np.random.default_rng(0).normal(size=(30_000, 1)) - [-1, 0, 1, 60]) ** 2
+    x[7] = [-900, -900, -900, 0]
+    result = pmstack.stack(pd.DataFrame(x))
+    assert result.gap <= 1e-9
+    assert result.weights[3] == pytest.approx(1 / 30_000)
+
+
 def test_hundreds_of_models():
     rng = np.random.default_rng(0)
     x = -0.5 * (rng.standard_t(3, size=(1000, 1)) - np.linspace(-8, 8, 400)) ** 2

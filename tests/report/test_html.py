@@ -39,7 +39,8 @@ def test_with_200_models_those_with_weight_stay_in_view():
     y = np.random.default_rng(0).standard_t(3, size=(500, 1))
     result = pmstack.stack(pd.DataFrame(-0.5 * (y - np.linspace(-8, 8, 200)) ** 2).add_prefix("m"))
     in_view, folded = (Parsed(part) for part in result._repr_html_().split("<details>")[:2])
-    assert in_view.tags.count("tr") == 13
-    assert "188 more models" in folded.text
+    assert in_view.tags.count("tr") in (13, 14)
+    assert "more models, with weight 0.00" in folded.text
+    assert f"{result.table().index[0]} " in in_view.text
     for name in result.weights.to_series().loc[lambda w: w > 0.01].index:
         assert f"{name} " in in_view.text

@@ -11,7 +11,7 @@ from pmstack.arrays import Floats, Positions
 from pmstack.methods import simplex
 from pmstack.methods.interface import Weights, optimum
 
-_WANTED_GAP = 1e-12
+_WANTED_GAP = 1e-11
 _EM_STEPS = 5
 _BLOCK_ELEMENTS = 1 << 18
 _NEWTON_STEPS = 200
@@ -50,10 +50,14 @@ def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:
         if not steps_left or residual <= _WANTED_GAP:
             break
         needed = np.flatnonzero((weights > 0) | (slope > 0))
-        # The Hessian is most of the cost. It is kept for as long as it makes quick progress.
+        # The Hessian is most of the cost. It is kept for as long as it makes quick progress, and
+        # far from the optimum a tenth of many observations gives it well enough.
         if residual > min(before / 8, 0.01) or not np.isin(needed, working).all():
+            early = residual > 1e-3 and _NEWTON_STEPS - steps_left <= 5
+            rows = slice(None, None, 10 if early and _is_tall(density) else 1)
+            scale = np.sqrt(shares[rows] / shares[rows].sum()) / mixture[rows]
             working = np.flatnonzero((weights > 0) | (slope > -residual / 10))
-            hessian = _hessian(density, working, np.sqrt(shares) / mixture)
+            hessian = _hessian(density[rows], working, scale)
         step = -weights
         step[working] += simplex.minimise_nonnegative(hessian, -slope[working], weights[working])
         length = _step_length(density @ step / mixture, shares, float(slope @ step))
@@ -63,11 +67,14 @@ def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:
     return weights, max(float(slope.max()), 0.0)
 
 
+def _is_tall(density: Floats) -> bool:
+    return len(density) > max(20_000, 100 * density.shape[1])
+
+
 def _start(density: Floats, shares: Floats) -> Floats:
     """A few steps of EM; for many observations, from near the optimum of a tenth of them."""
-    n_obs, n_models = density.shape
-    weights = np.full(n_models, 1 / n_models)
-    if n_obs > max(20_000, 100 * n_models):
+    weights = np.full(density.shape[1], 1 / density.shape[1])
+    if _is_tall(density):
         rough = solve(np.asfortranarray(density[::10]), shares[::10] / shares[::10].sum())[0]
         # The other observations may need a model that this tenth has no use for.
         weights = 0.8 * rough + 0.2 * weights

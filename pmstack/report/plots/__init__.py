@@ -38,18 +38,28 @@ class Plots:
         self._summary, self._method, self._candidates = summary, method, candidates
         self._inputs = candidates._inputs
         self._weight_draws, self._score = weight_draws, score
+        self._can_resample = summary.found.local is not None or can_resample(method, candidates)
 
-    def weights(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The weights, with 90% intervals from `Stack.weight_draws` where the method has them."""
+    def weights(self, x: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+        """The weights, with 90% intervals from `Stack.weight_draws` where the method has them.
+
+        Parameters
+        ----------
+        x : str or array, optional
+            Draw each observation's own weights along this: one of the covariates of
+            `HierarchicalStacking`, or as for `pointwise`.
+        """
+        if x is not None:
+            return points.weights(Canvas(self._summary, ax), *self._covariate(x))
         draws = None
-        if can_resample(self._method, self._candidates):
+        if self._can_resample:
             quick = is_quick(self._method) and self._summary.log_density.size <= 200_000
-            draws = self._weight_draws(400 if quick else 40).values
+            draws = self._weight_draws(400 if quick or self._summary.found.local else 40).values
         return models.weights(Canvas(self._summary, ax), draws)
 
     def compare(self, *, ax: "Axes | None" = None) -> "Axes":
         """Each model's elpd less the best one's, and the mixture's, with one standard error."""
-        honest = self._summary.found.on_simplex and can_resample(self._method, self._candidates)
+        honest = self._summary.found.on_simplex and self._can_resample
         return models.compare(Canvas(self._summary, ax), self._score() if honest else None)
 
     def khat(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -97,6 +107,9 @@ class Plots:
         if x is None:
             return None, "observation"
         name = x if isinstance(x, str) else str(getattr(x, "name", None) or "x")
+        local = self._summary.found.local
+        if local is not None and isinstance(x, str) and x in local.columns:
+            return local.columns[x], name
         layout = self._summary.alignment.observations
         if all(estimate.members is None for estimate in self._summary.estimates.values()):
             return labels.resolve(x, "x", self._inputs.fits, self._summary.alignment), name

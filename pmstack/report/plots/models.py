@@ -20,11 +20,11 @@ def weights(canvas: Canvas, draws: Floats | None) -> "Axes":
     ax = canvas.rows([canvas.name(model) for model in shown])
     rows = np.arange(len(shown))
     ax.barh(rows, summary.weights[shown], 0.65, color=[canvas.colour(model) for model in shown])
-    label = "weight"
+    label = "weight" if summary.found.local is None else "average weight"
     if draws is not None:
         low, high = np.quantile(draws[:, shown], [0.05, 0.95], axis=0)
         ax.hlines(rows, low, high, canvas.ink, lw=1.2)
-        label += ", with a 90% bootstrap interval"
+        label += ", with a 90% interval"
     if summary.found.on_simplex:
         ax.set_xlim(0, min(1, ax.get_xlim()[1]))
     return canvas.finish(label + _left_out(canvas, len(shown)))

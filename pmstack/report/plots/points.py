@@ -95,5 +95,14 @@ def pointwise(canvas: Canvas, x: Array | None, name: str) -> "Axes":
     return canvas.finish(literal(name), "log density less the mixture's")
 
 
+def weights(canvas: Canvas, x: Array | None, name: str) -> "Axes":
+    ax, values = canvas.axes(), canvas.summary.point_weights()
+    places, _ = canvas.on_axis(np.arange(len(values)) if x is None else x)
+    for model in canvas.coloured:
+        dots = ax.scatter(places, values[:, model], _size(len(places)), canvas.colour(model), lw=0)
+        canvas.key(canvas.name(model), dots)
+    return canvas.finish(literal(name), "weight")
+
+
 def _size(n: int) -> float:
     return float(np.clip(250 / np.sqrt(n), 4, 26))

@@ -109,7 +109,9 @@ class Canvas:
         codes, levels = pd.factorize(x)
         step = len(levels) // 25 + 1
         names = [literal(str(level)) for level in levels[::step]]
-        slanted: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 40 else {}
+        slanted: dict[str, Any] = (
+            {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 40 else {}
+        )
         ax.set_xticks(range(0, len(levels), step), names, **slanted)
         return codes.astype(float), True
 

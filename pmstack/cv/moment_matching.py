@@ -1,0 +1,118 @@
+"""Implicitly adaptive importance sampling (Paananen, Piironen, Bürkner and Vehtari, 2021).
+
+The draws are moved, by affine maps in the unconstrained space, until their moments are those that
+their leave-one-out weights ask for. The model is evaluated at the moved draws, and never sampled.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmstack import progress
+from pmstack.adapters.fit_data import FitData
+from pmstack.arrays import Floats
+from pmstack.backend.space import Space
+from pmstack.cv import bridge, holdout
+from pmstack.cv.estimate import Estimate
+from pmstack.cv.refitters import Remains
+from pmstack.psis import plain
+
+_MOST_STEPS = 30
+_WANTED_K = 0.5
+_KEPT_DRAWS = 1000
+
+# From (draws, parameters) to the log posterior and the point's log likelihood, each (draws,).
+Density = Callable[[Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Moved:
+    """The draws under ``θ @ matrix + shift``, as a proposal for the leave-one-out posterior."""
+
+    matrix: Floats
+    shift: Floats
+    log_weights: Floats
+    pareto_k: float
+
+
+def repair(
+    fit: FitData, estimate: Estimate, tolerated_mcse: float, rng: np.random.Generator
+) -> None:
+    """Replace the flagged points' values wherever that gives a low k̂ and a small error."""
+    flagged = np.flatnonzero(~estimate.reliable)
+    if fit.model is None or not flagged.size or fit.approximate:
+        return
+    fitted = fit.model.fitted
+    if fitted.model.discrete_value_vars or not fitted.draws:
+        return
+    space = Space(fitted)
+    points = space.flatten(space.unconstrain(fitted.draws, fitted.n_draws))
+    with progress.bar("Matching moments", len(flagged)) as advance, np.errstate(all="ignore"):
+        for position in flagged.tolist() if np.isfinite(points).all() else ():
+            density = space.with_one_term(int(fit.model.order[position]))
+            moved = _adapt(points, density)
+            draws, log_weights, log_p = _split(points, density, moved)
+            elpd, mcse = bridge.weighted_mean(log_weights, log_p, strata=2)
+            if moved.pareto_k <= estimate.k_threshold and mcse <= min(
+                tolerated_mcse, holdout.TOLERATED_MCSE
+            ):
+                estimate.elpd_i[position], estimate.mcse_i[position] = elpd, mcse
+                estimate.source[position] = "moment-match"
+                estimate.judge(position, None)
+                picks = rng.choice(len(draws), _KEPT_DRAWS, p=np.exp(log_weights))
+                estimate.refits.append(Remains(np.array([position]), space.constrain(draws[picks])))
+            advance(1)
+
+
+def _adapt(points: Floats, density: Density) -> _Moved:
+    log_posterior, log_p = density(points)
+    dimension = points.shape[1]
+    best = _Moved(np.eye(dimension), np.zeros(dimension), *plain.smooth_one(-log_p))
+    for _ in range(_MOST_STEPS):
+        if best.pareto_k <= _WANTED_K:
+            break
+        for matrix, shift in _maps(points @ best.matrix + best.shift, np.exp(best.log_weights)):
+            matrix, shift = best.matrix @ matrix, best.shift @ matrix + shift
+            moved_posterior, moved_p = density(points @ matrix + shift)
+            trial = _Moved(
+                matrix, shift, *plain.smooth_one(moved_posterior - moved_p - log_posterior)
+            )
+            if trial.pareto_k < best.pareto_k:
+                best = trial
+                break
+        else:
+            break
+    return best
+
+
+def _maps(points: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Those that match the mean; the variances too; and, with enough draws, the covariance."""
+    mean, target = points.mean(axis=0), weights @ points
+    yield np.eye(len(mean)), target - mean
+    own, wanted = points - mean, (points - target) * np.sqrt(weights)[:, None]
+    matrices = [np.diag(np.sqrt(np.sum(wanted**2, axis=0)) / own.std(axis=0))]
+    if len(points) >= 10 * len(mean):
+        try:
+            factors = [np.linalg.cholesky(c).T for c in (own.T @ own / len(own), wanted.T @ wanted)]
+            matrices.append(np.linalg.solve(*factors))
+        except np.linalg.LinAlgError:
+            pass
+    for matrix in matrices:
+        if np.isfinite(np.linalg.slogdet(matrix)[1]):
+            yield matrix, target - mean @ matrix
+
+
+def _split(points: Floats, density: Density, moved: _Moved) -> tuple[Floats, Floats, Floats]:
+    """Move half of the draws. The rest still cover where the point's likelihood is high."""
+    draws = points.copy()
+    half = np.array_split(draws, 2)[1]
+    half[:] = half @ moved.matrix + moved.shift
+    log_posterior, log_p = density(draws)
+    origins = np.linalg.solve(moved.matrix.T, (draws - moved.shift).T).T
+    log_moved = density(origins)[0] - np.linalg.slogdet(moved.matrix)[1]
+    log_proposal = np.logaddexp(
+        log_posterior, np.nan_to_num(log_moved, nan=-np.inf, neginf=-np.inf)
+    )
+    log_weights = plain.smooth_one(log_posterior - log_p - log_proposal)[0]
+    return draws, log_weights, np.where(np.isnan(log_p), -np.inf, log_p)

@@ -1,0 +1,129 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import special, stats
+
+import pmstack
+from pmstack import Fit, InputError
+from pmstack.adapters.generations import container
+from pmstack.methods import HierarchicalStacking
+
+
+def simulate(n, seed, varies=True):
+    """y is N(-2, 1) left of x = 0 and N(2, 1) right of it, or either one at random."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.uniform(-1, 1, n), "site": rng.choice(list("abcd"), n)})
+    right = frame["x"] > 0 if varies else rng.random(n) < 0.3
+    y = rng.normal(np.where(right, 2, -2))
+    return frame, y, stats.norm.logpdf(y[:, None], [-2, 2])
+
+
+def fixed_fit(mean, y, labels):
+    with pm.Model(coords={"obs": labels}) as model:
+        pm.Normal("y", pm.Normal("m"), 1, observed=y, dims="obs")
+    posterior = xr.Dataset({"m": (("chain", "draw"), np.full((1, 1000), float(mean)))})
+    return Fit(container({"posterior": posterior}), model)
+
+
+@pytest.fixture(scope="module")
+def switching():
+    frame, y, _ = simulate(200, 0)
+    frame.index = [f"p{i}" for i in range(200)]
+    fits = {
+        "left": fixed_fit(-2, y, frame.index),
+        "right": fixed_fit(2, y[::-1], frame.index[::-1]),
+    }
+    shuffled = frame.sample(frac=1, random_state=0)
+    return frame, fits, pmstack.stack(fits, HierarchicalStacking(shuffled), random_seed=0)
+
+
+def mean_log_density(weights, log_density):
+    return special.logsumexp(log_density, b=np.asarray(weights), axis=1).mean()
+
+
+def test_it_finds_where_each_model_is_right_and_beats_plain_stacking(switching):
+    frame, _, result = switching
+    at = result.weights_at(pd.DataFrame({"x": [-0.5, 0.5], "site": "a"}, ["l", "r"]))
+    assert at.dims == ("row", "model")
+    assert at.sel(row="l", model="left") > 0.98 < at.sel(row="r", model="right")
+    np.testing.assert_allclose(result.weights, result.weights_at(frame).mean("row"))
+
+    test, _, log_density = simulate(5000, 1)
+    ours = mean_log_density(result.weights_at(test), log_density)
+    plain = mean_log_density(pmstack.stack(result.elpd).weights, log_density)
+    assert ours - plain > 0.55  # of at most 0.63
+    assert abs(result.score().elpd - 200 * ours) < 2 * result.score().se
+    assert result.score().elpd < result.score().elpd_in_sample
+    assert "vary with 'x' and 'site'" in repr(result)
+
+
+def test_where_nothing_varies_it_loses_almost_nothing():
+    frame, _, log_density = simulate(200, 2, varies=False)
+    held_out = pd.DataFrame(log_density)
+    result = pmstack.stack(held_out, HierarchicalStacking(frame), random_seed=0)
+    test, _, log_density = simulate(5000, 3, varies=False)
+    plain = mean_log_density(pmstack.stack(held_out).weights, log_density)
+    assert mean_log_density(result.weights_at(test), log_density) > plain - 0.015
+
+
+@pytest.mark.slow
+def test_levels_are_pooled_and_an_unseen_one_gets_the_expected_weights():
+    site = np.repeat(["many left", "many right", "one right"], [60, 60, 1])
+    held_out = pd.DataFrame(np.where((site == "many left")[:, None], [0, -9.0], [-9.0, 0]))
+    result = pmstack.stack(held_out, HierarchicalStacking({"site": site}), random_seed=0)
+    left, right, one, unseen = result.weights_at({"site": [*np.unique(site), "new"]})[:, 1]
+    assert left < 0.05 < 0.3 < unseen < one < right
+
+
+def test_mixing_and_new_data_use_each_points_own_weights(switching):
+    frame, _, result = switching
+    mixed = result.posterior_predictive()
+    own = result.weights_at(frame).sel(model="right").values
+    from_right = mixed.sample_stats["model"].sel(obs=frame.index) == "right"
+    assert np.abs(from_right.sum(("chain", "draw")) - 1000 * own).max() <= 1
+    draws = mixed.posterior_predictive["y"].sel(obs=frame.index)
+    assert float((draws - xr.where(from_right, 2, -2)).std()) == pytest.approx(1, abs=0.02)
+
+    new = pd.DataFrame(
+        {"x": [-0.6, 0.0, 0.6], "site": ["a", "unseen", "b"], "y": [-2.0, 0.5, -2.0]}
+    )
+    weights = result.weights_at(new).values
+    expected = special.logsumexp(stats.norm.logpdf(new[["y"]], [-2, 2]), b=weights, axis=1)
+    np.testing.assert_allclose(result.log_density(new), expected)
+    inputs = new[["x", "site"]]
+    means = result.predict(inputs).posterior_predictive["y"].mean(("chain", "draw"))
+    np.testing.assert_allclose(means, weights @ [-2, 2], atol=0.15)
+    np.testing.assert_allclose(result.predict_mean(inputs), weights @ [-2, 2], atol=0.15)
+    with pytest.raises(InputError, match=r"vary with \['site'\]"):
+        result.predict(new[["x"]])
+
+
+def test_it_is_saved_and_plotted(switching, tmp_path):
+    frame, fits, result = switching
+    result.save(tmp_path / "stack.nc")
+    loaded = pmstack.load(tmp_path / "stack.nc", fits)
+    new = frame.assign(site="unseen")
+    xr.testing.assert_identical(loaded.weights_at(new), result.weights_at(new))
+    assert repr(loaded) == repr(result)
+    xr.testing.assert_identical(
+        *(r.posterior_predictive(9).sample_stats["model"] for r in (loaded, result))
+    )
+    dots = loaded.plot.weights("x").collections[0].get_offsets()
+    np.testing.assert_allclose(dots, np.c_[frame["x"], result.weights_at(frame)[:, 0]])
+    for name in ("weights", "compare", "calibration", "predictive"):
+        assert getattr(loaded.plot, name)().has_data()
+
+
+@pytest.mark.parametrize(
+    ("covariates", "message"),
+    [
+        ({"x": [1.0, 2]}, "one for each"),
+        ({"x": [1, np.nan, 2]}, "'x' is nan in row 1"),
+        ({}, "one column"),
+    ],
+)
+def test_bad_covariates(covariates, message):
+    with pytest.raises(InputError, match=message):
+        pmstack.stack([-np.ones(3), -np.arange(3.0)], HierarchicalStacking(covariates))

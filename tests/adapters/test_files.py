@@ -93,11 +93,12 @@ def test_cmdstan_files_as_a_list_or_a_glob(tmp_path, options):
 def test_a_cmdstanpy_fit_and_its_own_reading_of_the_files(tmp_path):
     cmdstanpy = pytest.importorskip("cmdstanpy")
     paths = write_chains(tmp_path, saved="true")
-    sampling = {"num_samples": 500, "num_warmup": 25, "save_warmup": True}
+    sampling = {"num_samples": 500, "num_warmup": 25, "save_warmup": True, "max_depth": 10}
     method = {"value": "sample", "sample": sampling | {"algorithm": {"value": "hmc"}}}
     for chain, path in enumerate(paths, start=1):  # CmdStanPy 2 reads the settings from these
         version = {f"stan_{part}_version": "2" for part in ("major", "minor", "patch")}
         config = {"model_name": "line_model", "id": chain, "method": method} | version
+        config["output"] = {"file": str(path)}
         path.with_name(f"{path.stem}_config.json").write_text(json.dumps(config))
     fit = cmdstanpy.from_csv([str(path) for path in paths])
     assert_is_the_fit(fit)

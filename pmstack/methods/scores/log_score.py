@@ -50,18 +50,19 @@ def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:
         if not steps_left or residual <= _WANTED_GAP:
             break
         needed = np.flatnonzero((weights > 0) | (slope > 0))
-        # The Hessian is most of the cost. It is kept for as long as it makes quick progress, and
-        # far from the optimum a tenth of many observations gives it well enough.
+        # The Hessian is most of the cost, so it is kept for as long as it makes quick progress.
         if residual > min(before / 8, 0.01) or not np.isin(needed, working).all():
-            early = residual > 1e-3 and _NEWTON_STEPS - steps_left <= 5
-            rows = slice(None, None, 10 if early and _is_tall(density) else 1)
-            scale = np.sqrt(shares[rows] / shares[rows].sum()) / mixture[rows]
             working = np.flatnonzero((weights > 0) | (slope > -residual / 10))
-            hessian = _hessian(density[rows], working, scale)
+            if _is_tall(density) and residual > 1e-3 and _NEWTON_STEPS - steps_left <= 5:
+                rows, stands_for = _telling_rows(mixture)
+                scale = np.sqrt(shares[rows] * stands_for) / mixture[rows]
+                hessian = _hessian(density[rows], working, scale)
+            else:
+                hessian = _hessian(density, working, np.sqrt(shares) / mixture)
         step = -weights
         step[working] += simplex.minimise_nonnegative(hessian, -slope[working], weights[working])
         length = _step_length(density @ step / mixture, shares, float(slope @ step))
-        if not length:
+        if not length and residual == before:  # even a new Hessian gave no step
             break
         weights = weights + length * step
     return weights, max(float(slope.max()), 0.0)
@@ -69,6 +70,13 @@ def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:
 
 def _is_tall(density: Floats) -> bool:
     return len(density) > max(20_000, 100 * density.shape[1])
+
+
+def _telling_rows(mixture: Floats) -> tuple[Positions, Floats]:
+    """Enough for a rough Hessian: the worst predicted rows, and each 16th of the others."""
+    worst = mixture <= np.quantile(mixture, 0.02)
+    rows = np.flatnonzero(worst | (np.arange(len(mixture)) % 16 == 0))
+    return rows, np.where(worst[rows], 1.0, 16.0)
 
 
 def _start(density: Floats, shares: Floats) -> Floats:

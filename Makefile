@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint docs bench
 
 demo: $(VENV)/.base
 	awk '/^```python/ {on = 1; next} /^```/ && on {exit} on' README.md > $(VENV)/demo.py
@@ -13,13 +13,17 @@ test: $(VENV)/.dev
 	$(BIN)/pytest $(TEST_FLAGS)
 
 test-all: $(VENV)/.dev
-	$(BIN)/pytest -m '' $(TEST_FLAGS)
+	$(BIN)/pytest -m 'not examples' $(TEST_FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/pytest -m examples $(TEST_FLAGS)
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)

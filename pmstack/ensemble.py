@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -15,7 +16,7 @@ from pmstack.arrays import Seed
 from pmstack.combine import means, new_data, posterior, predictive
 from pmstack.combine.shares import Shares
 from pmstack.elpd import Elpd
-from pmstack.errors import require_count
+from pmstack.errors import InputError, require_count
 from pmstack.methods import local, resampling, weighing
 from pmstack.methods import names as methods
 from pmstack.methods.candidates import Inputs
@@ -283,8 +284,10 @@ class Stack:
         """For the report, where it costs no time to speak of."""
         n_obs, n_models = self._summary.log_density.shape
         small = n_obs > 1 and n_models > 1 and n_obs * n_models**2 <= 1_000_000
-        quick = small and methods.is_quick(self._method)
-        return self.score() if quick or self._summary.found.local is not None else None
+        if (small and methods.is_quick(self._method)) or self._summary.found.local is not None:
+            with suppress(InputError):  # a loaded stack may lack what its method needs
+                return self.score()
+        return None
 
     def _shares(self, mixing: bool = True) -> Shares:
         if mixing:

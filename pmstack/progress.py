@@ -2,74 +2,84 @@
 
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 QUIET_SECONDS = 1.0
 
-_wanted: ContextVar[bool] = ContextVar("progress_wanted", default=False)
+
+class _Screen:
+    """The one bar that a call may show at a time."""
+
+    def __init__(self) -> None:
+        self.display: Any = None
+        self.timer: threading.Timer | None = None
+
+    def open(self) -> Any:
+        from rich import progress
+        from rich.console import Console
+
+        self.display = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeRemainingColumn(),
+            progress.TextColumn("remaining"),
+            # A notebook redraws one line as a terminal does, which spares us ipywidgets.
+            console=Console(stderr=not _in_notebook(), force_terminal=True, force_jupyter=False),
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+            speed_estimate_period=86_400,
+        )
+        self.timer = threading.Timer(QUIET_SECONDS, self.display.start)
+        self.timer.start()
+        return self.display
+
+    def close(self) -> None:
+        if self.timer is not None:
+            self.timer.cancel()
+            self.timer.join()
+            if self.display.live.is_started:
+                self.display.stop()
+        self.display = self.timer = None
+
+
+_screen: ContextVar[_Screen | None] = ContextVar("screen", default=None)
 
 
 @contextmanager
 def showing(wanted: bool) -> Iterator[None]:
-    """Switch bars on or off for all the work inside."""
-    token = _wanted.set(wanted)
+    """Allow bars for the work inside, if they are wanted, in a terminal or a notebook."""
+    watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    screen = _Screen()
+    token = _screen.set(screen if wanted and watched else None)
     try:
         yield
     finally:
-        _wanted.reset(token)
+        screen.close()  # after an error, a generator may have left its bar open
+        _screen.reset(token)
 
 
 @contextmanager
 def bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
     """Give a function to call with each amount of work done.
 
-    The bar appears once the work has lasted a second, in a terminal or a notebook only. Work
-    inside it gets no bar of its own.
+    The bar appears once the work has lasted a second. Work inside it gets no bar of its own.
     """
-    if not (_wanted.get() and _is_watched()):
+    screen = _screen.get()
+    if screen is None or screen.display is not None or not total:
         yield lambda amount: None
         return
-    started = time.monotonic()
-    display = _display()
+    display = screen.open()
     task = display.add_task(description, total=total)
-    with ExitStack() as stack, showing(False):
-        lock = threading.Lock()
-
-        def advance(amount: int) -> None:
-            with lock:
-                display.advance(task, amount)
-                slow = time.monotonic() - started > QUIET_SECONDS
-                if slow and not display.live.is_started and not display.finished:
-                    stack.enter_context(display)
-
-        yield advance
+    try:
+        yield lambda amount: display.advance(task, amount)
+    finally:
+        screen.close()
 
 
 def _in_notebook() -> bool:
     return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
-
-
-def _is_watched() -> bool:
-    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def _display() -> Any:
-    from rich import progress
-    from rich.console import Console
-
-    return progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("remaining"),
-        # A notebook redraws one line as a terminal does, which spares us ipywidgets.
-        console=Console(stderr=not _in_notebook(), force_terminal=True, force_jupyter=False),
-        transient=True,
-        redirect_stdout=False,
-        speed_estimate_period=3600,
-    )

@@ -88,9 +88,9 @@ class FitData:
     def r_eff(self) -> float:
         """The posterior's mean ESS over the number of draws; 1 without chains or a posterior."""
         draws = self._some_parameters()
-        if not len(draws):
-            return 1.0
-        return float(np.mean(generations.ess(draws)) / draws[0].size)
+        sizes = generations.ess(draws) if len(draws) else np.empty(0)
+        known = sizes[sizes > 0]
+        return float(known.mean() / draws[0].size) if known.size else 1.0
 
     def _some_parameters(self) -> Floats:
         """(parameters, chain, draw), spread evenly over all the posterior's values."""

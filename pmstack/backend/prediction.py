@@ -13,7 +13,7 @@ import pytensor
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import find_rng_nodes
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.shape import Shape, Shape_i
@@ -68,8 +68,13 @@ def given_parameters(model: pm.Model, names: Sequence[str], sizes: Any = None) -
     """The named random variables, with all others fixed at their value variables."""
     known = {rv: value for rv, value in model.rvs_to_values.items() if rv.name not in names}
     for rv in (rv for rv in model.basic_RVs if rv.name in names):
-        replaced = graph_replace([rv], known, strict=False)[0]
-        known[rv] = replaced if sizes is None else change_dist_size(replaced, sizes[rv.name])
+        if sizes is None:
+            known[rv] = graph_replace([rv], known, strict=False)[0]
+            continue
+        # Rebuilt, or an outcome that feeds another would be held to its old static shape.
+        known[rv] = clone_replace([rv], known, rebuild_strict=False)[0]
+        if not hasattr(rv.type, "dims"):  # a variable of pymc.dims follows its inputs by itself
+            known[rv] = change_dist_size(known[rv], sizes[rv.name])
     return [known[model[name]] for name in names]
 
 

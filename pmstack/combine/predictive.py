@@ -56,7 +56,8 @@ def source_of(fits: Mapping[str, FitData], seeds: Seeds, name: str) -> Source:
         raise InputError(
             "it has a share of the mixture but no posterior predictive draws of its observed "
             "variable. Run pm.sample_posterior_predictive(idata, model=model, "
-            "extend_inferencedata=True), or pass pmstack.Fit(idata, model)."
+            "extend_inferencedata=True), or pass pmstack.Fit(idata, model). In Stan, name "
+            "them y_rep."
         )
     return on_outcome_scale(fit, source)
 

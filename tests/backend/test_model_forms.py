@@ -289,3 +289,22 @@ def test_bambi_with_group_effects():
     )
     with pytest.raises(pmstack.InputError, match="every column"):
         result.predict(new.drop(columns="x"))
+
+
+@pytest.mark.parametrize(("response", "family"), [("k['b']", "bernoulli"), ("k", "categorical")])
+def test_bambi_scores_new_rows_that_lack_some_levels(interpreted, response, family):
+    data = pd.DataFrame({"x": X + 5, "k": list("abc" * 4 if family == "categorical" else "ab" * 6)})
+    model = bmb.Model(f"{response} ~ x", data, family=family)
+    options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
+    fit = model.fit(
+        20, 10, inference_method="pymc", nuts={"max_treedepth": 2}, random_seed=0, **options
+    )
+    with pytest.warns(pmstack.ReliabilityWarning):
+        result = pmstack.stack([pmstack.Fit(fit, model)], cv=pmstack.cv.LOO(max_refits=0))
+    theirs = model.compute_log_likelihood(fit, inplace=False).log_likelihood["k"].values
+    rows = (data["k"] == "b").to_numpy()
+    expected = np.log(np.exp(theirs).mean(axis=(0, 1)))
+    np.testing.assert_allclose(result.log_density(data[rows]), expected[rows])
+    assert result.elpd["model_1"].p + result.elpd["model_1"].elpd == pytest.approx(expected.sum())
+    with pytest.raises(pmstack.InputError, match="a level that was fitted"):
+        result.log_density(data.assign(k="z"))

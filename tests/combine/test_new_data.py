@@ -215,3 +215,27 @@ def test_stored_predictions_are_mixed_without_a_model():
     assert result.predict().posterior_predictive["y"].shape == (1, 200, 2)
     with pytest.raises(InputError, match="need the models"):
         result.predict({"x": X})
+
+
+def test_one_outcome_that_feeds_another(interpreted):
+    def chained():
+        u = pm.Normal("u", pm.Normal("b") * pm.Data("x", X), 1, observed=Y)
+        pm.Normal("v", 3 * u, 0.01, observed=3 * Y)
+
+    fit = known(chained, b=2.0)
+    both = stacked(Fit(fit.data, fit.model, var_name=["u", "v"]))
+    draws = both.predict({"x": [1.0, 5.0]}, draws=50).posterior_predictive
+    np.testing.assert_allclose(draws["v"], 3 * draws["u"], atol=0.05)
+    given = stacked(Fit(fit.data, fit.model, var_name="v")).predict({"u": [7.0]}, draws=50)
+    np.testing.assert_allclose(given.posterior_predictive["v"], 21, atol=0.05)
+
+
+def test_a_model_written_with_named_dims(interpreted):
+    pmd = pytest.importorskip("pymc.dims")
+
+    def named():
+        mean = pmd.Normal("b") * pmd.Data("x", X, dims=("row",))
+        pmd.Normal("y", mean, 0.01, observed=pmd.as_xtensor(Y, dims=("row",)), dims=("row",))
+
+    draws = stacked(known(named, b=2.0)).predict({"x": [1.0, 5.0]}, draws=9).posterior_predictive
+    np.testing.assert_allclose(draws["y"].mean(("chain", "draw")), [2, 10], atol=0.05)

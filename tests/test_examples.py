@@ -1,0 +1,41 @@
+"""The docs' examples as they stand, and the notebooks at a small size."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+from pmstack.adapters.generations import is_legacy
+
+pytestmark = pytest.mark.examples
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = {
+    page.name: "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [page for page, code in EXAMPLES.items() if code])
+def test_a_pages_examples_run(page, tmp_path):
+    (tmp_path / "example.py").write_text(EXAMPLES[page], "utf-8")
+    environment = os.environ | {"MPLBACKEND": "Agg"}
+    command = [sys.executable, "example.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout
+
+
+@pytest.mark.skipif(is_legacy(), reason="the notebooks are written for PyMC 6 and ArviZ 1")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs(path, monkeypatch):
+    monkeypatch.setenv("PMSTACK_QUICK", "1")
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=str(path.parent), timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)

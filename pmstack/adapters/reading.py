@@ -42,8 +42,8 @@ def named_fits(fits: Any) -> dict[str, Fit]:
     else:
         raise InputError(
             f"Expected several fits, but got one {type(fits).__name__}. Pass a dict of them by "
-            "name, a list, or a DataFrame or CSV file of held-out log densities "
-            "with a column for each model."
+            "name, a list, or a DataFrame or CSV file of held-out log densities with a column "
+            "for each model."
         )
     if not pairs:
         raise InputError("No fits were given. Pass at least one, as in {'linear': idata}.")

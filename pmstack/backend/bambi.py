@@ -114,7 +114,7 @@ class BambiPredictor(Predictor):
 
 
 class _OnFrame:
-    """As `prediction.Resized`, through Bambi's own methods."""
+    """As `Resized`, through Bambi's own methods."""
 
     def __init__(self, predictor: BambiPredictor, frame: pd.DataFrame, new: NewData) -> None:
         self.predictor, self.fitted, self.frame = predictor, predictor.fitted, frame

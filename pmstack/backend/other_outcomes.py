@@ -8,8 +8,8 @@ from pmstack import progress
 from pmstack.arrays import Floats
 from pmstack.backend import graphs
 from pmstack.backend.fitted import FittedModel
+from pmstack.backend.forward import given_parameters
 from pmstack.backend.graphs import PerDraw
-from pmstack.backend.prediction import given_parameters
 from pmstack.errors import InputError
 from pmstack.psis.plain import log_sum_exp
 

@@ -173,3 +173,19 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space"):
         pmstack.stack(rivals()).save(tmp_path / "stack.nc")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("stack.nc", "old")]
+
+
+def test_a_file_of_format_1_opens_whole():
+    loaded = pmstack.load(Path(__file__).with_name("format_1.nc"))
+    assert loaded.weights.to_series().to_dict() == {
+        "line": 0.9686841273139986,
+        "flat": 0.03131587268600148,
+    }
+    line = loaded.elpd["line"]
+    assert line.elpd == pytest.approx(-18.103419901210195)
+    assert line.source.sel(obs="p0") == "refit"
+    assert loaded.weights_at({"x": [0.5], "g": ["a"]})[0, 0] == pytest.approx(0.9714260346704587)
+    assert loaded.score().elpd == pytest.approx(-18.58077670815825)
+    assert "Model 'flat': 10 of 12 points are unreliable" in repr(loaded)
+    assert loaded.plot.calibration().has_data()
+    assert pmstack.stack(loaded.elpd, "best-elpd").weights[0] == 1

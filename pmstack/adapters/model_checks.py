@@ -1,0 +1,108 @@
+"""Check that a model is the one that a fit was sampled from."""
+
+
+import numpy as np
+import xarray as xr
+
+from pmstack.adapters import matching
+from pmstack.adapters.generations import Groups
+from pmstack.adapters.observations import Observations
+from pmstack.arrays import SAMPLE_DIMS, Positions
+from pmstack.backend import bambi, graphs
+from pmstack.backend.fitted import FittedModel
+from pmstack.backend.space import Space
+from pmstack.errors import InputError
+from pmstack.psis.matrix import take_draws
+
+_CHECKED_DRAWS = 8
+REMEDY = "Pass the model that was fitted; after pm.set_data, set the original data again."
+
+
+def _some_draws(fitted: FittedModel, group: xr.Dataset) -> tuple[Positions, Positions] | None:
+    """A few draws' flat positions in the posterior and in `group`, which may be thinned."""
+    posterior = fitted.posterior
+    if not set(SAMPLE_DIMS) <= set(group.dims):
+        return None
+    flat = np.zeros((2, _CHECKED_DRAWS), np.intp)
+    for dim in SAMPLE_DIMS:
+        mine, theirs = posterior.get_index(dim), group.get_index(dim)
+        if len(mine) == len(theirs):
+            pairs = np.tile(np.arange(len(mine)), (2, 1))
+        else:
+            pairs = np.array(np.intersect1d(mine, theirs, return_indices=True)[1:])
+        if not pairs.size:
+            return None
+        picks = np.linspace(0, pairs.shape[1] - 1, _CHECKED_DRAWS).round().astype(int)
+        flat = flat * np.array([[len(mine)], [len(theirs)]]) + pairs[:, picks]
+    return flat[0], flat[1]
+
+
+def same_log_likelihood(fitted: FittedModel, groups: Groups, order: Positions) -> None:
+    group = groups["log_likelihood"]
+    if (positions := _some_draws(fitted, group)) is None:
+        raise InputError(
+            "its log likelihood and its posterior have no draws in common. Compute the log "
+            "likelihood again, or drop that group."
+        )
+    rows = [take_draws(group[name].variable, positions[1]) for name in fitted.names]
+    stored = np.hstack([row.reshape(_CHECKED_DRAWS, -1) for row in rows])
+    draws = graphs.some(fitted.draws, positions[0])
+    found = fitted.log_likelihood(draws, _CHECKED_DRAWS, order)
+    wrong = ~np.isclose(found, stored, rtol=1e-4, atol=1e-4, equal_nan=True)
+    if wrong.any():
+        draw, point = np.argwhere(wrong)[0]
+        label = Observations.of([group[name] for name in fitted.names]).label(point)
+        raise InputError(
+            f"its model does not reproduce the stored log likelihood at {label} "
+            f"({found[draw, point]:.6g} against {stored[draw, point]:.6g}). {REMEDY}"
+        )
+
+
+def same_data(fitted: FittedModel, groups: Groups) -> None:
+    if isinstance(fitted, bambi.FittedBambi) and "modeling_interface" not in fitted.posterior.attrs:
+        raise InputError(
+            "its posterior was not made by Bambi, which moves the intercept after sampling. "
+            "Pass what model.fit() returned, or pass model.backend.model as the model."
+        )
+    for group, values in (
+        ("observed_data", {rv.name: fitted.observed for rv in fitted.model.observed_RVs}),
+        ("constant_data", {data.name: fitted.data for data in fitted.model.data_vars}),
+    ):
+        for name in set(values) & set(groups.get(group, ())):
+            own, stored = fitted.labelled(name, values[name](name)), groups[group][name]
+            if not _same(own, stored):
+                raise InputError(
+                    f"its model's {name!r} is not the one in the fit's {group}. {REMEDY}"
+                )
+
+
+def same_prior(fitted: FittedModel, groups: Groups) -> None:
+    """NUTS records the log posterior, which shows a changed prior as the likelihood cannot."""
+    stats = groups.get("sample_stats", xr.Dataset())
+    recorded = stats.get("lp", stats.get("logp"))
+    library = fitted.posterior.attrs.get("inference_library", stats.attrs.get("inference_library"))
+    other_steps = {"accept", "nstep_in", "p_jump"} & set(stats)
+    if recorded is None or recorded.ndim != 2 or library not in ("pymc", "nutpie"):
+        return
+    positions = _some_draws(fitted, stats)
+    if other_steps or fitted.model.discrete_value_vars or positions is None:
+        return
+    space = Space(fitted)
+    values = space.unconstrain(graphs.some(fitted.draws, positions[0]), _CHECKED_DRAWS)
+    expected = take_draws(recorded.variable, positions[1])
+    gaps = space.log_posterior(values, _CHECKED_DRAWS) - expected
+    gaps = gaps[np.isfinite(gaps)]
+    if gaps.size and np.median(abs(gaps - np.median(gaps))) > 1e-3 + 1e-6 * abs(expected).max():
+        raise InputError(
+            "its model does not reproduce the log posterior that the sampler recorded, so its "
+            f"priors or data are not the fit's. {REMEDY}"
+        )
+
+
+def _same(own: xr.DataArray, stored: xr.DataArray) -> bool:
+    try:
+        order = matching.match(Observations.of([own]), Observations.of([stored]), "the fit")
+    except InputError:
+        return False
+    values = own.values.ravel()[order]
+    return bool(np.allclose(values, stored.values.ravel(), rtol=2e-6, atol=0, equal_nan=True))

@@ -81,7 +81,8 @@ class Regression:
 
 def mean_log_score(result, log_density):
     """The mixture's mean log density of test data, from each model's, (obs, models)."""
-    return special.logsumexp(log_density, b=result.weights.values, axis=1).mean()
+    with np.errstate(divide="ignore"):
+        return special.logsumexp(log_density + np.log(result.weights.values), axis=1).mean()
 
 
 def with_errors(grouped, digits=3):

@@ -1,6 +1,5 @@
 """Check that a model is the one that a fit was sampled from."""
 
-
 import numpy as np
 import xarray as xr
 

@@ -9,7 +9,7 @@ from pmstack.arrays import Array, Floats
 from pmstack.cv.predictive import replicates
 from pmstack.errors import InputError, about_model
 from pmstack.methods.candidates import Inputs
-from pmstack.report.plots.style import PALETTE, Canvas, bins_of, literal
+from pmstack.report.plots.style import PALETTE, Canvas, bins_of, by_weight, literal
 from pmstack.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Sample:
         # Each draw comes from one model: at each observation, the one whose weight spans `turn`.
         turn = (np.arange(count)[:, None] + 0.5) / count
         cumulative = np.cumsum(summary.point_weights(), axis=1)
-        prominent = np.argsort(-summary.weights, kind="stable")[: len(PALETTE)]
+        prominent = by_weight(summary)[: len(PALETTE)]
         mixture = np.full((count, len(observed)), np.nan)
         models: dict[int, Floats] = {}
         for model, (name, fit) in enumerate(inputs.fits.items()):

@@ -36,6 +36,11 @@ def literal(text: str) -> str:
     return short.replace("$", r"\$")
 
 
+def by_weight(summary: Summary) -> list[int]:
+    """The models, the heaviest first, and by elpd where weights tie."""
+    return sorted(summary.ranking, key=lambda model: -abs(summary.weights[model]))
+
+
 class Canvas:
     """Axes to draw one stack on. A new figure is made when they are first used."""
 
@@ -48,7 +53,7 @@ class Canvas:
             ) from error
         self.summary, self._ax = summary, ax
         self.ink = matplotlib.rcParams["text.color"]
-        self.by_weight: list[int] = np.argsort(-np.abs(summary.weights), kind="stable").tolist()
+        self.by_weight = by_weight(summary)
         self.coloured = sorted(self.by_weight[: len(PALETTE)])
         self._entries: dict[str, Any] = {}
 

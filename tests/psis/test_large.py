@@ -53,16 +53,26 @@ def small_limits(monkeypatch):
 @pytest.mark.parametrize("chunks", [None, (2, 500, 1, 7), (1, 10, 10, 30), (1, 64, 3, 16)], ids=str)
 @pytest.mark.parametrize("kind", ["nc", "zarr"])
 def test_a_store_is_streamed_whatever_its_chunks(tmp_path, small_limits, kind, chunks):
-    data, path = xr.Dataset({"y": (DIMS, X)}), tmp_path / f"fit.{kind}"
+    data, path = (
+        xr.Dataset({"y": (DIMS, X), "regular": (DIMS, X.clip(-20))}),
+        tmp_path / f"fit.{kind}",
+    )
     if kind == "zarr":
-        data.to_zarr(path, group="log_likelihood", encoding={"y": {"chunks": chunks or X.shape}})
+        data.to_zarr(
+            path,
+            group="log_likelihood",
+            encoding={name: {"chunks": chunks or X.shape} for name in data},
+        )
     else:
-        encoding = {"y": {"zlib": True, "chunksizes": chunks} if chunks else {}}
+        encoding = {name: {"zlib": True, "chunksizes": chunks} if chunks else {} for name in data}
         data.to_netcdf(path, group="log_likelihood", engine="h5netcdf", encoding=encoding)
-    found = pmstack.loo(path)
+    pmstack.loo(path, var_name="regular")
+    assert sum(small_limits) == X.size
+    small_limits.clear()
+    found = pmstack.loo(path, var_name="y")
     if chunks or kind == "nc":
         assert max(small_limits) <= LIMIT
-        assert sum(small_limits) < 1.5 * X.size
+        assert sum(small_limits) <= 2 * X.size  # the columns with -inf and -900 are read again
     assert_as_in_memory(found)
 
 

@@ -34,6 +34,12 @@ def about_model(name: str | None) -> Iterator[None]:
         raise
 
 
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote in one of ours."""
+    cause = str(error).strip().split("\n")[0]
+    return f"{type(error).__name__}: {cause}"
+
+
 def printable(text: str) -> str:
     """Spell out control characters, so that a name cannot drive the terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -17,7 +17,7 @@ from pmstack.backend.fitted import FittedModel
 from pmstack.backend.graphs import Draws, PerDraw
 from pmstack.backend.new_data import NewData
 from pmstack.backend.prediction import Predictor
-from pmstack.errors import InputError
+from pmstack.errors import InputError, first_line
 from pmstack.psis.matrix import READ_ELEMENTS
 from pmstack.psis.plain import log_sum_exp
 
@@ -197,7 +197,7 @@ class _OnFrame:
                 result: xr.DataArray = function(fit)
         except (KeyError, ValueError) as error:
             raise InputError(
-                f"Bambi cannot use the new data ({graphs.first_line(error)}). They need every "
+                f"Bambi cannot use the new data ({first_line(error)}). They need every "
                 "column of its formula. To draw effects for groups that were not fitted, name the "
                 "term, as in redraw=['1|group']."
             ) from error

@@ -14,7 +14,7 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pmstack.arrays import SAMPLE_DIMS, Array, Floats, Positions
 from pmstack.backend import graphs
 from pmstack.backend.graphs import Draws, PerDraw
-from pmstack.errors import InputError
+from pmstack.errors import InputError, first_line
 
 
 def observed_names(model: pm.Model) -> list[str]:
@@ -119,7 +119,7 @@ class FittedModel:
         except Exception as error:
             raise InputError(
                 f"its model cannot be evaluated at its posterior draws "
-                f"({graphs.first_line(error)}). Pass the model that was fitted; after "
+                f"({first_line(error)}). Pass the model that was fitted; after "
                 "pm.set_data, set the original data again."
             ) from error
         return [self.labelled(name, t[0]) for name, t in zip(self.names, terms, strict=True)]

@@ -15,7 +15,7 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
 from pmstack import progress
 from pmstack.arrays import Array
-from pmstack.errors import InputError
+from pmstack.errors import InputError, first_line
 
 # For each variable's name, (draws, ...).
 Draws: TypeAlias = dict[str, Array]
@@ -57,10 +57,6 @@ def as_tensor(variable: Any, like: Any = None) -> Any:
         return variable
     order = [dim for dim in getattr(like, "dims", variable.dims) if dim in variable.dims]
     return pt.as_tensor(variable.transpose(*order).values)
-
-
-def first_line(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
 
 
 def some(draws: Draws, positions: Any) -> Draws:

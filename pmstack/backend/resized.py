@@ -18,7 +18,7 @@ from pmstack.backend.fitted import FittedModel
 from pmstack.backend.forward import given_parameters
 from pmstack.backend.graphs import Draws, PerDraw
 from pmstack.backend.new_data import NewData
-from pmstack.errors import InputError
+from pmstack.errors import InputError, first_line
 
 
 class Resized:
@@ -140,7 +140,7 @@ class Resized:
             except IndexError as error:
                 raise InputError(
                     f"the new data hold an index that it has no parameter for "
-                    f"({graphs.first_line(error)}). Use only the groups that were fitted."
+                    f"({first_line(error)}). Use only the groups that were fitted."
                 ) from error
             except Exception as error:
                 raise self._tied(error) from error
@@ -176,7 +176,7 @@ class Resized:
                 f"draw them anew from their priors, pass redraw={latent}."
             )
         return InputError(
-            f"its model does not follow the new data ({graphs.first_line(error)}). Put every input "
+            f"its model does not follow the new data ({first_line(error)}). Put every input "
             "that has a value for each row in pm.Data, size variables by dims and not by a fixed "
             "shape, and pass all those inputs."
         )

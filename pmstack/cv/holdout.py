@@ -9,7 +9,7 @@ from pmstack.arrays import Floats, Positions
 from pmstack.cv import bridge
 from pmstack.cv.bridge import Bridged, Sample
 from pmstack.cv.refitters import Refit, Refitter, Remains
-from pmstack.errors import InputError
+from pmstack.errors import InputError, first_line
 
 # Monte Carlo errors in nats. PSIS itself is about as far off as the second at k̂ = 0.7.
 WANTED_MCSE = 0.1
@@ -133,8 +133,7 @@ def attempt(task: Task) -> Outcome | str:
 
 
 def failure(error: Exception) -> str:
-    cause = str(error).strip().split("\n")[0]
-    return f"the refit failed ({type(error).__name__}: {cause})"
+    return f"the refit failed ({first_line(error)})"
 
 
 def _next_power(samples: list[Sample]) -> float:

@@ -12,8 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from pmstack import progress
+from pmstack.adapters.reading import named_fits
 from pmstack.arrays import Seed
-from pmstack.combine import means, new_data, posterior, predictive
+from pmstack.combine import density, means, new_data, posterior, predictive
 from pmstack.combine.shares import Shares
 from pmstack.elpd import Elpd
 from pmstack.errors import InputError, require_count
@@ -168,9 +169,10 @@ class Stack:
     @_with_progress
     def log_density(
         self,
-        data: Any,
+        data: Any = None,
         observed: Any = None,
         *,
+        by_model: Any = None,
         coords: Mapping[str, Any] | None = None,
         redraw: str | Sequence[str] = (),
         covariates: Any = None,
@@ -185,10 +187,23 @@ class Stack:
         observed : array, optional
             The new outcome, on its own scale whatever the models' transforms. A list of arrays
             where several variables are scored.
+        by_model : mapping, list or DataFrame, optional
+            In place of `data`, for fits that came without their models: each one's log likelihood
+            of the new observations, or its log density of them, in any form that `stack` takes.
         """
+        if data is None and by_model is None:
+            raise InputError("log_density needs new data, or each model's densities as by_model=.")
         shares = self._shares().for_rows(data, covariates)
-        new = new_data.read(self._fits, data, coords, redraw, shares)
-        return new_data.log_density(shares, self._fits, new, observed, self._seeds_or(random_seed))
+        if by_model is None:
+            new = new_data.read(self._fits, data, coords, redraw, shares)
+            seeds = self._seeds_or(random_seed)
+            return density.from_models(shares, self._fits, new, observed, seeds)
+        if data is not None or observed is not None or coords is not None or redraw:
+            raise InputError(
+                "by_model= holds the models' densities, so data, observed, coords and redraw "
+                "would not be used. Pass one or the other."
+            )
+        return density.from_given(shares, self._fits, named_fits(by_model))
 
     @_with_progress
     def predict_mean(

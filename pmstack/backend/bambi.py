@@ -15,11 +15,11 @@ from pmstack.arrays import SAMPLE_DIMS, Array, Positions
 from pmstack.backend import graphs
 from pmstack.backend.fitted import FittedModel
 from pmstack.backend.graphs import Draws, PerDraw
-from pmstack.backend.new_data import NewData
+from pmstack.backend.new_data import NewData, Prepared
 from pmstack.backend.prediction import Predictor
 from pmstack.errors import InputError, first_line
+from pmstack.logs import log_sum_exp
 from pmstack.psis.matrix import READ_ELEMENTS
-from pmstack.psis.plain import log_sum_exp
 
 
 def is_bambi(model: Any) -> bool:
@@ -98,7 +98,7 @@ class BambiPredictor(Predictor):
     def lengths(self, new: NewData) -> dict[Hashable, int]:
         return {(0, 0): len(self._frame(new))}
 
-    def prepare(self, new: NewData) -> Any:
+    def prepare(self, new: NewData) -> Prepared:
         return _OnFrame(self, self._frame(new), new)
 
     def _frame(self, new: NewData) -> pd.DataFrame:

@@ -1,10 +1,16 @@
-"""New inputs, and the shape that they give a model's outcome."""
+"""New inputs, and what a model can do once it is set to them."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
+import xarray as xr
+
+from pmstack.arrays import Array, Positions
+
+if TYPE_CHECKING:
+    from pmstack.backend.fitted import FittedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +33,20 @@ class NewData:
     coords: Mapping[str, Any]
     redraw: tuple[str, ...] = ()
     lengths: Mapping[Hashable, int] = field(default_factory=dict)
+
+
+class Prepared(Protocol):
+    """A model that is set to new data. Lists have an item for each scored variable."""
+
+    @property
+    def fitted(self) -> "FittedModel": ...
+
+    @property
+    def templates(self) -> list[xr.DataArray]:
+        """The layout of each outcome."""
+
+    def draw(self, positions: Positions, seed: int) -> list[Array]:
+        """Each outcome under the chosen posterior draws, (len(positions), ...)."""
+
+    def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
+        """The pointwise log posterior predictive density of each outcome."""

@@ -11,7 +11,7 @@ from pmstack.backend.fitted import FittedModel
 from pmstack.backend.forward import given_parameters
 from pmstack.backend.graphs import PerDraw
 from pmstack.errors import InputError
-from pmstack.psis.plain import log_sum_exp
+from pmstack.logs import log_mean_exp
 
 
 def log_predictive_densities(fitted: FittedModel, outcomes: Floats, n_draws: int) -> Floats:
@@ -39,6 +39,6 @@ def log_predictive_densities(fitted: FittedModel, outcomes: Floats, n_draws: int
                     )
                 value.set_value(new.astype(old.dtype))
             each = np.hstack([term.reshape(count, -1) for term in function(draws, count)])
-            totals[number] = np.sum(log_sum_exp(each, axis=0) - np.log(count))
+            totals[number] = np.sum(log_mean_exp(each))
             advance(1)
     return totals

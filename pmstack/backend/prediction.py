@@ -12,7 +12,7 @@ from pmstack.arrays import Array
 from pmstack.backend.fitted import FittedModel
 from pmstack.backend.forward import given_parameters
 from pmstack.backend.graphs import Draws, PerDraw
-from pmstack.backend.new_data import NewData
+from pmstack.backend.new_data import NewData, Prepared
 from pmstack.backend.resized import Resized
 
 
@@ -48,7 +48,7 @@ class Predictor:
         """See `NewData.lengths`."""
         return Resized(self.fitted).lengths(new)
 
-    def prepare(self, new: NewData) -> Resized:
+    def prepare(self, new: NewData) -> Prepared:
         resized = Resized(self.fitted)
         resized.set(new)
         return resized

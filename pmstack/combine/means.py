@@ -14,9 +14,7 @@ from pmstack.psis.matrix import READ_ELEMENTS
 
 def weighted_mean(shares: Shares, source_of: Callable[[str], Source]) -> xr.DataArray:
     layouts, means = {}, {}
-    for name in [name for name, weight in shares.average.items() if weight] or list(shares.average)[
-        :1
-    ]:
+    for name in shares.in_use or list(shares.average)[:1]:
         with about_model(name):
             source = source_of(name)
             count, total = source.n_chains * source.n_draws, np.zeros(source.layout.size)

@@ -1,26 +1,23 @@
-"""The mixture's predictions for new inputs, and its density of new data."""
+"""The mixture's predictions for new inputs."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.adapters import alignment, generations
+from pmstack.adapters import generations
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import Array, Floats
-from pmstack.backend.new_data import NewData
+from pmstack.backend.new_data import NewData, Prepared
 from pmstack.combine import sources
 from pmstack.combine.mixture import mix
 from pmstack.combine.predictive import on_outcome_scale
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import InputError, about_model
-from pmstack.psis.plain import log_sum_exp
 from pmstack.seeds import Seeds
 
 
@@ -91,77 +88,6 @@ def source_of(fits: Mapping[str, FitData], new: NewData | None, seeds: Seeds, na
     return on_outcome_scale(fit, source)
 
 
-def log_density(
-    shares: Shares,
-    fits: Mapping[str, FitData],
-    new: NewData,
-    observed: Any,
-    seeds: Seeds,
-) -> xr.DataArray:
-    """The log of Σ_k w_k p_k(new outcome), for each new observation."""
-    outcomes = _outcomes(fits, new, observed)
-    if outcomes is not None and not new.lengths:  # models without inputs
-        shapes = enumerate(y.shape for y in outcomes)
-        new = replace(new, lengths={(n, 0): shape[0] for n, shape in shapes if shape})
-    layouts, densities = {}, {}
-    for name in (name for name, weight in shares.average.items() if weight > 0):
-        with about_model(name):
-            layouts[name], densities[name] = _density(
-                fits[name], new, outcomes, seeds.integer(name)
-            )
-    lined_up = alignment.by_label(layouts)
-    weights = shares.at(lined_up.observations)
-    with np.errstate(divide="ignore"):
-        terms = [
-            np.log(weights[name]) + own[lined_up.order[name]] for name, own in densities.items()
-        ]
-    return lined_up.observations.wrap(log_sum_exp(np.array(terms), axis=0), "log_density")
-
-
-def _density(
-    fit: FitData, new: NewData, outcomes: list[Array] | None, seed: int
-) -> tuple[Observations, Floats]:
-    prepared = _prepared(fit, new)
-    modelled = outcomes
-    if fit.transform is not None:
-        if outcomes is None:
-            raise InputError(
-                "it models a function of the outcome. Pass the new outcome itself, not "
-                "transformed, as observed=."
-            )
-        with np.errstate(all="ignore"):
-            modelled = [fit.transform.forward(y.astype(float)) for y in outcomes]
-    # Where the transform has no value the model has no density, but it must be given a number.
-    possible = [np.isfinite(z) for z in modelled or ()] if fit.transform else []
-    if modelled and possible:
-        modelled = [np.where(ok, z, 0) for ok, z in zip(possible, modelled, strict=True)]
-    arrays = prepared.log_density(modelled, seed)
-    if fit.transform is not None and outcomes is not None:
-        for array, y, ok in zip(arrays, outcomes, possible, strict=True):
-            with np.errstate(all="ignore"):
-                terms = np.where(ok, fit.transform.log_jacobian(y.astype(float)), -np.inf)
-            array += terms.reshape(*array.shape, -1).sum(axis=-1)
-    layout, values = Observations.of(arrays), np.concatenate(arrays, axis=None)
-    if np.isnan(values).any():
-        where = layout.label(int(np.argmax(np.isnan(values))))
-        raise InputError(f"the density of the new data is NaN at {where}. Check that row.")
-    return layout, values
-
-
-def _outcomes(fits: Mapping[str, FitData], new: NewData, observed: Any) -> list[Array] | None:
-    """The new value of each scored variable, on the outcome's own scale."""
-    count = len(next(iter(fits.values())).observations.parts)
-    if observed is not None:
-        return [np.asarray(y) for y in (observed if count > 1 else [observed])]
-    for fit in fits.values():
-        if fit.model is not None and fit.transform is None:
-            options = fit.model.predictor.outcome_names()
-            names = [next((n for n in own if n in new.inputs), None) for own in options]
-            if None not in names:
-                return [np.asarray(new.inputs[str(name)]) for name in names]
-    return None
-
-
 def _stored(fit: FitData) -> Source:
     source = sources.stored_predictive(fit, "predictions")
     if source is None:
@@ -173,13 +99,14 @@ def _stored(fit: FitData) -> Source:
 
 
 def _drawn(fit: FitData, new: NewData, seed: int) -> Source:
-    prepared = _prepared(fit, new)
-    chains, draws = prepared.fitted.n_chains, prepared.fitted.n_draws
-    layout = Observations.of(prepared.templates)
-    return Source(chains, draws // chains, layout, lambda at: prepared.draw(at, seed + int(at[0])))
+    model = prepared(fit, new)
+    chains, draws = model.fitted.n_chains, model.fitted.n_draws
+    layout = Observations.of(model.templates)
+    return Source(chains, draws // chains, layout, lambda at: model.draw(at, seed + int(at[0])))
 
 
-def _prepared(fit: FitData, new: NewData) -> Any:
+def prepared(fit: FitData, new: NewData) -> Prepared:
+    """The fit's model, set to the new data."""
     fit.require_draws()
     if fit.model is None:
         raise InputError(

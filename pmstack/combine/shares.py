@@ -42,6 +42,11 @@ class Shares:
         return cls(average, found.local.fitted, fitted.observations, found.local)
 
     @property
+    def in_use(self) -> list[str]:
+        """The models that have weight."""
+        return [name for name, weight in self.average.items() if weight]
+
+    @property
     def covariates(self) -> list[str]:
         return [] if self.varying is None else list(self.varying.columns)
 

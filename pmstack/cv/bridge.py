@@ -15,8 +15,8 @@ from itertools import pairwise
 import numpy as np
 
 from pmstack.arrays import Floats
+from pmstack.logs import log_sum_exp
 from pmstack.psis import pareto, plain
-from pmstack.psis.plain import log_sum_exp
 
 _BATCHES = (12, 40)
 _SAFE_MCSE = 0.05

@@ -10,6 +10,7 @@ from pmstack.adapters.observations import Observations
 from pmstack.arrays import Floats
 from pmstack.cv import bridge, importance
 from pmstack.cv.estimate import Estimate
+from pmstack.logs import log_sum_exp
 from pmstack.psis import pareto, plain
 from pmstack.psis.matrix import Matrix
 
@@ -59,7 +60,7 @@ def _corrected(scheme: str, matrix: Matrix, units: Observations, log_ratio: Floa
         estimate.elpd_i[positions], estimate.mcse_i[positions] = bridge.weighted_mean(
             log_weights.T, log_p
         )
-        estimate.lpd += plain.log_sum_exp(posterior_weights[:, None] + log_p, axis=0).sum()
+        estimate.lpd += log_sum_exp(posterior_weights[:, None] + log_p, axis=0).sum()
 
     estimate.reliable = estimate.pareto_k <= estimate.k_threshold
     return estimate

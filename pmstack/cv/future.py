@@ -13,6 +13,7 @@ from pmstack.cv.estimate import Estimate
 from pmstack.cv.refitters import Refit, Refitter, owner_of, required_refitter
 from pmstack.cv.scheme import Plan, Scheme, Study
 from pmstack.errors import InputError, PmstackError, require_count
+from pmstack.logs import log_mean_exp
 from pmstack.psis import pareto, plain
 from pmstack.seeds import digest
 
@@ -52,7 +53,7 @@ class LeaveFutureOut(Scheme):
         full = matrix.columns(times)
         importance.require_valid(full, times, study.fit.observations)
         windows = (full[:, start : start + self.horizon].sum(axis=1) for start in starts)
-        estimate.lpd = float(sum(plain.log_sum_exp(joint) - np.log(len(full)) for joint in windows))
+        estimate.lpd = float(sum(log_mean_exp(joint) for joint in windows))
 
         refits = _Refits(
             study, required_refitter(study.fit, "leave-future-out"), digest(full.tobytes())

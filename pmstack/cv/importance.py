@@ -6,6 +6,7 @@ from pmstack.adapters.observations import Observations
 from pmstack.arrays import Floats, Positions
 from pmstack.cv.estimate import Estimate
 from pmstack.errors import InputError
+from pmstack.logs import log_mean_exp
 from pmstack.psis import blocks, pareto, plain
 from pmstack.psis.matrix import Matrix
 
@@ -24,7 +25,7 @@ def psis_estimate(
     # The kernel reports a value that is not finite as NaN, so good input is read only once.
     for positions, log_p in matrix.blocks(np.flatnonzero(np.isnan(found.elpd_i))):
         require_valid(log_p, positions, units)
-        lpd_i[positions] = plain.log_sum_exp(log_p, axis=0) - np.log(len(log_p))
+        lpd_i[positions] = log_mean_exp(log_p)
         for position, column in zip(positions, log_p.T, strict=True):
             _with_zero_density(estimate, int(position), column, r_eff[[position]])
 
@@ -42,7 +43,7 @@ def in_sample(matrix: Matrix, units: Observations) -> Floats:
     lpd_i = np.empty(matrix.n_obs)
     for positions, log_p in matrix.blocks():
         require_valid(log_p, positions, units)
-        lpd_i[positions] = plain.log_sum_exp(log_p, axis=0) - np.log(len(log_p))
+        lpd_i[positions] = log_mean_exp(log_p)
     return lpd_i
 
 

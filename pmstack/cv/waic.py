@@ -7,7 +7,7 @@ import numpy as np
 from pmstack.cv import importance
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.scheme import Plan, Scheme, Study
-from pmstack.psis.plain import log_sum_exp
+from pmstack.logs import log_mean_exp
 
 # Vehtari, Gelman and Gabry (2017) find WAIC unreliable above this posterior variance.
 MAX_VARIANCE = 0.4
@@ -26,7 +26,7 @@ class WAIC(Scheme):
         lpd_i, variance = np.empty((2, matrix.n_obs))
         for positions, log_p in matrix.blocks():
             importance.require_valid(log_p, positions, layout)
-            lpd_i[positions] = log_sum_exp(log_p, axis=0) - np.log(len(log_p))
+            lpd_i[positions] = log_mean_exp(log_p)
             with np.errstate(invalid="ignore"):
                 squares = (log_p - log_p.mean(axis=0)) ** 2
                 influence = np.exp(log_p - lpd_i[positions]) - squares

@@ -8,9 +8,9 @@ from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Floats
 from pmstack.cv import bridge
 from pmstack.errors import InputError
+from pmstack.logs import log_mean_exp
 from pmstack.methods.candidates import Candidates
 from pmstack.methods.whole_data import for_each_fit, model_of
-from pmstack.psis.plain import log_sum_exp
 
 _TOLERATED_MCSE = 0.25
 
@@ -57,7 +57,7 @@ def _from_smc(fit: FitData) -> tuple[float, float] | None:
     values = np.concatenate([np.ravel(np.asarray(cell, dtype=float)) for cell in cells])
     values = values[~np.isnan(values)]
     mcse = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
-    return float(log_sum_exp(values) - np.log(len(values))), float(mcse)
+    return float(log_mean_exp(values)), float(mcse)
 
 
 def _bridged(fit: FitData, rng: np.random.Generator) -> tuple[float, float]:

@@ -7,11 +7,11 @@ import numpy as np
 from pmstack import progress
 from pmstack.arrays import Floats
 from pmstack.errors import InputError
+from pmstack.logs import log_mixture
 from pmstack.methods.candidates import Candidates
 from pmstack.methods.interface import Method, Unsaved
 from pmstack.methods.weighing import weigh
 from pmstack.methods.whole_data import WholeDataMethod
-from pmstack.psis.plain import log_sum_exp
 
 
 def bootstrap(
@@ -44,15 +44,9 @@ def cross_validated(
         for fold in range(min(folds, n)):
             weights = weigh(method, candidates._take(np.flatnonzero(fold_of != fold)), rng).values
             held_out = fold_of == fold
-            log_density[held_out] = mixture(candidates.log_density[held_out], weights)
+            log_density[held_out] = log_mixture(candidates.log_density[held_out], weights)
             advance(1)
     return log_density
-
-
-def mixture(log_density: Floats, weights: Floats) -> Floats:
-    """log Σ_k w_k p_ik for each observation."""
-    with np.errstate(divide="ignore"):
-        return log_sum_exp(log_density + np.log(weights))
 
 
 def can_resample(method: Method, candidates: Candidates) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmstack.arrays import Array, Floats, Positions
+from pmstack.logs import log_mean_exp, log_sum_exp
 from pmstack.psis import pareto
 
 
@@ -15,14 +16,6 @@ class Pointwise(NamedTuple):
     pareto_k: Floats
     mcse_i: Floats
     lpd_i: Floats
-
-
-def log_sum_exp(values: Floats, axis: int = -1) -> Floats:
-    """`scipy.special.logsumexp`, without its start-up time and temporaries."""
-    top = values.max(axis=axis, keepdims=True)
-    top[~np.isfinite(top)] = 0
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)
 
 
 def smooth(log_ratios: Floats, tail_length: Positions) -> tuple[Floats, Floats]:
@@ -71,7 +64,7 @@ def loo(log_likelihood: Array, tail_length: Positions, r_eff: Floats) -> Pointwi
 
     log_w, pareto_k = smooth(-log_p, tail_length)
     elpd_i = log_sum_exp(log_w + log_p)
-    lpd_i = log_sum_exp(log_p) - np.log(log_p.shape[1])
+    lpd_i = log_mean_exp(log_p.T)
     # Σ w² (p − E p)² / (E p)², then the log-normal approximation that R loo uses.
     variance = np.sum((np.exp(log_w + log_p - elpd_i[:, None]) - np.exp(log_w)) ** 2, axis=1)
     mcse_i = np.sqrt(np.log1p(variance / r_eff))

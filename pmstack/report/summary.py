@@ -8,7 +8,7 @@ from pmstack.adapters.alignment import Alignment
 from pmstack.arrays import Array, Floats
 from pmstack.cv.estimate import Estimate, standard_error
 from pmstack.errors import InputError
-from pmstack.methods import resampling
+from pmstack.logs import log_mixture
 from pmstack.methods.interface import Weights
 
 
@@ -62,7 +62,7 @@ class Summary:
 
     def mixture(self) -> Floats:
         """The mixture's log density of each observation."""
-        return resampling.mixture(self.log_density, self.point_weights())
+        return log_mixture(self.log_density, self.point_weights())
 
     def gains(self) -> Floats:
         """`mixture` less the log densities of the best single model."""

@@ -92,6 +92,10 @@ def test_mixing_and_new_data_use_each_points_own_weights(switching):
     weights = result.weights_at(new).values
     expected = special.logsumexp(stats.norm.logpdf(new[["y"]], [-2, 2]), b=weights, axis=1)
     np.testing.assert_allclose(result.log_density(new), expected)
+    given = pd.DataFrame(stats.norm.logpdf(new[["y"]], [-2, 2]), list("pqr"), list(result.elpd))
+    np.testing.assert_allclose(result.log_density(by_model=given, covariates=new), expected)
+    with pytest.raises(InputError, match="different orders"):
+        result.log_density(by_model={**given, "right": given["right"][::-1]}, covariates=new)
     inputs = new[["x", "site"]]
     means = result.predict(inputs).posterior_predictive["y"].mean(("chain", "draw"))
     np.testing.assert_allclose(means, weights @ [-2, 2], atol=0.15)

@@ -22,10 +22,10 @@ class ReliabilityWarning(UserWarning):
 
 @contextmanager
 def about_model(name: str | None) -> Iterator[None]:
-    """Put the model's name in front of any `InputError` raised inside."""
+    """Put the model's name in front of any deliberate error raised inside."""
     try:
         yield
-    except InputError as error:
+    except PmstackError as error:
         message = str(error)
         if name is None:
             error.args = (message[:1].upper() + message[1:],)

@@ -17,7 +17,7 @@ from pmstack.arrays import Array, Floats
 from pmstack.backend.new_data import NewData
 from pmstack.combine.new_data import prepared
 from pmstack.combine.shares import Shares
-from pmstack.cv import estimate, importance
+from pmstack.cv import estimate, log_likelihood
 from pmstack.errors import InputError, about_model
 from pmstack.logs import log_mixture
 from pmstack.seeds import Seeds
@@ -63,7 +63,7 @@ def from_given(
             if isinstance(own.densities, HeldOut):
                 modelled = estimate.as_given(own, own.densities).elpd_i
             else:
-                modelled = importance.in_sample(own.densities, own.observations)
+                modelled = log_likelihood.lpd_i(own.densities, own.observations)
             densities[name] = modelled + own.log_jacobian
     lined_up = alignment.line_up(read)
     if shares.local is not None and any(

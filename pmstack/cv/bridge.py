@@ -15,10 +15,10 @@ from itertools import pairwise
 import numpy as np
 
 from pmstack.arrays import Floats
+from pmstack.cv.monte_carlo import variance_of_sum
 from pmstack.logs import log_sum_exp
 from pmstack.psis import pareto, plain
 
-_BATCHES = (12, 40)
 _SAFE_MCSE = 0.05
 
 
@@ -37,10 +37,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Bridged:
-    """Each point's log density under the refit's posterior, and its Monte Carlo error.
-
-    The draws are `strata` samples of equal size, end to end.
-    """
+    """Each point's log density under the refit's posterior, and its Monte Carlo error."""
 
     log_density: Floats
     mcse: Floats
@@ -80,15 +77,6 @@ def estimate(samples: Sequence[Sample]) -> Bridged:
     return Bridged(log_density, mcse)
 
 
-def weighted_mean(log_weights: Floats, log_p: Floats, strata: int = 1) -> tuple[Floats, Floats]:
-    """log Σ w p along the first axis, for normalised weights, and its Monte Carlo error."""
-    log_mean = log_sum_exp(log_weights + log_p, axis=0)
-    with np.errstate(invalid="ignore"):
-        influence = np.exp(log_weights + log_p - log_mean) - np.exp(log_weights)
-    variance = sum(map(variance_of_sum, np.array_split(influence, strata)))
-    return log_mean, np.where(np.isfinite(log_mean), np.sqrt(variance), np.inf)
-
-
 def overlap(low: Sample, high: Sample) -> float:
     """About how many draws of two neighbouring samples could as well be the other's."""
     chance = _chance_of_high(low, high, _log_ratio(low, high))
@@ -111,17 +99,6 @@ def disagreement(low: Sample, high: Sample) -> float:
     scores = ((np.arange(len(joint)) >= len(low.joint)) - chance) * rank
     variance = sum(variance_of_sum(own) for own in np.split(scores, [len(low.joint)]))
     return float(abs(scores.sum()) / np.sqrt(max(variance, information @ rank**2, 1e-12)))
-
-
-def variance_of_sum(terms: Floats) -> Floats:
-    """Along the first axis, by batch means. Long batches show a chain's rare long excursions."""
-    if len(terms) < 2:
-        return np.full(terms.shape[1:], np.inf)
-    variances = []
-    for length in {1, *(max(1, len(terms) // count) for count in _BATCHES)}:
-        batches = terms[: len(terms) // length * length].reshape(-1, length, *terms.shape[1:])
-        variances.append(length * batches.mean(axis=1).var(axis=0, ddof=1))
-    return len(terms) * np.max(variances, axis=0)
 
 
 def _blind_variance(low: Sample, high: Sample) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import Floats
-from pmstack.cv import bridge, importance
+from pmstack.cv import importance, monte_carlo
 from pmstack.cv.estimate import Estimate
+from pmstack.cv.log_likelihood import valid_blocks
 from pmstack.logs import log_sum_exp
 from pmstack.psis import pareto, plain
 from pmstack.psis.matrix import Matrix
@@ -49,15 +50,14 @@ def _corrected(scheme: str, matrix: Matrix, units: Observations, log_ratio: Floa
     estimate = Estimate.blank(scheme, units, matrix.n_draws, "psis-corrected")
     posterior_weights = plain.smooth_one(log_ratio)[0]
     estimate.lpd = 0.0
-    for positions, log_p in matrix.blocks():
-        importance.require_valid(log_p, positions, units)
+    for positions, log_p in valid_blocks(matrix, units):
         # A draw that rules a point out has no posterior density, and so a ratio of 0 / 0.
         with np.errstate(invalid="ignore"):
             ratios = np.where(log_p == -np.inf, -1e300, log_ratio[:, None] - log_p).T
         lengths = pareto.tail_length(matrix.n_draws, np.ones(len(positions)))
         log_weights, pareto_k = plain.smooth(ratios, lengths)
         estimate.pareto_k[positions] = np.where((log_p == -np.inf).any(axis=0), np.inf, pareto_k)
-        estimate.elpd_i[positions], estimate.mcse_i[positions] = bridge.weighted_mean(
+        estimate.elpd_i[positions], estimate.mcse_i[positions] = monte_carlo.weighted_mean(
             log_weights.T, log_p
         )
         estimate.lpd += log_sum_exp(posterior_weights[:, None] + log_p, axis=0).sum()

@@ -1,6 +1,5 @@
 """Leave-future-out cross-validation (Bürkner, Gabry and Vehtari, 2020)."""
 
-from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -8,11 +7,12 @@ import numpy as np
 from pmstack import progress
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import Floats, Positions
-from pmstack.cv import bridge, holdout, importance, journal
+from pmstack.cv import holdout, journal, log_likelihood, monte_carlo
 from pmstack.cv.estimate import Estimate
-from pmstack.cv.refitters import Refit, Refitter, owner_of, required_refitter
+from pmstack.cv.journal import Entry
+from pmstack.cv.refitters import Refit, Refitter, refitter_of
 from pmstack.cv.scheme import Plan, Scheme, Study
-from pmstack.errors import InputError, PmstackError, require_count
+from pmstack.errors import InputError, require_count
 from pmstack.logs import log_mean_exp
 from pmstack.psis import pareto, plain
 from pmstack.seeds import digest
@@ -51,33 +51,31 @@ class LeaveFutureOut(Scheme):
         starts = range(self.min_train, len(times) - self.horizon + 1)
         estimate.members = [times[start : start + self.horizon] for start in starts]
         full = matrix.columns(times)
-        importance.require_valid(full, times, study.fit.observations)
+        log_likelihood.require_valid(full, times, study.fit.observations)
         windows = (full[:, start : start + self.horizon].sum(axis=1) for start in starts)
         estimate.lpd = float(sum(log_mean_exp(joint) for joint in windows))
 
-        refits = _Refits(
-            study, required_refitter(study.fit, "leave-future-out"), digest(full.tobytes())
-        )
+        refitter, fingerprint = refitter_of(study.fit), digest(full.tobytes())
+        entries: list[Entry] = []
         refit, log_ratios, future = None, np.empty(0), np.empty((0, 0))
         with progress.bar("Stepping through time", len(starts)) as advance:
             for unit, start in enumerate(starts):
                 if refit is not None:
                     log_ratios, future = log_ratios + future[:, 0], future[:, 1:]
                     log_weights, estimate.pareto_k[unit] = plain.smooth_one(log_ratios)
-                limit = (
-                    pareto.k_threshold(len(future))
-                    if self.k_threshold is None
-                    else self.k_threshold
-                )
-                if refit is None or not estimate.pareto_k[unit] <= limit:
-                    refit = refits.without(times[start:])
+                if refit is None or not estimate.pareto_k[unit] <= self._limit(len(future)):
+                    entries.append(Entry.of(study.fit, study.seeds, ("future", start, fingerprint)))
+                    refit = _without(times[start:], study, refitter, entries[-1])
                     future, estimate.source[unit] = refit.log_likelihood, "refit"
                     log_ratios = np.zeros(len(future))
                     log_weights = log_ratios - np.log(len(future))
                 joint = future[:, : self.horizon].sum(axis=1)
                 _enter(estimate, unit, log_weights, joint, refit.problem)
                 advance(1)
-        return Plan(estimate, finished=[(refits.page, key) for key in refits.keys])
+        return Plan(estimate, entries=entries)
+
+    def _limit(self, n_draws: int) -> float:
+        return pareto.k_threshold(n_draws) if self.k_threshold is None else self.k_threshold
 
     def _units(self, study: Study) -> Observations:
         template = study.alignment.observations.template
@@ -102,37 +100,23 @@ class LeaveFutureOut(Scheme):
         )
 
 
-class _Refits:
-    """Refits that outlast an interruption, as `repairs` keeps its own."""
-
-    def __init__(self, study: Study, refitter: Refitter, fingerprint: bytes) -> None:
-        self.study, self.refitter, self.fingerprint = study, refitter, fingerprint
-        self.page = journal.page(owner_of(study.fit))
-        self.keys: list[Hashable] = []
-
-    def without(self, future: Positions) -> Refit:
-        fit, seeds = self.study.fit, self.study.seeds
-        key = ("future", len(future), self.fingerprint, repr(fit.given.sample_kwargs), seeds.number)
-        try:
-            seed = seeds.integer(f"future {len(future)}")
-            refit: Refit = self.page.get(key) or self.refitter(future, np.zeros(len(future)), seed)
-            holdout.require_numbers(refit)
-        except InputError:
-            raise
-        except Exception as error:
-            raise PmstackError(
-                f"Model {self.study.name!r}: with all from {fit.observations.label(future[0])} on "
-                f"held out, {holdout.failure(error)}. The finished refits are kept: mend the cause "
-                "and call again."
-            ) from error
-        if refit.problem is None:
-            self.page[key] = refit
-            self.keys.append(key)
-        return refit
+def _without(future: Positions, study: Study, refitter: Refitter, entry: Entry) -> Refit:
+    seed = study.seeds.integer(f"future {len(future)}")
+    try:
+        refit: Refit = entry.get() or refitter(future, np.zeros(len(future)), seed)
+        holdout.require_numbers(refit)
+    except InputError:
+        raise
+    except Exception as error:
+        held_out = f"all from {study.fit.observations.label(future[0])} on"
+        raise journal.resumable(held_out, holdout.failure(error)) from error
+    if refit.problem is None:
+        entry.keep(refit)
+    return refit
 
 
 def _enter(
     estimate: Estimate, unit: int, log_weights: Floats, joint: Floats, problem: str | None
 ) -> None:
-    estimate.elpd_i[unit], estimate.mcse_i[unit] = bridge.weighted_mean(log_weights, joint)
-    estimate.judge(unit, problem or holdout.imprecision(estimate.mcse_i[unit]))
+    estimate.elpd_i[unit], estimate.mcse_i[unit] = monte_carlo.weighted_mean(log_weights, joint)
+    estimate.judge(unit, problem or monte_carlo.imprecision(estimate.mcse_i[unit]))

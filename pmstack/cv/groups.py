@@ -8,9 +8,10 @@ import xarray as xr
 
 from pmstack import memory
 from pmstack.adapters.observations import Observations
-from pmstack.cv import importance, labels
+from pmstack.cv import labels
 from pmstack.cv.corrected import first_estimate
 from pmstack.cv.executors import require_executor
+from pmstack.cv.log_likelihood import valid_blocks
 from pmstack.cv.loo import repair_jobs
 from pmstack.cv.scheme import Plan, Scheme, Study
 from pmstack.errors import InputError, require_count
@@ -55,8 +56,7 @@ class LeaveGroupOut(Scheme):
             "Use larger groups, or fewer draws.",
         )
         joint = np.zeros((matrix.n_draws, len(distinct)))
-        for positions, log_p in matrix.blocks():
-            importance.require_valid(log_p, positions, fit.observations)
+        for positions, log_p in valid_blocks(matrix, fit.observations):
             order = np.argsort(own_codes[positions], kind="stable")
             present, starts = np.unique(own_codes[positions][order], return_index=True)
             joint[:, present] += np.add.reduceat(log_p[:, order], starts, axis=1)

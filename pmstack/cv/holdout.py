@@ -8,12 +8,10 @@ import numpy as np
 from pmstack.arrays import Floats, Positions
 from pmstack.cv import bridge
 from pmstack.cv.bridge import Bridged, Sample
+from pmstack.cv.monte_carlo import TOLERATED_MCSE, WANTED_MCSE
 from pmstack.cv.refitters import Refit, Refitter, Remains
 from pmstack.errors import InputError, first_line
 
-# Monte Carlo errors in nats. PSIS itself is about as far off as the second at k̂ = 0.7.
-WANTED_MCSE = 0.1
-TOLERATED_MCSE = 0.25
 MAX_TEMPERED = 8
 _MAX_DISAGREEMENT = 6.0
 
@@ -113,13 +111,6 @@ class _Refits:
 def require_numbers(refit: Refit) -> None:
     if not np.all(refit.log_likelihood < np.inf):
         raise FloatingPointError("the held-out log likelihood is NaN or +inf")
-
-
-def imprecision(mcse: float) -> str | None:
-    """The problem with an estimate that has this error, if it is one."""
-    if mcse <= TOLERATED_MCSE:
-        return None
-    return f"its Monte Carlo error is {f'{mcse:.2g}' if np.isfinite(mcse) else 'too large to tell'}"
 
 
 def attempt(task: Task) -> Outcome | str:

@@ -1,11 +1,11 @@
-"""A first estimate by PSIS, with the checks that the log likelihood must pass."""
+"""A first estimate by PSIS."""
 
 import numpy as np
 
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import Floats, Positions
+from pmstack.arrays import Floats
 from pmstack.cv.estimate import Estimate
-from pmstack.errors import InputError
+from pmstack.cv.log_likelihood import valid_blocks
 from pmstack.logs import log_mean_exp
 from pmstack.psis import blocks, pareto, plain
 from pmstack.psis.matrix import Matrix
@@ -23,8 +23,7 @@ def psis_estimate(
     estimate.r_eff = r_eff
 
     # The kernel reports a value that is not finite as NaN, so good input is read only once.
-    for positions, log_p in matrix.blocks(np.flatnonzero(np.isnan(found.elpd_i))):
-        require_valid(log_p, positions, units)
+    for positions, log_p in valid_blocks(matrix, units, np.flatnonzero(np.isnan(found.elpd_i))):
         lpd_i[positions] = log_mean_exp(log_p)
         for position, column in zip(positions, log_p.T, strict=True):
             _with_zero_density(estimate, int(position), column, r_eff[[position]])
@@ -36,28 +35,6 @@ def psis_estimate(
             f"{matrix.n_draws} draws are too few for PSIS to be trusted. Sample 1000 or more."
         )
     return estimate
-
-
-def in_sample(matrix: Matrix, units: Observations) -> Floats:
-    """Each observation's log predictive density with nothing held out."""
-    lpd_i = np.empty(matrix.n_obs)
-    for positions, log_p in matrix.blocks():
-        require_valid(log_p, positions, units)
-        lpd_i[positions] = log_mean_exp(log_p)
-    return lpd_i
-
-
-def require_valid(log_p: Floats, positions: Positions, units: Observations) -> None:
-    """Refuse NaN and +inf in the (draws, len(positions)) log likelihood."""
-    invalid = ~(log_p < np.inf)
-    if invalid.any():
-        column = int(np.argmax(invalid.any(axis=0)))
-        kind = "NaN" if np.isnan(log_p[:, column]).any() else "+inf"
-        raise InputError(
-            f"the log likelihood is {kind} at {units.label(positions[column])} "
-            f"({invalid[:, column].sum()} of {len(log_p)} draws). Check that the model's "
-            "parameters stay in their support there."
-        )
 
 
 def _with_zero_density(estimate: Estimate, position: int, log_p: Floats, r_eff: Floats) -> None:

@@ -5,19 +5,49 @@ not on the `Fit`, because running a notebook cell again makes a new `Fit`.
 """
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
-Page = dict[Hashable, Any]
-Entry = tuple[Page, Hashable]
+from pmstack.adapters.fit_data import FitData
+from pmstack.cv.refitters import owner_of
+from pmstack.errors import PmstackError
+from pmstack.seeds import Seeds
 
-_pages: WeakKeyDictionary[Any, Page] = WeakKeyDictionary()
+_pages: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
 
 
-def page(owner: Any) -> Page:
-    """The finished refits of one model or hook."""
-    try:
-        # A bound method is made anew at each look-up, but its object lasts.
-        return _pages.setdefault(getattr(owner, "__self__", owner), {})
-    except TypeError:  # it has no hash or no weak reference, so nothing can be kept
-        return {}
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """The place of one refit in the journal."""
+
+    page: dict[Hashable, Any]
+    key: Hashable
+
+    @classmethod
+    def of(cls, fit: FitData, seeds: Seeds, work: Hashable) -> "Entry":
+        """`work` tells what is held out, and from which draws."""
+        owner, key = owner_of(fit), (work, repr(fit.given.sample_kwargs), seeds.number)
+        try:
+            # A bound method is made anew at each look-up, but its object lasts.
+            return cls(_pages.setdefault(getattr(owner, "__self__", owner), {}), key)
+        except TypeError:  # it has no hash or no weak reference, so nothing can be kept
+            return cls({}, key)
+
+    def get(self) -> Any:
+        """What an earlier call kept, or None."""
+        return self.page.get(self.key)
+
+    def keep(self, result: Any) -> None:
+        self.page[self.key] = result
+
+    def forget(self) -> None:
+        self.page.pop(self.key, None)
+
+
+def resumable(held_out: str, problem: str) -> PmstackError:
+    """The error for a refit that failed, where nothing else can give its values."""
+    return PmstackError(
+        f"with {held_out} held out, {problem}. The finished refits are kept: mend the cause and "
+        "call again."
+    )

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pmstack.arrays import Positions
-from pmstack.cv import importance, labels
+from pmstack.cv import labels, log_likelihood
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.executors import require_executor
-from pmstack.cv.refitters import required_refitter
+from pmstack.cv.refitters import refitter_of
 from pmstack.cv.repairs import Job
 from pmstack.cv.scheme import Plan, Scheme, Study
 from pmstack.errors import InputError, require_count
@@ -56,9 +56,9 @@ class KFold(Scheme):
     def plan(self, study: Study) -> Plan:
         fit, matrix = study.fit, study.log_likelihood
         folds = labels.members(self._assign(study), study)
-        refitter = required_refitter(fit, "k-fold")
+        refitter = refitter_of(fit)
         estimate = Estimate.blank("kfold", fit.observations, matrix.n_draws, "kfold")
-        estimate.lpd = float(importance.in_sample(matrix, fit.observations).sum())
+        estimate.lpd = float(log_likelihood.lpd_i(matrix, fit.observations).sum())
         jobs = [
             Job(fit, matrix, refitter, fold, list(fold[:, None]), "kfold", study.seeds)
             for fold in folds

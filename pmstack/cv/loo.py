@@ -12,7 +12,7 @@ from pmstack.arrays import Floats
 from pmstack.cv.corrected import first_estimate
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.executors import require_executor
-from pmstack.cv.holdout import TOLERATED_MCSE, WANTED_MCSE
+from pmstack.cv.monte_carlo import TOLERATED_MCSE, WANTED_MCSE
 from pmstack.cv.refitters import can_refit, refitter_of
 from pmstack.cv.repairs import Job
 from pmstack.cv.scheme import Plan, Scheme, Study
@@ -79,13 +79,9 @@ def repair_jobs(study: Study, estimate: Estimate, max_refits: int) -> list[Job]:
     """Refits for the flagged units, the worst first."""
     estimate.can_refit = can_refit(study.fit)
     flagged = np.flatnonzero(~estimate.reliable)
-    refitter = (
-        refitter_of(study.fit)
-        if flagged.size and max_refits and not estimate.beyond_repair
-        else None
-    )
-    if refitter is None:
+    if not (estimate.can_refit and flagged.size and max_refits) or estimate.beyond_repair:
         return []
+    refitter = refitter_of(study.fit)
     flagged = flagged[np.argsort(-estimate.pareto_k[flagged], kind="stable")]
     folds = list(flagged[:max_refits, None])
     # One fold that held most of the data would leave little but the prior to predict from.

@@ -13,7 +13,7 @@ from pmstack import progress
 from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Floats
 from pmstack.backend.space import Space
-from pmstack.cv import bridge, holdout
+from pmstack.cv import monte_carlo
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.refitters import Remains
 from pmstack.psis import plain
@@ -53,10 +53,8 @@ def repair(
             density = space.with_one_term(int(fit.model.order[position]))
             moved = _adapt(points, density)
             draws, log_weights, log_p = _split(points, density, moved)
-            elpd, mcse = bridge.weighted_mean(log_weights, log_p, strata=2)
-            if moved.pareto_k <= estimate.k_threshold and mcse <= min(
-                tolerated_mcse, holdout.TOLERATED_MCSE
-            ):
+            elpd, mcse = monte_carlo.weighted_mean(log_weights, log_p, strata=2)
+            if moved.pareto_k <= estimate.k_threshold and mcse <= tolerated_mcse:
                 estimate.elpd_i[position], estimate.mcse_i[position] = elpd, mcse
                 estimate.source[position] = "moment-match"
                 estimate.judge(position, None)

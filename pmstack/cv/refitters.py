@@ -56,25 +56,18 @@ class HookRefitter:
         return Refit(log_likelihood.reshape(-1, len(holdout)), Remains(holdout, None, predictive))
 
 
-def refitter_of(fit: FitData) -> Refitter | None:
+def refitter_of(fit: FitData) -> Refitter:
     """The user's hook, or else the model."""
     if fit.given.refit is not None:
         return HookRefitter(Hook(fit.given.refit, fit.observations))
     if fit.model is None:
-        return None
+        raise InputError(
+            "this kind of cross-validation refits the model. Pass pmstack.Fit(idata, model), or "
+            "Fit(..., refit=function)."
+        )
     from pmstack.cv.model_refitter import ModelRefitter
 
     return ModelRefitter(fit.model.fitted, fit.model.order, fit.model.settings)
-
-
-def required_refitter(fit: FitData, scheme: str) -> Refitter:
-    refitter = refitter_of(fit)
-    if refitter is None:
-        raise InputError(
-            f"{scheme} cross-validation refits the model. Pass pmstack.Fit(idata, model), or "
-            "Fit(data, refit=function)."
-        )
-    return refitter
 
 
 def can_refit(fit: FitData) -> bool:

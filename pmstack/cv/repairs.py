@@ -1,6 +1,6 @@
 """Carry out the refits of all models, and enter their results."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +10,12 @@ import numpy as np
 from pmstack import memory, progress
 from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Positions
-from pmstack.cv import executors, holdout, journal
+from pmstack.cv import executors, holdout, journal, monte_carlo
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.holdout import Outcome, Task
 from pmstack.cv.journal import Entry
-from pmstack.cv.refitters import Refitter, owner_of
-from pmstack.errors import PmstackError, about_model
+from pmstack.cv.refitters import Refitter
+from pmstack.errors import about_model
 from pmstack.psis.matrix import Matrix
 from pmstack.seeds import Seeds, digest
 
@@ -40,8 +40,8 @@ class Job:
     source: str
     seeds: Seeds
 
-    def task(self) -> tuple[Hashable, Task]:
-        """The work, and a key that is the same whenever the work is."""
+    def task(self) -> tuple[Entry, Task]:
+        """The work, and its place in the journal."""
         positions = np.concatenate(self.members)
         memory.require(
             80 * self.log_likelihood.n_draws * len(positions),
@@ -49,17 +49,11 @@ class Job:
             "Use more folds, or fewer draws.",
         )
         full = holdout.by_unit(self.log_likelihood.columns(positions), self.members)
-        seed = self.seeds.number
-        key = (
-            positions.tobytes(),
-            digest(full.tobytes()),
-            repr(self.fit.given.sample_kwargs),
-            seed,
-        )
+        entry = Entry.of(self.fit, self.seeds, (positions.tobytes(), digest(full.tobytes())))
         # The bridge needs true posterior draws, and none of those gives the data density 0.
         usable = np.isfinite(full).all() and not self.fit.approximate
         sequence = self.seeds.sequence(positions.astype("<i8").tobytes())
-        return key, Task(self.refitter, self.members, full if usable else None, sequence)
+        return entry, Task(self.refitter, self.members, full if usable else None, sequence)
 
 
 def carry_out(
@@ -69,41 +63,44 @@ def carry_out(
 
     If all succeed, their entries in the journal are removed, and the `finished` ones too.
     """
-    pages = [journal.page(owner_of(job.fit)) for _, job in jobs]
-    keys: dict[int, Hashable] = {}
+    entries: dict[int, Entry] = {}
     outcomes: dict[int, Outcome | str] = {}
     with progress.bar("Refitting", len(jobs)) as advance:
 
         def to_do() -> Iterator[tuple[int, Task]]:
             for number, (_, job) in enumerate(jobs):
                 with about_model(job.fit.name):
-                    keys[number], task = job.task()
-                if keys[number] in pages[number]:
-                    outcomes[number] = pages[number][keys[number]]
-                    advance(1)
-                else:
+                    entries[number], task = job.task()
+                if (kept := entries[number].get()) is None:
                     yield number, task
+                else:
+                    outcomes[number] = kept
+                    advance(1)
 
         with closing(executors.run(to_do(), executor)) as ended:
             for number, outcome_of in ended:
                 with about_model(jobs[number][1].fit.name):
-                    outcomes[number] = outcome = outcome_of()
-                if isinstance(outcome, Outcome) and outcome.problem is None:
-                    pages[number][keys[number]] = outcome
+                    outcomes[number] = outcome_of()
+                if _succeeded(outcomes[number]):
+                    entries[number].keep(outcomes[number])
                 advance(1)
 
     for number, (estimate, job) in enumerate(jobs):
-        _enter(estimate, job, outcomes[number])
-        _require_values(estimate, job)
-    if all(isinstance(one, Outcome) and one.problem is None for one in outcomes.values()):
-        for number, key in keys.items():
-            pages[number].pop(key, None)
-        for page, key in finished:
-            page.pop(key, None)
+        with about_model(job.fit.name):
+            _enter(estimate, job, outcomes[number])
+    if all(map(_succeeded, outcomes.values())):
+        for entry in (*entries.values(), *finished):
+            entry.forget()
+
+
+def _succeeded(outcome: Outcome | str) -> bool:
+    return isinstance(outcome, Outcome) and outcome.problem is None
 
 
 def _enter(estimate: Estimate, job: Job, outcome: Outcome | str) -> None:
     if isinstance(outcome, str):
+        if np.isnan(estimate.elpd_i[job.units]).any():  # no PSIS value to fall back on
+            raise journal.resumable(estimate.units.label(job.units[0]), outcome)
         estimate.reliable[job.units] = False
         estimate.problems.update(dict.fromkeys(job.units.tolist(), outcome))
         return
@@ -112,15 +109,4 @@ def _enter(estimate: Estimate, job: Job, outcome: Outcome | str) -> None:
     estimate.source[job.units] = job.source
     estimate.refits.append(outcome.remains)
     for unit, mcse in zip(job.units.tolist(), outcome.mcse, strict=True):
-        estimate.judge(unit, outcome.problem or holdout.imprecision(mcse))
-
-
-def _require_values(estimate: Estimate, job: Job) -> None:
-    """Without a PSIS value to fall back on, a failed refit leaves no result."""
-    if np.isnan(estimate.elpd_i[job.units]).any():
-        unit = int(job.units[0])
-        who = "" if job.fit.name is None else f"Model {job.fit.name!r}: "
-        raise PmstackError(
-            f"{who}with {estimate.units.label(unit)} held out, {estimate.problems[unit]}. The "
-            "finished refits are kept: mend the cause and call again."
-        )
+        estimate.judge(unit, outcome.problem or monte_carlo.imprecision(mcse))

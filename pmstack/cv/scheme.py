@@ -44,12 +44,12 @@ class Study:
 class Plan:
     """A first estimate, and the refits that will complete it.
 
-    `finished` are the journal's entries for refits that could not wait, as each decided the next.
+    `entries` are the journal's, for refits that could not wait, as each decided the next.
     """
 
     estimate: Estimate
     jobs: list[Job] = field(default_factory=list)
-    finished: list[Entry] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
 
 
 class Scheme(ABC):
@@ -72,18 +72,17 @@ def cross_validate(
     """Every fit's estimate, but for the `finished` ones. All are checked before any is refitted."""
     plans = {}
     for name, fit in fits.items():
+        if name in finished:
+            continue
         with about_model(fit.name):
-            if name in finished:
-                continue
             if isinstance(fit.densities, HeldOut):
                 plans[name] = Plan(as_given(fit, fit.densities))
             else:
                 plans[name] = scheme.plan(Study(name, fit.densities, fits, alignment, seeds))
 
     jobs = [(plan.estimate, job) for plan in plans.values() for job in plan.jobs]
-    repairs.carry_out(
-        jobs, scheme.executor, [entry for plan in plans.values() for entry in plan.finished]
-    )
+    entries = [entry for plan in plans.values() for entry in plan.entries]
+    repairs.carry_out(jobs, scheme.executor, entries)
     for name, plan in plans.items():
         log_jacobian = fits[name].log_jacobian
         if plan.estimate.members is not None:

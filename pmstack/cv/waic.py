@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmstack.cv import importance
 from pmstack.cv.estimate import Estimate
+from pmstack.cv.log_likelihood import valid_blocks
 from pmstack.cv.scheme import Plan, Scheme, Study
 from pmstack.logs import log_mean_exp
 
@@ -24,16 +24,14 @@ class WAIC(Scheme):
         matrix, layout = study.log_likelihood, study.fit.observations
         estimate = Estimate.blank("waic", layout, matrix.n_draws, "waic")
         lpd_i, variance = np.empty((2, matrix.n_obs))
-        for positions, log_p in matrix.blocks():
-            importance.require_valid(log_p, positions, layout)
+        for positions, log_p in valid_blocks(matrix, layout):
             lpd_i[positions] = log_mean_exp(log_p)
             with np.errstate(invalid="ignore"):
                 squares = (log_p - log_p.mean(axis=0)) ** 2
                 influence = np.exp(log_p - lpd_i[positions]) - squares
             variance[positions] = squares.sum(axis=0) / max(len(log_p) - 1, 1)
-            estimate.mcse_i[positions] = influence.std(axis=0) / np.sqrt(
-                len(log_p) * study.fit.r_eff
-            )
+            ess = len(log_p) * study.fit.r_eff
+            estimate.mcse_i[positions] = influence.std(axis=0) / np.sqrt(ess)
         variance[np.isnan(variance)] = np.inf
         variance[lpd_i == -np.inf] = 0
         estimate.elpd_i, estimate.lpd = lpd_i - variance, float(lpd_i.sum())

@@ -7,12 +7,11 @@ import numpy as np
 from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Floats
 from pmstack.cv import bridge
+from pmstack.cv.monte_carlo import TOLERATED_MCSE
 from pmstack.errors import InputError
 from pmstack.logs import log_mean_exp
 from pmstack.methods.candidates import Candidates
 from pmstack.methods.whole_data import for_each_fit, model_of
-
-_TOLERATED_MCSE = 0.25
 
 
 class Evidence(NamedTuple):
@@ -26,7 +25,7 @@ class Evidence(NamedTuple):
             f"Model {name!r}: its log marginal likelihood has a Monte Carlo error of {mcse:.2g}. "
             "Sample more draws."
             for name, mcse in zip(names, self.log_evidence_mcse, strict=True)
-            if mcse > _TOLERATED_MCSE
+            if mcse > TOLERATED_MCSE
         )
 
 

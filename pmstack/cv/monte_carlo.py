@@ -1,0 +1,41 @@
+"""The Monte Carlo error of a log density, and how much of it is too much."""
+
+import numpy as np
+
+from pmstack.arrays import Floats
+from pmstack.logs import log_sum_exp
+
+# In nats. PSIS itself is about as far off as the second at k̂ = 0.7.
+WANTED_MCSE = 0.1
+TOLERATED_MCSE = 0.25
+_BATCHES = (12, 40)
+
+
+def weighted_mean(log_weights: Floats, log_p: Floats, strata: int = 1) -> tuple[Floats, Floats]:
+    """log Σ w p along the first axis, for normalised weights, and its Monte Carlo error.
+
+    The draws are `strata` samples of equal size, end to end.
+    """
+    log_mean = log_sum_exp(log_weights + log_p, axis=0)
+    with np.errstate(invalid="ignore"):
+        influence = np.exp(log_weights + log_p - log_mean) - np.exp(log_weights)
+    variance = sum(map(variance_of_sum, np.array_split(influence, strata)))
+    return log_mean, np.where(np.isfinite(log_mean), np.sqrt(variance), np.inf)
+
+
+def variance_of_sum(terms: Floats) -> Floats:
+    """Along the first axis, by batch means. Long batches show a chain's rare long excursions."""
+    if len(terms) < 2:
+        return np.full(terms.shape[1:], np.inf)
+    variances = []
+    for length in {1, *(max(1, len(terms) // count) for count in _BATCHES)}:
+        batches = terms[: len(terms) // length * length].reshape(-1, length, *terms.shape[1:])
+        variances.append(length * batches.mean(axis=1).var(axis=0, ddof=1))
+    return len(terms) * np.max(variances, axis=0)
+
+
+def imprecision(mcse: float) -> str | None:
+    """The problem with an estimate that has this error, if it is one."""
+    if mcse <= TOLERATED_MCSE:
+        return None
+    return f"its Monte Carlo error is {f'{mcse:.2g}' if np.isfinite(mcse) else 'too large to tell'}"

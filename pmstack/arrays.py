@@ -1,5 +1,6 @@
-"""The array types and dimension names that all modules share."""
+"""The array types and the names of dims and variables that all modules share."""
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,3 +13,8 @@ Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 SAMPLE_DIMS = ("chain", "draw")
+
+
+def as_names(names: str | Iterable[str]) -> list[str]:
+    """An argument that takes one name or several."""
+    return [names] if isinstance(names, str) else list(names)

@@ -3,10 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from pmstack.adapters import generations, reading
+from pmstack.adapters import generations
 from pmstack.adapters.fit import as_fit
-from pmstack.adapters.generations import HeldOut
-from pmstack.adapters.reading import VarName
+from pmstack.adapters.held_out import HeldOut
+from pmstack.adapters.opening import open_data
+from pmstack.adapters.variables import VarName
 from pmstack.arrays import Seed
 from pmstack.cv import LOO
 from pmstack.ensemble import Stack
@@ -37,14 +38,11 @@ def stack_chains(
     """
     whole = as_fit(fit)
     with about_model(None):
-        groups = reading.open_data(whole.data, whole.var_name or var_name)
-    holders = (
-        []
-        if isinstance(groups, HeldOut)
-        else [groups.get("log_likelihood"), groups.get("posterior")]
-    )
+        groups, _ = open_data(whole.data, whole.var_name or var_name)
+    groups = {} if isinstance(groups, HeldOut) else groups
+    holders = (groups.get(name) for name in ("log_likelihood", "posterior"))
     chains = next((g.get_index("chain") for g in holders if g and "chain" in g.dims), None)
-    if isinstance(groups, HeldOut) or chains is None:
+    if chains is None:
         raise InputError("This fit has no chains to stack. Pass one with a 'chain' dim.")
     fits = {}
     for at, chain in enumerate(chains):

@@ -6,13 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from pmstack.adapters.reading import VarName
+from pmstack.adapters.variables import VarName
 from pmstack.arrays import Seed
 from pmstack.cv.scheme import Scheme
-from pmstack.errors import InputError
 from pmstack.methods import Method, PseudoBMAPlus
 from pmstack.methods import names as methods
-from pmstack.report import table
+from pmstack.report import like_arviz
 from pmstack.stacking import stack
 
 
@@ -69,20 +68,9 @@ def compare(
         progressbar=progressbar,
     )
     baseline = None if reference is None else str(reference)
-    frame = _rounded(table.like_arviz(result._summary, baseline, scale or "log"), round_to)
+    frame = like_arviz.table(result._summary, baseline, scale or "log")
+    frame = like_arviz.rounded(frame, round_to)
     if isinstance(fits, Mapping):
         keys = {str(key): key for key in fits}
         frame.index = pd.Index([keys[name] for name in frame.index], tupleize_cols=False)
     return frame
-
-
-def _rounded(frame: pd.DataFrame, round_to: int | str | None) -> pd.DataFrame:
-    spec = str(round_to).lower().replace("auto", "2")
-    if spec == "none":
-        return frame
-    if spec.lstrip("-").isdigit():
-        return frame.round(int(spec))
-    if spec.endswith("g") and spec[:-1].isdigit():
-        floats = frame.select_dtypes(float)
-        return frame.assign(**floats.map(lambda value: float(f"{value:.{spec}}")))
-    raise InputError(f"round_to={round_to!r} is not known. Use a whole number, '2g' or 'none'.")

@@ -7,10 +7,10 @@ from typing import Any
 import xarray as xr
 
 from pmstack import progress
-from pmstack.adapters import alignment, generations, reading
+from pmstack.adapters import alignment, held_out, reading
 from pmstack.adapters.fit import Fit, as_fit
 from pmstack.adapters.fit_data import FitData
-from pmstack.adapters.reading import VarName
+from pmstack.adapters.variables import VarName
 from pmstack.arrays import Seed
 from pmstack.cv.estimate import Estimate
 from pmstack.cv.loo import LOO
@@ -81,10 +81,10 @@ class Elpd:
         estimate = self._estimate
         pareto_k = self.pareto_k.where(~estimate.units.wrap(estimate.repaired, "repaired"), 0.0)
         warned = not estimate.reliable.all()
-        held_out = generations.HeldOut(
+        values = held_out.HeldOut(
             self.elpd_i, estimate.scheme, pareto_k, self.p, estimate.n_draws, warned
         )
-        return generations.to_elpd_data(held_out, self.se, estimate.k_threshold)
+        return held_out.to_arviz(values, self.se, estimate.k_threshold)
 
     def _pointwise(self, name: str) -> xr.DataArray:
         return self._estimate.units.wrap(getattr(self._estimate, name), name)

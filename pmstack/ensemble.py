@@ -12,17 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from pmstack import progress
-from pmstack.adapters.reading import named_fits
-from pmstack.arrays import Seed
+from pmstack.adapters.collection import named_fits
+from pmstack.arrays import Seed, as_names
 from pmstack.combine import density, means, new_data, posterior, predictive
 from pmstack.combine.shares import Shares
 from pmstack.elpd import Elpd
 from pmstack.errors import InputError, require_count
-from pmstack.methods import local, resampling, weighing
 from pmstack.methods import names as methods
+from pmstack.methods import resampling, weighing
 from pmstack.methods.candidates import Inputs
+from pmstack.methods.covariates import as_frame
 from pmstack.methods.interface import Method, Weights
-from pmstack.report import html, table, text
+from pmstack.report import html, like_arviz, text
 from pmstack.report.plots import Plots
 from pmstack.report.score import Score
 from pmstack.report.summary import Summary
@@ -75,13 +76,9 @@ class Stack:
         They differ only under `HierarchicalStacking`. A level that was not seen gets the weights
         that are to be expected of a new one.
         """
-        varying = self._summary.found.local
-        frame = local.as_frame(covariates, [] if varying is None else list(varying.columns))
-        values = (
-            np.tile(self._summary.weights, (len(frame), 1))
-            if varying is None
-            else varying.at(frame)
-        )
+        local = self._summary.found.local
+        frame = as_frame(covariates, [] if local is None else list(local.columns))
+        values = np.tile(self.weights, (len(frame), 1)) if local is None else local.at(frame)
         coords = {"row": frame.index.to_flat_index().rename("row"), "model": self._summary.names}
         return xr.DataArray(values, coords, ("row", "model"), "weight")
 
@@ -110,7 +107,7 @@ class Stack:
 
     def table(self) -> pd.DataFrame:
         """A row for each model, the best first: the columns of `az.compare`, then pmstack's own."""
-        return table.like_arviz(self._summary)
+        return like_arviz.table(self._summary)
 
     @_with_progress
     def posterior_predictive(self, draws: int | None = None, *, random_seed: Seed = None) -> Any:
@@ -251,8 +248,7 @@ class Stack:
         InferenceData or DataTree
             With ``posterior`` (one chain) and ``sample_stats["model"]``.
         """
-        names = [var_names] if isinstance(var_names, str) else list(var_names)
-        seeds = self._seeds_or(random_seed)
+        names, seeds = as_names(var_names), self._seeds_or(random_seed)
         return posterior.posterior(self._shares().average, self._fits, names, absent, draws, seeds)
 
     @_with_progress
@@ -264,8 +260,8 @@ class Stack:
         """
         require_count("draws", draws, 1)
         rng = self._seeds_or(random_seed).rng("bootstrap")
-        if (varying := self._summary.found.local) is not None:
-            values = np.resize(rng.permutation(varying.average_draws), (draws, len(self._fits)))
+        if (local := self._summary.found.local) is not None:
+            values = np.resize(rng.permutation(local.average_draws), (draws, len(self._fits)))
         else:
             values = resampling.bootstrap(self._method, self._candidates, draws, rng)
         coords = {"draw": range(draws), "model": self._summary.names}
@@ -287,8 +283,8 @@ class Stack:
         """
         require_count("folds", folds, 2)
         self._summary.require_mixture()
-        if (varying := self._summary.found.local) is not None:
-            return Score.of(varying.held_out, self._summary)
+        if (local := self._summary.found.local) is not None:
+            return Score.of(local.held_out, self._summary)
         seeds = self._seeds_or(random_seed)
         rng = (seeds if seeds.given else Seeds.of(0)).rng("score")
         elpd_i = resampling.cross_validated(self._method, self._candidates, folds, rng)

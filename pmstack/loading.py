@@ -4,9 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pmstack.adapters.reading import named_fits
+from pmstack.adapters.collection import named_fits
 from pmstack.ensemble import Stack
 from pmstack.store import reading
+from pmstack.store.fits import with_fits
 
 
 def load(path: str | os.PathLike[str], fits: Any = None) -> Stack:
@@ -28,5 +29,5 @@ def load(path: str | os.PathLike[str], fits: Any = None) -> Stack:
     """
     saved = reading.load(Path(path).expanduser())
     if fits is not None:
-        saved = reading.with_fits(saved, named_fits(fits))
+        saved = with_fits(saved, named_fits(fits))
     return Stack(saved.inputs, saved.method, True, (saved.method_name, saved.found))

@@ -4,7 +4,8 @@ from typing import Any
 
 from pmstack import progress
 from pmstack.adapters import alignment
-from pmstack.adapters.reading import VarName, named_fits
+from pmstack.adapters.collection import named_fits
+from pmstack.adapters.variables import VarName
 from pmstack.arrays import Seed
 from pmstack.cv import names as schemes
 from pmstack.cv.scheme import Scheme

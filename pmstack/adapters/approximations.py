@@ -25,7 +25,7 @@ def is_approximate(groups: Groups) -> bool:
 
 
 def given(log_ratio: Any, n_draws: int) -> Floats:
-    """`Fit(log_ratio=)`, flattened as the draws are."""
+    """`Fit(..., log_ratio=)`, flattened as the draws are."""
     if isinstance(log_ratio, xr.DataArray):
         log_ratio = log_ratio.transpose(*SAMPLE_DIMS, ..., missing_dims="ignore")
     values = np.asarray(log_ratio).ravel()

@@ -2,10 +2,13 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
 from collections import Counter
 from collections.abc import Iterable
+from pathlib import Path
+from typing import IO
 
 from pmstack.errors import InputError
 
@@ -26,6 +29,13 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """A file's contents, unpacked if it is gzipped."""
+    with path.open("rb") as stream:
+        packed = stream.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
 
 
 def rows_of(data: bytes) -> list[Row]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pmstack.adapters import delimited, stan
+from pmstack.adapters import delimited
 from pmstack.adapters.delimited import Row
 from pmstack.errors import InputError
 
@@ -23,7 +23,7 @@ _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "-"}
 def read(path: Path) -> pd.DataFrame:
     """The models' columns. Columns of row numbers or ids are never among them."""
     try:
-        with stan.open_bytes(path) as stream:
+        with delimited.open_bytes(path) as stream:
             return _table(delimited.rows_of(stream.read()))
     except InputError as error:
         raise InputError(f"in {str(path)!r}, {error}") from None

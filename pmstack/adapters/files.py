@@ -1,9 +1,8 @@
-"""Fits that lie in files, and writing a file without risk to what is there."""
+"""Fits that lie in files."""
 
 import glob
 import os
 import re
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -17,7 +16,7 @@ import xarray as xr
 from pmstack.adapters import density_table, stan
 from pmstack.adapters.generations import Groups
 from pmstack.arrays import Array
-from pmstack.errors import InputError
+from pmstack.errors import InputError, first_line
 
 # A smaller file is read whole and closed, so that the user can move or overwrite it.
 _LAZY_BYTES = 1 << 25
@@ -125,32 +124,7 @@ def _reading(*paths: Path) -> Iterator[None]:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, EOFError) as error:
-        cause = str(error).strip().split("\n")[0]
         raise InputError(
             f"{' or '.join(repr(str(path)) for path in paths)} cannot be read; it may be cut off "
-            f"or of another kind ({cause}). Save it again."
+            f"or of another kind ({first_line(error)}). Save it again."
         ) from error
-
-
-def require_writable(path: Path, inputs: Sequence[Path]) -> None:
-    """Refuse an output that has nowhere to go, or that would replace an input."""
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
-    for source in inputs:
-        same = path.exists() and source.exists() and path.samefile(source)
-        if same or path.resolve().is_relative_to(source.resolve()):
-            raise InputError(f"Writing {str(path)!r} would replace an input. Choose another name.")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path to write, which then takes the place of `path` in one step."""
-    target = path.resolve()
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        yield temporary
-        with temporary.open("r+b") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)

@@ -7,20 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmstack.adapters import approximations, generations
+from pmstack.adapters import approximations, efficiency
 from pmstack.adapters.fit import Fit
-from pmstack.adapters.generations import Groups, HeldOut
+from pmstack.adapters.generations import Groups
+from pmstack.adapters.held_out import HeldOut
 from pmstack.adapters.observations import Observations
 from pmstack.adapters.transforms import Transform
-from pmstack.arrays import SAMPLE_DIMS, Floats
+from pmstack.arrays import Floats
 from pmstack.errors import InputError
 from pmstack.psis.matrix import Matrix
 
 if TYPE_CHECKING:
     from pmstack.adapters.models import BoundModel
-
-# The mean ESS settles long before this many, and each costs as much as PSIS for 50 points.
-_ESS_PARAMETERS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,33 +84,4 @@ class FitData:
 
     @cached_property
     def r_eff(self) -> float:
-        """The posterior's mean ESS over the number of draws; 1 without chains or a posterior."""
-        draws = self._some_parameters()
-        sizes = generations.ess(draws) if len(draws) else np.empty(0)
-        known = sizes[sizes > 0]
-        return float(known.mean() / draws[0].size) if known.size else 1.0
-
-    def _some_parameters(self) -> Floats:
-        """(parameters, chain, draw), spread evenly over all the posterior's values."""
-        posterior = self.groups.get("posterior")
-        if posterior is None or posterior.sizes.get("chain", 0) < 2:
-            return np.empty((0, 0, 0))
-        variables = [
-            array.variable
-            for array in posterior.data_vars.values()
-            if set(SAMPLE_DIMS) <= set(array.dims) and array.dtype.kind in "biuf"
-        ]
-        shape = (posterior.sizes["chain"], posterior.sizes.get("draw", 0))
-        if not variables or shape[1] < 4:
-            return np.empty((0, 0, 0))
-        offsets = np.cumsum([0] + [variable.size // np.prod(shape) for variable in variables])
-        picks = np.linspace(0, offsets[-1] - 1, min(offsets[-1], _ESS_PARAMETERS)).round()
-        rows = []
-        for pick in picks.astype(int):
-            which = np.searchsorted(offsets, pick, side="right") - 1
-            sizes = {d: n for d, n in variables[which].sizes.items() if d not in SAMPLE_DIMS}
-            at = np.unravel_index(pick - offsets[which], tuple(sizes.values())) if sizes else ()
-            row = variables[which].isel(dict(zip(sizes, at, strict=True))).compute()
-            rows.append(row.transpose(*SAMPLE_DIMS).values)
-        draws = np.array(rows, dtype=float).reshape(-1, *shape)
-        return draws[np.isfinite(draws).all(axis=(1, 2))]
+        return efficiency.r_eff(self.groups.get("posterior"))

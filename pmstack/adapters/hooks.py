@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.adapters import generations, matching, reading
+from pmstack.adapters import generations, matching, variables
 from pmstack.adapters.generations import Groups
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import SAMPLE_DIMS, Floats, Positions
@@ -17,7 +17,7 @@ _WRAPPER_METHODS = ("sel_observations", "sample", "get_inference_data", "log_lik
 
 @dataclass(frozen=True, eq=False)
 class Hook:
-    """`Fit(refit=)`, with what is needed to read its answers."""
+    """`Fit(..., refit=)`, with what is needed to read its answers."""
 
     refit: Any
     observations: Observations
@@ -44,7 +44,7 @@ class Hook:
         try:
             several = len(groups.get("log_likelihood", ())) > 1
             names = [str(part.name) for part in self.observations.parts] if several else None
-            matrix, layout = reading.log_likelihood(groups, names)
+            matrix, layout = variables.log_likelihood(groups, names)
             order = matching.match(layout, self.observations, "the full fit")
         except InputError as error:
             raise InputError(

@@ -8,13 +8,12 @@ from pmstack.adapters.generations import Groups
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import SAMPLE_DIMS, Positions
 from pmstack.backend import bambi, graphs
-from pmstack.backend.fitted import FittedModel
+from pmstack.backend.fitted import OTHER_MODEL, FittedModel
 from pmstack.backend.space import Space
 from pmstack.errors import InputError
 from pmstack.psis.matrix import take_draws
 
 _CHECKED_DRAWS = 8
-REMEDY = "Pass the model that was fitted; after pm.set_data, set the original data again."
 
 
 def _some_draws(fitted: FittedModel, group: xr.Dataset) -> tuple[Positions, Positions] | None:
@@ -53,7 +52,7 @@ def same_log_likelihood(fitted: FittedModel, groups: Groups, order: Positions) -
         label = Observations.of([group[name] for name in fitted.names]).label(point)
         raise InputError(
             f"its model does not reproduce the stored log likelihood at {label} "
-            f"({found[draw, point]:.6g} against {stored[draw, point]:.6g}). {REMEDY}"
+            f"({found[draw, point]:.6g} against {stored[draw, point]:.6g}). {OTHER_MODEL}"
         )
 
 
@@ -71,7 +70,7 @@ def same_data(fitted: FittedModel, groups: Groups) -> None:
             own, stored = fitted.labelled(name, values[name](name)), groups[group][name]
             if not _same(own, stored):
                 raise InputError(
-                    f"its model's {name!r} is not the one in the fit's {group}. {REMEDY}"
+                    f"its model's {name!r} is not the one in the fit's {group}. {OTHER_MODEL}"
                 )
 
 
@@ -94,7 +93,7 @@ def same_prior(fitted: FittedModel, groups: Groups) -> None:
     if gaps.size and np.median(abs(gaps - np.median(gaps))) > 1e-3 + 1e-6 * abs(expected).max():
         raise InputError(
             "its model does not reproduce the log posterior that the sampler recorded, so its "
-            f"priors or data are not the fit's. {REMEDY}"
+            f"priors or data are not the fit's. {OTHER_MODEL}"
         )
 
 

@@ -1,6 +1,5 @@
 """Bind a PyMC or Bambi model to its fit."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,34 +9,28 @@ import xarray as xr
 from pmstack.adapters import generations, matching, model_checks
 from pmstack.adapters.generations import Groups
 from pmstack.adapters.observations import Observations
+from pmstack.adapters.variables import VarName, chosen_of_model
 from pmstack.arrays import SAMPLE_DIMS, Positions
 from pmstack.backend import bambi, computed, settings
-from pmstack.backend.fitted import FittedModel, observed_names
+from pmstack.backend.bambi_prediction import BambiPredictor
+from pmstack.backend.fitted import OTHER_MODEL, FittedModel, observed_names
 from pmstack.backend.prediction import Predictor
 from pmstack.errors import InputError
 from pmstack.psis.matrix import Matrix
 
 
 class BoundModel:
-    """A fit's model. It is checked against the fit when it is first used.
+    """A fit's model. It is checked against the fit when it is first used."""
 
-    Parameters
-    ----------
-    choose : callable
-        From the model's observed variables to those that are scored.
-    """
-
-    def __init__(
-        self, model: Any, groups: Groups, choose: Callable[[list[str]], list[str]], options: Any
-    ) -> None:
+    def __init__(self, model: Any, groups: Groups, var_name: VarName, sample_kwargs: Any) -> None:
         spec = bambi.built(model) if bambi.is_bambi(model) else None
         inner = model if spec is None else spec.backend.model
         if not hasattr(inner, "observed_RVs"):
             raise InputError(
                 f"its model is a {type(model).__name__}. Pass a PyMC or Bambi model, as in "
-                "Fit(idata, model), or use Fit(data, refit=function)."
+                "pmstack.Fit(idata, model), or use Fit(..., refit=function)."
             )
-        names = choose(observed_names(inner))
+        names = chosen_of_model(observed_names(inner), groups, var_name)
         posterior = groups.get("posterior")
         if posterior is None or not set(SAMPLE_DIMS) <= set(posterior.dims):
             if inner.free_RVs:
@@ -49,7 +42,7 @@ class BoundModel:
         self.groups = groups
         self.stored = all(name in groups.get("log_likelihood", ()) for name in names)
         self.settings = settings.overridden(
-            settings.recorded(posterior, groups.get("sample_stats")), options
+            settings.recorded(posterior, groups.get("sample_stats")), sample_kwargs
         )
         self._fitted: FittedModel
         self._predictor: Predictor
@@ -58,7 +51,7 @@ class BoundModel:
             self._predictor = Predictor(self._fitted)
         else:
             self._fitted = bambi.FittedBambi(spec, names, posterior)
-            self._predictor = bambi.BambiPredictor(self._fitted, generations.container)
+            self._predictor = BambiPredictor(self._fitted, generations.container)
 
     @property
     def names(self) -> list[str]:
@@ -103,7 +96,7 @@ class BoundModel:
             raise InputError(
                 f"its model does not reproduce the stored log likelihood: the model has "
                 f"{own.size} observations and the fit {stored.size}, or their labels differ. "
-                f"{model_checks.REMEDY}"
+                f"{OTHER_MODEL}"
             ) from error
 
     def log_likelihood(self) -> tuple[Matrix, Observations]:

@@ -1,16 +1,15 @@
 """CmdStan's CSV files, one for each chain."""
 
-import gzip
 import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmstack.adapters.delimited import open_bytes
 from pmstack.adapters.generations import Groups
 from pmstack.arrays import SAMPLE_DIMS, Floats
 from pmstack.errors import InputError
@@ -24,13 +23,6 @@ _GROUPS = {
     "posterior_predictive": re.compile(r"y_?(rep|ppc|sim|pred)|\w+_rep"),
     "predictions": re.compile(r"y_?(new|tilde)"),
 }
-
-
-def open_bytes(path: Path) -> IO[bytes]:
-    """A file's contents, unpacked if it is gzipped."""
-    with path.open("rb") as stream:
-        packed = stream.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
 
 
 def settings_of(path: Path) -> dict[str, str] | None:

@@ -63,7 +63,7 @@ NAMED = {
 
 
 def resolve(transform: Any) -> Transform | None:
-    """What the user gave as `Fit(transform=)`."""
+    """What the user gave as `Fit(..., transform=)`."""
     if transform is None:
         return None
     if isinstance(transform, str) and transform.lower() in NAMED:

@@ -16,6 +16,8 @@ from pmstack.backend import graphs
 from pmstack.backend.graphs import Draws, PerDraw
 from pmstack.errors import InputError, first_line
 
+OTHER_MODEL = "Pass the model that was fitted; after pm.set_data, set the original data again."
+
 
 def observed_names(model: pm.Model) -> list[str]:
     """The observed variables, if the model's form lets their points be left out."""
@@ -118,9 +120,8 @@ class FittedModel:
             raise
         except Exception as error:
             raise InputError(
-                f"its model cannot be evaluated at its posterior draws "
-                f"({first_line(error)}). Pass the model that was fitted; after "
-                "pm.set_data, set the original data again."
+                f"its model cannot be evaluated at its posterior draws ({first_line(error)}). "
+                f"{OTHER_MODEL}"
             ) from error
         return [self.labelled(name, t[0]) for name, t in zip(self.names, terms, strict=True)]
 

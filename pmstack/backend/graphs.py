@@ -47,7 +47,7 @@ def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
     except Exception as error:
         raise InputError(
             f"PyMC cannot copy its model ({first_line(error)}). Pass the outermost model, or "
-            "leave the model out and use Fit(idata, refit=function)."
+            "leave the model out and use Fit(..., refit=function)."
         ) from error
 
 

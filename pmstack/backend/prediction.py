@@ -12,6 +12,7 @@ from pmstack.arrays import Array
 from pmstack.backend.fitted import FittedModel
 from pmstack.backend.forward import given_parameters
 from pmstack.backend.graphs import Draws, PerDraw
+from pmstack.backend.inputs import NewInputs
 from pmstack.backend.new_data import NewData, Prepared
 from pmstack.backend.resized import Resized
 
@@ -46,9 +47,7 @@ class Predictor:
 
     def lengths(self, new: NewData) -> dict[Hashable, int]:
         """See `NewData.lengths`."""
-        return Resized(self.fitted).lengths(new)
+        return NewInputs(self.fitted, new).lengths()
 
     def prepare(self, new: NewData) -> Prepared:
-        resized = Resized(self.fitted)
-        resized.set(new)
-        return resized
+        return Resized(self.fitted, new)

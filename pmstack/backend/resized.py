@@ -17,76 +17,27 @@ from pmstack.backend import graphs
 from pmstack.backend.fitted import FittedModel
 from pmstack.backend.forward import given_parameters
 from pmstack.backend.graphs import Draws, PerDraw
+from pmstack.backend.inputs import NewInputs, like_old
 from pmstack.backend.new_data import NewData
 from pmstack.errors import InputError, first_line
 
 
 class Resized:
-    """A private copy of the model, to be set to new data."""
+    """A private copy of the model that has taken on the new data; an error says why it cannot."""
 
-    def __init__(self, fitted: FittedModel) -> None:
+    def __init__(self, fitted: FittedModel, new: NewData) -> None:
         self.fitted = fitted
         self.model = graphs.private_copy(fitted.constrained)
-        self.old = {data.name: fitted.data(data.name) for data in self.model.data_vars}
-        self.old |= {rv.name: fitted.observed(rv.name) for rv in self.model.observed_RVs}
-
-    def _axes(self, input_name: str) -> dict[int, list[Hashable]]:
-        """Which axes of an input run along which axes of the outcome, by `NewData.lengths` keys."""
-        dims = self.fitted.labelled(input_name, self.old[input_name]).dims
-        named = self.model.named_vars_to_dims
-        found: dict[int, list[Hashable]] = {}
-        for number, like in enumerate(self.fitted.templates):
-            by_name = input_name in named and like.name in named
-            for axis, (dim, size) in enumerate(like.sizes.items()):
-                if by_name and dim in dims:
-                    found.setdefault(dims.index(dim), []).extend([dim, (number, axis)])
-                elif not by_name and self.old[input_name].shape[axis : axis + 1] == (size,):
-                    found.setdefault(axis, []).extend([dim, (number, axis)])
-        return found
-
-    def lengths(self, new: NewData) -> dict[Hashable, int]:
-        found: dict[Hashable, tuple[int, str]] = {}
-        claims = [
-            (key, len(new.coords[str(dim)]), f"coords[{dim!r}]")
-            for number, like in enumerate(self.fitted.templates)
-            for axis, dim in enumerate(like.dims)
-            if dim in new.coords
-            for key in (dim, (number, axis))
-        ]
-        for name, values in self._inputs(new).items():
-            for axis, keys in self._axes(name).items():
-                claims += [(key, values.shape[axis], repr(name)) for key in keys]
-        for key, length, who in claims:
-            if found.setdefault(key, (length, who))[0] != length or not length:
-                raise InputError(
-                    f"{found[key][1]} has {found[key][0]} rows and {who} has {length}. Give them "
-                    "all the same number, at least one."
-                )
-        return {key: length for key, (length, _) in found.items()}
-
-    def _inputs(self, new: NewData) -> dict[str, Array]:
-        inputs = {}
-        for name in set(new.inputs) & set(self.old):
-            given, old = new.inputs[name], self.old[name]
-            dims = self.model.named_vars_to_dims.get(name, ())
-            if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
-                given = given.transpose(*dims)
-            inputs[name] = _like(name, np.asarray(given), old)
-        return dict(sorted(inputs.items()))
-
-    def set(self, new: NewData) -> None:
-        """Take on the new data, or say why the model cannot."""
-        self.new = new
-        self.inputs = self._inputs(new)
-        self.new_lengths = {**new.lengths, **self.lengths(new)}
+        self.new, self.inputs = new, NewInputs(fitted, new)
+        self.new_lengths = {**new.lengths, **self.inputs.lengths()}
         self.redrawn = [rv.name for rv in self.model.free_RVs if rv.name in new.redraw]
         self.sizes = {
             like.name: [pytensor.shared(np.int64(size)) for size in like.shape]
             for like in self.fitted.templates
         }
         for rv in self.model.observed_RVs:
-            if rv.name in self.inputs and rv.name not in self.fitted.names:
-                self.model.rvs_to_values[rv] = pytensor.shared(self.inputs[rv.name], rv.name)
+            if rv.name in self.inputs.values and rv.name not in self.fitted.names:
+                self.model.rvs_to_values[rv] = pytensor.shared(self.inputs.values[rv.name], rv.name)
         try:
             self.outcomes = given_parameters(self.model, self.fitted.names, self.sizes)
         except Exception as error:
@@ -99,8 +50,8 @@ class Resized:
 
     def _apply(self, extra: int) -> None:
         """Set the shared variables, with `extra` more rows along each new axis."""
-        for name, values in self.inputs.items():
-            for axis in self._axes(name):
+        for name, values in self.inputs.values.items():
+            for axis in self.inputs.axes(name):
                 rows = np.arange(values.shape[axis] + extra)
                 values = values.take(rows, axis, mode="wrap")
             variable = self.model[name]
@@ -119,8 +70,8 @@ class Resized:
         latent = given_parameters(self.model, self.redrawn)
         used = set(ancestors(self.outcomes + latent))
         for data in self.model.data_vars:
-            along_new = any(map(self._new_length, self._axes(data.name).values()))
-            if data in used and along_new and data.name not in self.inputs:
+            along_new = any(map(self._new_length, self.inputs.axes(data.name).values()))
+            if data in used and along_new and data.name not in self.inputs.values:
                 raise InputError(
                     f"it also needs the input {data.name!r} for the new rows. Add it to the data."
                 )
@@ -155,7 +106,7 @@ class Resized:
 
     def _reductions(self) -> list[Any]:
         """The sums, means and the like over the first axis of anything that follows a new input."""
-        inputs = {self.model[name] for name in self.inputs if self._axes(name)}
+        inputs = {self.model[name] for name in self.inputs.values if self.inputs.axes(name)}
         applied = [variable for variable in ancestors(self.outcomes) if variable.owner]
         shapes = [v for v in applied if isinstance(v.owner.op, Shape | Shape_i)]
         return [
@@ -218,7 +169,7 @@ class Resized:
             )
         values = {}
         for name, given, example in zip(self.fitted.names, outcomes, self.examples, strict=True):
-            values[name] = _like(name, given, self.old[name])
+            values[name] = like_old(name, given, self.inputs.old[name])
             if given.shape != example.shape:
                 raise InputError(
                     f"the new outcome {name!r} has shape {given.shape}, but the new inputs give it "
@@ -239,22 +190,3 @@ class Resized:
             for each in PerDraw(self.model.value_vars, terms).each(draws, count):
                 totals = list(map(np.logaddexp, totals, each))
         return [self._labelled(n, np.asarray(t - np.log(count))) for n, t in enumerate(totals)]
-
-
-def _like(name: str, values: Array, old: Array) -> Array:
-    """New values in the type and number of dims of the old ones, if nothing is lost by that."""
-    if values.dtype.kind not in "biuf" or np.isnan(values).any():
-        raise InputError(f"the new {name!r} holds text or missing values. Pass numbers only.")
-    if values.ndim != old.ndim:
-        raise InputError(
-            f"the new {name!r} has shape {values.shape}, but the fitted one has {old.shape}. Give "
-            "it the same number of dims."
-        )
-    with np.errstate(invalid="ignore"):
-        converted = values.astype(old.dtype)
-    if old.dtype.kind != "f" and not np.array_equal(converted, values):
-        raise InputError(
-            f"the model holds {name!r} as {old.dtype}, which cannot keep the new values. If it is "
-            "continuous, build the model with floats."
-        )
-    return converted

@@ -10,6 +10,10 @@ import xarray as xr
 
 from pmstack.errors import InputError, require_count
 
+# Beyond either of these a sample is not trusted.
+MAX_DIVERGENT_SHARE = 0.005
+MAX_R_HAT = 1.05
+
 # Users pass on the arguments that they gave pm.sample. These have no bearing on a refit.
 _IRRELEVANT = {
     "compute_convergence_checks",

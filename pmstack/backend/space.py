@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform, circular
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 
 from pmstack.arrays import Floats
 from pmstack.backend import graphs
@@ -18,7 +16,6 @@ from pmstack.backend.graphs import Draws, PerDraw
 from pmstack.errors import InputError
 
 _FEW = 20
-_IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
 
 
 class Space:
@@ -112,63 +109,3 @@ class Space:
             raise InputError(
                 f"{purpose} needs continuous parameters, and {discrete} are not. {remedy}"
             )
-
-    def require_normalised(self) -> None:
-        """Refuse a model whose density does not integrate to the scored data's evidence."""
-        model, remedy = self.model, "Or pass Fit(data, log_evidence=)."
-        for rv in model.free_RVs:
-            ops = {
-                type(v.owner.op).__name__
-                for v in ancestors([rv], set(model.basic_RVs) - {rv})
-                if v.owner
-            }
-            if ops & _IMPROPER:
-                raise InputError(
-                    f"the prior of {rv.name!r} is improper, so it has no marginal likelihood. Give "
-                    "every parameter a proper prior."
-                )
-            transform, default = model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
-            if type(transform) not in (type(None), type(default)) or transform is circular:
-                raise InputError(
-                    f"the transform of {rv.name!r} cuts or wraps its prior, which then does not "
-                    f"integrate to 1. Use a prior that has the constraint itself. {remedy}"
-                )
-        if model.potentials:
-            raise InputError(
-                f"its Potential {model.potentials[0].name!r} may leave the prior improper. Write "
-                f"it as a distribution. {remedy}"
-            )
-        if others := [rv.name for rv in model.observed_RVs if rv.name not in self.fitted.names]:
-            raise InputError(
-                f"its marginal likelihood would cover {others} too, which are not scored. Add "
-                f"them to var_name. {remedy}"
-            )
-        self.require_continuous("bridge sampling", f"Fit it with pm.sample_smc. {remedy}")
-
-    def maximum_likelihood(self, start: int) -> tuple[float, int]:
-        """The scored variables' highest log likelihood, from one draw on; how many parameters."""
-        from scipy.optimize import minimize
-
-        self.require_continuous(
-            "maximum likelihood", "Marginalise them, or use method='pseudo-bma'."
-        )
-        with graphs.quiet():
-            total = self.model.logp([self.model[name] for name in self.fitted.names])
-            if not self.values:
-                return float(PerDraw([], [total], interpreted=True)({}, 1)[0][0]), 0
-            slopes = pt.grad(total, self.values, disconnected_inputs="ignore")
-        function = PerDraw(self.values, [total, *slopes])
-
-        def loss(point: Floats) -> tuple[float, Floats]:
-            value, *slope = function(self.unflatten(point[None]), 1)
-            return -value[0], -np.concatenate(slope, axis=None)
-
-        point = self.flatten(self.unconstrain(graphs.some(self.fitted.draws, [start]), 1))[0]
-        found = minimize(loss, point, jac=True, method="L-BFGS-B", options={"ftol": 1e-13})
-        # The best of many draws falls short of a regular maximum by much less than this.
-        if not found.fun >= loss(point)[0] - 10 - len(point):
-            raise InputError(
-                "its likelihood has no regular maximum, as with latent effects or mixtures, so AIC "
-                "does not apply. Use method='pseudo-bma' with cv='waic' or 'loo'."
-            )
-        return float(-found.fun), len(point)

@@ -11,7 +11,7 @@ from pmstack.adapters import alignment, reading
 from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.fit import Fit
 from pmstack.adapters.fit_data import FitData
-from pmstack.adapters.generations import HeldOut
+from pmstack.adapters.held_out import HeldOut
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import Array, Floats
 from pmstack.backend.new_data import NewData
@@ -57,7 +57,7 @@ def from_given(
             if fits[name].log_jacobian.any() and given[name].transform is None:
                 raise InputError(
                     "it models a function of the outcome. Pass its entry in by_model= as "
-                    "Fit(data, transform=), with the new values as observed_data."
+                    "Fit(..., transform=), with the new values as observed_data."
                 )
             own = read[name] = reading.read(given[name], name)
             if isinstance(own.densities, HeldOut):
@@ -66,7 +66,7 @@ def from_given(
                 modelled = log_likelihood.lpd_i(own.densities, own.observations)
             densities[name] = modelled + own.log_jacobian
     lined_up = alignment.line_up(read)
-    if shares.local is not None and any(
+    if shares.by_row is not None and any(
         (np.diff(own) < 0).any() for own in lined_up.order.values()
     ):
         raise InputError(

@@ -9,7 +9,7 @@ from pmstack.adapters import alignment
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import about_model
-from pmstack.psis.matrix import READ_ELEMENTS
+from pmstack.psis.matrix import batches_of_draws
 
 
 def weighted_mean(shares: Shares, source_of: Callable[[str], Source]) -> xr.DataArray:
@@ -18,9 +18,7 @@ def weighted_mean(shares: Shares, source_of: Callable[[str], Source]) -> xr.Data
         with about_model(name):
             source = source_of(name)
             count, total = source.n_chains * source.n_draws, np.zeros(source.layout.size)
-            for positions in np.array_split(
-                np.arange(count), count * total.size // READ_ELEMENTS + 1
-            ):
+            for positions in batches_of_draws(count, total.size):
                 total += np.concatenate([a.sum(axis=0) for a in source.take(positions)], axis=None)
         layouts[name], means[name] = source.layout, total / count
     lined_up = alignment.by_label(layouts)

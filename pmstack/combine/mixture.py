@@ -46,7 +46,7 @@ def mix(
         * (
             8 * size
             + 16 * max(counts.values())
-            + (shares.local is not None) * (4 * longest + 8) * size
+            + (shares.by_row is not None) * (4 * longest + 8) * size
         ),
         f"{size:,} mixed draws of {layout.size:,} values",
         "Ask for fewer with draws=, or predict a part of the data at a time.",
@@ -55,7 +55,7 @@ def mix(
     # value goes to the model whose weight there spans the turn, so neighbours mostly agree.
     turn = seeds.rng("shuffle").permutation(size)[:, None]
     ends = np.cumsum(list(counts.values()))[:, None]
-    if shares.local is not None:
+    if shares.by_row is not None:
         local = shares.at(layout)
         cumulative = np.cumsum([local[name] for name in sources], axis=0)
         ends = np.round(size * cumulative / cumulative[-1])
@@ -80,7 +80,7 @@ def mix(
     assert flat is not None
 
     names = np.array(list(sources))[origin]
-    if shares.local is None:
+    if shares.by_row is None:
         stats = xr.Dataset({"model": (SAMPLE_DIMS, names.T)}, _coords(size), _ATTRS)
     else:
         each = Observations((layout.template.rename("model"),))
@@ -94,14 +94,14 @@ def _open(
     """The models that get a draw, sorted by name; the most that each gives; and the total."""
     names = sorted(shares.average)
     peaks: Mapping[str, float] = shares.average
-    if shares.local is not None:
-        peaks = dict(zip(shares.average, shares.local.max(axis=0), strict=True))
+    if shares.by_row is not None:
+        peaks = dict(zip(shares.average, shares.by_row.max(axis=0), strict=True))
     opened: dict[str, Source] = {}
 
     def open_those_in(size: int) -> dict[str, int]:
         weights = np.array([peaks[name] for name in names])
         counts = allocation.apportion(weights, size)
-        if shares.local is not None:
+        if shares.by_row is not None:
             counts = np.maximum(counts, np.round(weights * size))
         wanted = {name: int(count) for name, count in zip(names, counts, strict=True) if count}
         for name in (name for name in wanted if name not in opened):

@@ -11,6 +11,7 @@ import xarray as xr
 from pmstack.adapters import generations
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
+from pmstack.arrays import as_names
 from pmstack.backend.new_data import NewData, Prepared
 from pmstack.combine import sources
 from pmstack.combine.mixture import mix
@@ -38,9 +39,7 @@ def read(
     inputs = {str(name): values for name, values in data.items()}
     if coords is None and isinstance(data, xr.Dataset):
         coords = {str(dim): index for dim, index in data.indexes.items()}
-    new = NewData(
-        inputs, frame, coords or {}, (redraw,) if isinstance(redraw, str) else tuple(redraw)
-    )
+    new = NewData(inputs, frame, coords or {}, tuple(as_names(redraw)))
     models = {name: fit.model for name, fit in fits.items() if fit.model is not None}
     if not models:
         with about_model(next(iter(fits))):
@@ -62,8 +61,8 @@ def read(
     for name, model in models.items():
         with about_model(name):
             lengths = model.predictor.lengths(new) | lengths
-    if not lengths and shares.local is not None:  # models without inputs
-        lengths = {(0, 0): len(shares.local)}
+    if not lengths and shares.by_row is not None:  # models without inputs
+        lengths = {(0, 0): len(shares.by_row)}
     return replace(new, lengths=lengths)
 
 

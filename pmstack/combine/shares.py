@@ -10,8 +10,9 @@ from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import Floats
 from pmstack.errors import InputError
+from pmstack.methods.covariates import as_frame
 from pmstack.methods.interface import Weights
-from pmstack.methods.local import LocalWeights, as_frame
+from pmstack.methods.local import LocalWeights
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +23,16 @@ class Shares:
     ----------
     average : dict
         By model name.
-    local : (rows, models) array or None
+    by_row : (rows, models) array or None
         In the order of `average`.
     labels : Observations or None
         Of the rows, where they are the fitted observations. New rows go by position.
     """
 
     average: dict[str, float]
-    local: Floats | None = None
+    by_row: Floats | None = None
     labels: Observations | None = None
-    varying: LocalWeights | None = None
+    local: LocalWeights | None = None
 
     @classmethod
     def of(cls, names: list[str], found: Weights, fitted: Alignment) -> "Shares":
@@ -48,25 +49,25 @@ class Shares:
 
     @property
     def covariates(self) -> list[str]:
-        return [] if self.varying is None else list(self.varying.columns)
+        return [] if self.local is None else list(self.local.columns)
 
     def for_rows(self, data: Any, covariates: Any) -> "Shares":
         """At new rows, whose covariates are given or else are among the data."""
-        if self.varying is None:
+        if self.local is None:
             return self
         if covariates is None:
             given = data if hasattr(data, "keys") else {}
             covariates = {
                 name: np.asarray(given[name]) for name in self.covariates if name in given
             }
-        weights = self.varying.at(as_frame(covariates, self.covariates))
-        return replace(self, local=weights, labels=None)
+        weights = self.local.at(as_frame(covariates, self.covariates))
+        return replace(self, by_row=weights, labels=None)
 
     def at(self, layout: Observations) -> dict[str, Floats]:
         """Each model's weight for every element of an outcome, or one weight for all."""
-        if self.local is None:
+        if self.by_row is None:
             return {name: np.array(weight) for name, weight in self.average.items()}
-        rows = np.arange(len(self.local))
+        rows = np.arange(len(self.by_row))
         if self.labels is not None:
             # The values of a vector outcome lie along its last dims, and share their row.
             parts = [
@@ -89,4 +90,4 @@ class Shares:
             rows = np.concatenate(
                 [np.repeat(rows, part.size // len(rows)) for part in layout.parts]
             )
-        return dict(zip(self.average, self.local[rows].T, strict=True))
+        return dict(zip(self.average, self.by_row[rows].T, strict=True))

@@ -40,7 +40,7 @@ def first_estimate(
     elif fit.approximate:
         estimate.notes.append(
             "its draws are from an approximation whose density is not known, so they are taken as "
-            "they are. Pass Fit(data, log_ratio=), or for ADVI or Laplace the model and more draws."
+            "they are. Pass Fit(..., log_ratio=), or for ADVI or Laplace the model and more draws."
         )
     return estimate
 

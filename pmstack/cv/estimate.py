@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pmstack.adapters.fit_data import FitData
-from pmstack.adapters.generations import HeldOut
+from pmstack.adapters.held_out import HeldOut
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import Array, Floats, Mask, Positions
 from pmstack.cv.refitters import Remains

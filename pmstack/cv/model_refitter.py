@@ -11,11 +11,9 @@ from pmstack.arrays import Floats, Positions
 from pmstack.backend import graphs
 from pmstack.backend.fitted import FittedModel
 from pmstack.backend.samplers import Sampler, Trace
-from pmstack.backend.settings import Settings
+from pmstack.backend.settings import MAX_DIVERGENT_SHARE, MAX_R_HAT, Settings
 from pmstack.cv.refitters import Refit, Remains
 
-MAX_DIVERGENT_SHARE = 0.005
-MAX_R_HAT = 1.05
 _KEPT_BYTES = 1 << 24
 
 # Neither PyTensor's compiler nor its compiled functions can be used by two threads at once.

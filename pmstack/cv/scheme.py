@@ -9,7 +9,7 @@ import numpy as np
 
 from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.fit_data import FitData
-from pmstack.adapters.generations import HeldOut
+from pmstack.adapters.held_out import HeldOut
 from pmstack.arrays import Positions
 from pmstack.cv import repairs
 from pmstack.cv.estimate import Estimate, as_given

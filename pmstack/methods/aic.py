@@ -7,8 +7,9 @@ import numpy as np
 
 from pmstack.adapters.fit_data import FitData
 from pmstack.errors import InputError, require_count
+from pmstack.methods.by_score import softmax
 from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights, softmax
+from pmstack.methods.interface import Weights
 from pmstack.methods.whole_data import WholeDataMethod, for_each_fit, model_of
 from pmstack.psis.matrix import Matrix
 
@@ -44,10 +45,10 @@ class AIC(WholeDataMethod):
         totals = np.sum([block.sum(axis=1) for _, block in fit.densities.blocks()], axis=0)
         best = float(totals.max())
         if fit.model is not None or count is None:
-            from pmstack.backend.space import Space
+            from pmstack.backend.maximum_likelihood import maximise
 
             model = model_of(fit, "AIC", ", or count its parameters in AIC(n_parameters=)")
-            best, free = Space(model.fitted).maximum_likelihood(int(totals.argmax()))
+            best, free = maximise(model.fitted, int(totals.argmax()))
             count = free if count is None else count
         require_count("n_parameters", count, 0)
         return float(2 * count - 2 * (best + fit.log_jacobian.sum()))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmstack.errors import require_positive
-from pmstack.methods import posterior_mean, simplex
+from pmstack.methods import copies, posterior_mean
 from pmstack.methods.candidates import Candidates
 from pmstack.methods.interface import Method, Weights
 from pmstack.methods.scores.log_score import relative_density
@@ -41,6 +41,6 @@ class BayesStacking(Method):
             self.concentration,
             rng,
         )
-        weights, first = found.values[np.argsort(order)], simplex.copy_of(density)
+        weights, first = found.values[np.argsort(order)], copies.first_of(density)
         totals = np.bincount(first, weights)[np.unique(first)]
-        return replace(found, values=simplex.shared_equally(totals, first))
+        return replace(found, values=copies.shared_equally(totals, first))

@@ -9,8 +9,9 @@ import numpy as np
 from pmstack.arrays import Floats
 from pmstack.errors import InputError
 from pmstack.methods import evidence
+from pmstack.methods.by_score import softmax
 from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights, softmax
+from pmstack.methods.interface import Weights
 from pmstack.methods.whole_data import WholeDataMethod
 
 
@@ -18,8 +19,8 @@ from pmstack.methods.whole_data import WholeDataMethod
 class BMA(WholeDataMethod):
     """Posterior model probabilities: in proportion to marginal likelihood times prior.
 
-    The marginal likelihood is ``Fit(log_evidence=)``, or that of a ``pm.sample_smc`` fit, or is
-    bridge sampled from the fit and its model. The table shows it with its Monte Carlo error.
+    The marginal likelihood is ``Fit(..., log_evidence=)``, or that of a ``pm.sample_smc`` fit, or
+    is bridge sampled from the fit and its model. The table shows it with its Monte Carlo error.
 
     Parameters
     ----------
@@ -39,8 +40,7 @@ class BMA(WholeDataMethod):
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         log_prior = self._log_prior(candidates.names)
         found = evidence.of(candidates)
-        weights = softmax(found.log_evidence + log_prior)
-        return Weights(weights, columns=found._asdict(), concerns=found.concerns(candidates.names))
+        return found.behind(softmax(found.log_evidence + log_prior), candidates.names)
 
     def _log_prior(self, names: tuple[str, ...]) -> Floats:
         given = self.prior

@@ -74,7 +74,7 @@ class Candidates:
     log_density: Floats
     counts: Floats
     rows: Positions
-    _inputs: Inputs
+    _inputs: Inputs  # for pmstack's own methods; the underscore keeps it out of the public names
 
     def pointwise(self, key: str, compute: Callable[[Floats, list[Predictive]], Array]) -> Array:
         """Something for each observation, from the held-out predictive distributions.

@@ -11,6 +11,7 @@ from pmstack.cv.monte_carlo import TOLERATED_MCSE
 from pmstack.errors import InputError
 from pmstack.logs import log_mean_exp
 from pmstack.methods.candidates import Candidates
+from pmstack.methods.interface import Weights
 from pmstack.methods.whole_data import for_each_fit, model_of
 
 
@@ -20,13 +21,15 @@ class Evidence(NamedTuple):
     log_evidence: Floats
     log_evidence_mcse: Floats
 
-    def concerns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(
+    def behind(self, weights: Floats, names: tuple[str, ...]) -> Weights:
+        """The weights, with these figures for the table and any doubt of them."""
+        concerns = tuple(
             f"Model {name!r}: its log marginal likelihood has a Monte Carlo error of {mcse:.2g}. "
             "Sample more draws."
             for name, mcse in zip(names, self.log_evidence_mcse, strict=True)
             if mcse > TOLERATED_MCSE
         )
+        return Weights(weights, columns=self._asdict(), concerns=concerns)
 
 
 def of(candidates: Candidates) -> Evidence:
@@ -62,28 +65,27 @@ def _from_smc(fit: FitData) -> tuple[float, float] | None:
 def _bridged(fit: FitData, rng: np.random.Generator) -> tuple[float, float]:
     from scipy.stats import multivariate_normal
 
+    from pmstack.backend.normalisation import require_normalised
     from pmstack.backend.space import Space
 
-    remedy = ", a pm.sample_smc fit, or Fit(data, log_evidence=)"
+    remedy = ", a pm.sample_smc fit, or Fit(..., log_evidence=)"
     model = model_of(fit, "its marginal likelihood", remedy)
     if fit.approximate:
         raise InputError("bridge sampling needs posterior draws, not variational ones. Use MCMC.")
     fitted = model.fitted
     space = Space(fitted)
-    space.require_normalised()
+    require_normalised(space)
     if not fitted.draws:
         return float(space.log_posterior({}, 1)[0]), 0.0
 
     points = space.flatten(space.unconstrain(fitted.draws, fitted.n_draws))
     # The proposal is fitted to one half of each chain, or the other half would flatter it.
     chains = points.reshape(fitted.n_chains, -1, points.shape[1])
-    training, posterior = (
-        h.reshape(-1, points.shape[1]) for h in np.array_split(chains, 2, axis=1)
-    )
+    training, posterior = map(np.concatenate, np.array_split(chains, 2, axis=1))
     if not np.isfinite(points).all() or len(training) < 2 * points.shape[1] + 10:
         raise InputError(
             f"bridge sampling needs many more draws than its {points.shape[1]} parameters, none on "
-            "a bound. Sample more draws, or pass Fit(data, log_evidence=)."
+            "a bound. Sample more draws, or pass Fit(..., log_evidence=)."
         )
     centre, scale = training.mean(axis=0), training.std(axis=0)
     proposal = multivariate_normal(cov=np.atleast_2d(np.corrcoef(training.T)), allow_singular=True)

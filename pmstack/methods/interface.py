@@ -70,36 +70,3 @@ class Unsaved(Method):
             f"The method {self.name} holds code or a fit, which a saved stack does not keep. Give "
             "it again, with pmstack.stack(loaded.elpd, method)."
         )
-
-
-def softmax(scores: Floats) -> Floats:
-    """Weights in proportion to exp(scores), along the last axis."""
-    weights = np.exp(scores - _best(scores))
-    return weights / weights.sum(axis=-1, keepdims=True)
-
-
-def select(scores: Floats) -> Floats:
-    """All weight on the best score, shared by those that tie."""
-    winners = np.isclose(scores, _best(scores), rtol=1e-13, atol=0)
-    return winners / winners.sum()
-
-
-def _best(scores: Floats) -> Floats:
-    best = scores.max(axis=-1, keepdims=True)
-    if not np.isfinite(best).all():
-        raise InputError(
-            "Every model gives some observation density 0, so none has a finite score to be "
-            "weighted by. Use method='stacking', which scores the mixture."
-        )
-    return best
-
-
-def optimum(weights: Floats, gap: float, scale: float = 1.0) -> Weights:
-    """An optimiser's result, which says so if it stopped short. `scale` is that of the score."""
-    if gap <= 1e-9 * scale:
-        return Weights(weights, gap)
-    concern = (
-        f"The optimiser did not converge: other weights may score up to {gap:.2g} better for each "
-        "observation. Try without models that nearly repeat others."
-    )
-    return Weights(weights, gap, concerns=(concern,))

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmstack.methods.by_score import softmax
 from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights, softmax
+from pmstack.methods.interface import Method, Weights
 
 
 @dataclass(frozen=True, kw_only=True)

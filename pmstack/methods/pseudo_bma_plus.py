@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmstack.errors import require_count, require_positive
+from pmstack.methods.by_score import softmax
 from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights, softmax
+from pmstack.methods.interface import Method, Weights
 
 _BLOCK_ELEMENTS = 1 << 19
 

@@ -11,8 +11,9 @@ from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Floats
 from pmstack.cv.predictive import replicates
 from pmstack.errors import about_model, require_count
+from pmstack.methods.by_score import softmax
 from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights, softmax
+from pmstack.methods.interface import Weights
 from pmstack.methods.whole_data import WholeDataMethod, for_each_fit, model_of
 
 _POSTERIOR_DRAWS = 500

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmstack.methods import evidence
+from pmstack.methods.by_score import select
 from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights, select
+from pmstack.methods.interface import Method, Weights
 from pmstack.methods.whole_data import WholeDataMethod
 
 
@@ -26,5 +27,4 @@ class BestEvidence(WholeDataMethod):
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         found = evidence.of(candidates)
-        weights = select(found.log_evidence)
-        return Weights(weights, columns=found._asdict(), concerns=found.concerns(candidates.names))
+        return found.behind(select(found.log_evidence), candidates.names)

@@ -5,8 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.arrays import Floats, Positions
-from pmstack.methods.interface import Weights, optimum
+from pmstack.arrays import Floats
+from pmstack.methods import copies
+from pmstack.methods.interface import Weights
+
+
+def optimum(weights: Floats, gap: float, scale: float = 1.0) -> Weights:
+    """An optimiser's result, which says so if it stopped short. `scale` is that of the score."""
+    if gap <= 1e-9 * scale:
+        return Weights(weights, gap)
+    concern = (
+        f"The optimiser did not converge: other weights may score up to {gap:.2g} better for each "
+        "observation. Try without models that nearly repeat others."
+    )
+    return Weights(weights, gap, concerns=(concern,))
 
 
 def minimise_nonnegative(hessian: Floats, gradient: Floats, start: Floats) -> Floats:
@@ -29,7 +41,7 @@ def minimise_quadratic(form: Floats, linear: Floats | None = None) -> Weights:
     `form` is positive semi-definite but for Monte Carlo noise, which is taken out.
     """
     linear = np.zeros(len(form)) if linear is None else linear
-    first = copy_of(np.vstack([form, linear]))
+    first = copies.first_of(np.vstack([form, linear]))
     distinct = np.unique(first)
     form, linear = form[np.ix_(distinct, distinct)], linear[distinct]
     diagonal = np.diag(form)
@@ -50,7 +62,9 @@ def minimise_quadratic(form: Floats, linear: Floats | None = None) -> Weights:
     weights /= weights.sum()
     slope = hessian @ weights - linear
     gap = max(float(slope @ weights - slope.min()), 0.0) * unit
-    return optimum(shared_equally(weights, first), gap, unit * max(1, np.abs(linear).max()) * 100)
+    return optimum(
+        copies.shared_equally(weights, first), gap, unit * max(1, np.abs(linear).max()) * 100
+    )
 
 
 def search(objective: Callable[[Floats], Any], n_models: int, gradient: bool) -> Weights:
@@ -91,24 +105,3 @@ def search(objective: Callable[[Floats], Any], n_models: int, gradient: bool) ->
         return Weights(max(weights, corners[0], key=value))
     concern = f"The optimiser did not converge ({best.message}): other weights may score better."
     return Weights(max(weights, corners[0], key=value), concerns=(concern,))
-
-
-def copy_of(terms: Floats) -> Positions:
-    """For each column of (obs, models), the first that equals it but for rounding."""
-    rows = terms[:: max(1, len(terms) // 64)]
-    signature = np.cos(np.arange(len(rows))) @ rows
-    tolerance = 1e-10 * np.abs(rows).max(initial=0) * len(rows)
-    first = np.arange(terms.shape[1])
-    for column in range(terms.shape[1]):
-        near = np.abs(signature[:column] - signature[column]) <= tolerance
-        for other in np.flatnonzero(near & (first[:column] == np.arange(column))):
-            if np.allclose(terms[:, column], terms[:, other], rtol=1e-11, atol=0):
-                first[column] = other
-                break
-    return first
-
-
-def shared_equally(weights: Floats, first: Positions) -> Floats:
-    """Spread each distinct model's weight over its copies."""
-    _, group, sizes = np.unique(first, return_inverse=True, return_counts=True)
-    return weights[group] / sizes[group]

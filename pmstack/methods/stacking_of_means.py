@@ -7,7 +7,7 @@ import numpy as np
 from pmstack.arrays import Floats
 from pmstack.cv.predictive import Predictive
 from pmstack.errors import InputError
-from pmstack.methods import posterior_mean, simplex
+from pmstack.methods import copies, posterior_mean, simplex
 from pmstack.methods.candidates import Candidates
 from pmstack.methods.interface import Method, Weights
 
@@ -71,10 +71,10 @@ def _outcome_and_means(observed: Floats, models: list[Predictive]) -> Floats:
 def _off_simplex(y: Floats, means: Floats, constraint: str) -> Weights:
     from scipy.optimize import nnls
 
-    first = simplex.copy_of(means)
+    first = copies.first_of(means)
     means = means[:, np.unique(first)]
     if constraint == "free":
         weights = np.linalg.lstsq(means, y)[0]
     else:
         weights = nnls(means, y, maxiter=30 * means.shape[1])[0]
-    return Weights(simplex.shared_equally(weights, first), on_simplex=False)
+    return Weights(copies.shared_equally(weights, first), on_simplex=False)

@@ -71,11 +71,7 @@ class _Run:
         if self.tuned and matrix.contiguous() is not None:
             count = min(matrix.n_obs, 2 * math.ceil(matrix.n_obs / columns.KERNEL_WIDTH / 2))
             edges = (np.arange(count + 1) * matrix.n_obs // count).tolist()
-            return (
-                self._in_place,
-                [(slice(*pair),) for pair in pairwise(edges)],
-                1,
-            )
+            return self._in_place, [(slice(*pair),) for pair in pairwise(edges)], 1
         if self.tuned and matrix.n_draws * chunk_width > READ_ELEMENTS:
             width = min(chunk_width, _HELD_ELEMENTS // (int(self.tail_length.max()) + 1))
             width = math.ceil(chunk_width / math.ceil(chunk_width / width))

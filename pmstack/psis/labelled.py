@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmstack import memory
-from pmstack.arrays import SAMPLE_DIMS, Floats
+from pmstack.arrays import SAMPLE_DIMS, Floats, as_names
 from pmstack.errors import InputError, require_count
 from pmstack.psis import pareto, plain
 
@@ -52,7 +52,7 @@ def smooth(
 
     if dim is None:
         dim = [name for name in SAMPLE_DIMS if name in log_ratios.dims] or ["sample"]
-    dims = [dim] if isinstance(dim, str) else list(dim)
+    dims = as_names(dim)
     if not set(dims) <= set(log_ratios.dims):
         raise InputError(
             f"The log ratios have dims {log_ratios.dims}. Say which hold the draws with dim=."

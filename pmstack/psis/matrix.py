@@ -190,6 +190,11 @@ class JoinedMatrix(Matrix):
         return out
 
 
+def batches_of_draws(n_draws: int, width: int) -> list[Positions]:
+    """All positions, in batches that can be held at once with `width` values for each."""
+    return np.array_split(np.arange(n_draws), min(n_draws, n_draws * width // READ_ELEMENTS + 1))
+
+
 def take_draws(variable: xr.Variable, positions: Positions) -> Array:
     """Some draws of a variable, (len(positions), ...), reading only the chunks that hold them."""
     chain, draw = np.divmod(positions, variable.sizes["draw"])

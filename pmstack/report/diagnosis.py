@@ -1,14 +1,12 @@
 """In plain words, how far a stack's weights can be trusted."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from pmstack.cv.estimate import Estimate, standard_error
 from pmstack.report import reliability
-from pmstack.report.reliability import counted, unit_of
 from pmstack.report.score import Score
 from pmstack.report.summary import Summary
+from pmstack.report.words import counted, listed, unit_of
 
 # Yao et al. (2018) find leave-one-out poor with fewer observations for each parameter.
 _POINTS_PER_PARAMETER = 5
@@ -27,7 +25,7 @@ def of_stack(summary: Summary, score: Score | None) -> list[str]:
     if crowded := [name for name, one in summary.estimates.items() if _is_crowded(one)]:
         sentences.append(
             f"There are under {_POINTS_PER_PARAMETER} observations for each effective parameter "
-            f"of {_listed(crowded)}, so cross-validation is noisy, and so are the weights."
+            f"of {listed(crowded)}, so cross-validation is noisy, and so are the weights."
         )
     if len(summary.names) == 1:
         return sentences
@@ -35,7 +33,7 @@ def of_stack(summary: Summary, score: Score | None) -> list[str]:
     if not summary.found.on_simplex:
         return [*sentences, "These weights combine point predictions only: use predict_mean()."]
     if (local := summary.found.local) is not None:
-        names = _listed(covariate.name for covariate in local.covariates)
+        names = listed(covariate.name for covariate in local.covariates)
         sentences.append(
             f"The weights vary with {names}; these are their averages. See weights_at()."
         )
@@ -79,7 +77,7 @@ def _interchangeable(summary: Summary) -> list[str]:
             alike = (abs(differences.sum(axis=0)) < 1) & (np.sum(differences**2, axis=0) < 1)
         seen.update(np.flatnonzero(alike))
         if alike.sum() > 1:
-            names = _listed(summary.names[other] for other in np.flatnonzero(alike))
+            names = listed(summary.names[other] for other in np.flatnonzero(alike))
             sentences.append(
                 f"{names} are interchangeable: they predict so nearly alike that only their total "
                 f"weight, {summary.weights[alike].sum():.2f}, means anything."
@@ -113,10 +111,3 @@ def _gain(summary: Summary, score: Score | None) -> list[str]:
         f"Against the best single model, {name!r}, the mixture's elpd is {gain:+z.1f} "
         f"(se {se:.1f}) {how}. {verdict}"
     ]
-
-
-def _listed(names: Iterable[str]) -> str:
-    shown = [repr(name) for name in names]
-    if len(shown) > 6:
-        shown[5:] = [f"{len(shown) - 5} more"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))

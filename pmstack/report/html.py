@@ -52,35 +52,17 @@ def stack_html(summary: Summary, score: Score | None) -> str:
 def elpd_html(estimate: Estimate) -> str:
     header, *rows = text.elpd_rows(estimate)
     figures = f"<div>{text.elpd_figures(estimate)} &nbsp; {_reliability(estimate)}</div>"
-    table = _table(header, [list(map(_safe, row)) for row in rows])
+    table = _table(header, [list(map(safe, row)) for row in rows])
     return _report(text.elpd_title(estimate), figures + table, diagnosis.of_elpd(estimate))
 
 
-def page(title: str, report: str, figures: Sequence[tuple[str, str]]) -> str:
-    """A whole document. `figures` are captions with base64 PNG images."""
-    images = "".join(
-        f'<figure><figcaption>{_safe(caption)}</figcaption><img alt="{_safe(caption)}" '
-        f'src="data:image/png;base64,{image}"></figure>'
-        for caption, image in figures
-    )
-    return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{_safe(title)}</title><style>:root{{color-scheme:light dark}}"
-        "body{font-family:system-ui,sans-serif;max-width:62em;margin:2em auto;padding:0 1em}"
-        "main{display:grid;grid-template-columns:repeat(auto-fit,minmax(min(26em,100%),1fr));gap:1.5em}"
-        "figure{margin:0}figcaption{font-size:14px;margin:.4em 0}img{width:100%;border-radius:4px}"
-        f"</style></head><body>{report}<main>{images}</main></body></html>"
-    )
-
-
-def _safe(value: str) -> str:
+def safe(value: str) -> str:
     return escape(printable(value))
 
 
 def _name(name: str) -> str:
     style = "max-width:22em;overflow:hidden;text-overflow:ellipsis"
-    return f'<div title="{_safe(name)}" style="{style}">{_safe(name)}</div>'
+    return f'<div title="{safe(name)}" style="{style}">{safe(name)}</div>'
 
 
 def _bar(share: float) -> str:
@@ -119,7 +101,7 @@ def _table(heading: list[str], rows: list[list[str]]) -> str:
     return (
         '<div style="overflow:auto;max-height:34em;margin:.5em 0"><table style="border:0;margin:0;'
         'border-collapse:collapse;color:inherit;font-size:inherit;font-variant-numeric:tabular-nums">'
-        f"<thead>{line(list(map(_safe, heading)), 'th', _RULE)}</thead>"
+        f"<thead>{line(list(map(safe, heading)), 'th', _RULE)}</thead>"
         f"<tbody>{''.join(line(row, 'td', '') for row in rows)}</tbody></table></div>"
     )
 
@@ -131,7 +113,7 @@ def _folded(label: str, content: str) -> str:
 
 def _report(title: str, body: str, sentences: list[str]) -> str:
     def listed(items: list[str]) -> str:
-        lines = "".join(f"<li>{_safe(item)}</li>" for item in items)
+        lines = "".join(f"<li>{safe(item)}</li>" for item in items)
         style = "margin:.5em 0;padding-left:1.3em;max-width:60em;overflow-wrap:anywhere"
         return f'<ul style="{style}">{lines}</ul>'
 
@@ -142,5 +124,5 @@ def _report(title: str, body: str, sentences: list[str]) -> str:
     # The classes keep MathJax from reading a name with dollar signs as a formula.
     return (
         '<div class="pmstack tex2jax_ignore mathjax_ignore" style="font-size:13px;line-height:1.4">'
-        f'<div style="font-weight:600">{_safe(title)}</div>{body}{notes}</div>'
+        f'<div style="font-weight:600">{safe(title)}</div>{body}{notes}</div>'
     )

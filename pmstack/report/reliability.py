@@ -6,16 +6,9 @@ import numpy as np
 
 from pmstack.cv.estimate import Estimate
 from pmstack.report.summary import Summary
+from pmstack.report.words import counted, unit_of
 
 _SHOWN = 3
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" + ("" if count == 1 else "s")
-
-
-def unit_of(estimate: Estimate) -> str:
-    return {"logo": "group", "lfo": "step"}.get(estimate.scheme, "point")
 
 
 def concerns(estimates: Mapping[str | None, Estimate]) -> list[str]:
@@ -97,7 +90,7 @@ def _remedies(estimate: Estimate) -> list[str]:
             "To repair the rest, raise max_refits, as in cv=pmstack.cv.LOO(max_refits=100)."
             if estimate.can_refit
             else "To have such points refitted exactly, pass pmstack.Fit(idata, model), or "
-            "Fit(data, refit=function) for a fit from elsewhere."
+            "Fit(..., refit=function) for a fit from elsewhere."
         )
     if any(tried):
         remedies.append(

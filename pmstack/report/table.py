@@ -1,14 +1,11 @@
-"""The comparison table, with the columns of the installed ArviZ and then pmstack's own."""
+"""The comparison table, as a DataFrame, CSV and JSON."""
 
 import json
 import math
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
-from pmstack.adapters import generations
-from pmstack.cv.estimate import Estimate
 from pmstack.errors import InputError, printable
 from pmstack.report.summary import Summary
 
@@ -56,48 +53,3 @@ def as_json(summary: Summary) -> str:
         for name, row in facts(summary).to_dict("index").items()
     }
     return json.dumps(rows, indent=2, allow_nan=False)
-
-
-def like_arviz(summary: Summary, reference: str | None = None, scale: str = "log") -> pd.DataFrame:
-    """`facts` with the names, order and signs of `az.compare`."""
-    if scale.lower() not in generations.SCALES:
-        raise InputError(f"scale={scale!r} is not known. Use one of {list(generations.SCALES)}.")
-    factor = generations.SCALES[scale.lower()]
-    table = facts(summary, reference)
-    estimates = [summary.estimates[name] for name in table.index]
-    own = ["mcse", "max_pareto_k", "n_repaired", "n_unreliable", *summary.found.columns]
-    if not generations.is_legacy():
-        chance = "p_worse" if reference is None else "p_better"
-        z = table["elpd_diff"] / (table["dse"] + 1e-12) * (-1 if reference is None else 1)
-        table[chance] = [NormalDist().cdf(value) if value else math.nan for value in z]
-        n = len(summary.log_density)
-        table["diag_diff"] = pd.array([_doubt(d, n) for d in table["elpd_diff"]], "string")
-        table["diag_elpd"] = pd.array(list(map(_flagged, estimates)), "string")
-    table[["se", "dse", "mcse"]] *= abs(factor)
-    table["elpd"] *= factor
-
-    if generations.is_legacy():
-        ic = "waic" if all(estimate.scheme == "waic" for estimate in estimates) else "loo"
-        table["elpd_diff"] = 0 - abs(factor) * table["elpd_diff"]
-        table = table.assign(warning=table["n_unreliable"] > 0, scale=scale.lower())
-        first = ["rank", "elpd", "p", "elpd_diff", "weight", "se", "dse", "warning", "scale"]
-        return table[first + own].rename(columns={"elpd": f"elpd_{ic}", "p": f"p_{ic}"})
-    table["elpd_diff"] *= factor
-    first = ["rank", "elpd_diff", "dse", chance, "diag_diff", "diag_elpd", "p", "elpd", "se"]
-    return table[[*first, "weight", *own]]
-
-
-def _doubt(elpd_diff: float, n: int) -> str:
-    """When the normal approximation to a difference is poor (Sivula et al., 2025)."""
-    if elpd_diff == 0:
-        return ""
-    return "N < 100" if n < 100 else "|elpd_diff| < 4" if abs(elpd_diff) < 4 else ""
-
-
-def _flagged(estimate: Estimate) -> str:
-    unreliable = ~estimate.reliable
-    if not unreliable.any():
-        return ""
-    if (estimate.pareto_k[unreliable] > estimate.k_threshold).all():
-        return f"{unreliable.sum()} k̂ > {estimate.k_threshold:.2f}"
-    return f"{unreliable.sum()} unreliable"

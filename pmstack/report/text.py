@@ -8,27 +8,16 @@ from rich.cells import cell_len
 from pmstack.cv.estimate import Estimate
 from pmstack.errors import printable
 from pmstack.report import diagnosis, table
-from pmstack.report.reliability import counted, unit_of
 from pmstack.report.score import Score
 from pmstack.report.summary import Summary
+from pmstack.report.words import counted, number, scheme_of, unit_of
 
-SCHEMES = {
-    "loo": "leave-one-out",
-    "kfold": "k-fold",
-    "logo": "leave-group-out",
-    "lfo": "leave-future-out",
-    "waic": "WAIC",
-}
 _WIDTH = 96
-
-
-def number(value: float, decimals: int = 1) -> str:
-    return "-" if np.isnan(value) else f"{value:z.{decimals}f}"
 
 
 def stack_title(summary: Summary) -> str:
     first = next(iter(summary.estimates.values()))
-    schemes = dict.fromkeys(SCHEMES.get(e.scheme, e.scheme) for e in summary.estimates.values())
+    schemes = dict.fromkeys(map(scheme_of, summary.estimates.values()))
     return (
         f"{counted(len(summary.names), 'model')} weighted by {summary.method} "
         f"({' and '.join(schemes)}, {counted(first.units.size, unit_of(first))})"
@@ -45,9 +34,8 @@ def stack_rows(summary: Summary) -> list[list[str]]:
         checks = [number(row.max_pareto_k, 2), str(row.n_repaired), str(row.n_unreliable)]
         rows.append([row.Index, number(row.weight, 3), *figures, *checks])
     for name, values in summary.found.columns.items():
-        for row, cell in zip(
-            rows, [name, *(number(values[m], 2) for m in summary.ranking)], strict=True
-        ):
+        column = [name, *(number(values[model], 2) for model in summary.ranking)]
+        for row, cell in zip(rows, column, strict=True):
             row.append(cell)
     return rows
 
@@ -58,8 +46,9 @@ def stack_text(summary: Summary, score: Score | None) -> str:
 
 def elpd_title(estimate: Estimate) -> str:
     draws = f", from {estimate.n_draws} draws" if estimate.n_draws else ""
-    scheme = SCHEMES.get(estimate.scheme, estimate.scheme)
-    return f"Elpd of {counted(estimate.units.size, unit_of(estimate))} ({scheme}{draws})"
+    return (
+        f"Elpd of {counted(estimate.units.size, unit_of(estimate))} ({scheme_of(estimate)}{draws})"
+    )
 
 
 def elpd_rows(estimate: Estimate) -> list[list[str]]:

@@ -1,3 +1,3 @@
-"""The saved form of a stack: one netCDF file. `docs/saving.md` describes the format."""
+"""The saved form of a stack: one netCDF file. `docs/internals.md` describes the format."""
 
 FORMAT = 1

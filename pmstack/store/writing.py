@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pmstack.adapters import files
+from pmstack import outputs
 from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import Array
 from pmstack.cv.estimate import Estimate
@@ -26,7 +26,7 @@ _MOST_TERMS = 2500
 
 
 def save(path: Path, summary: Summary, method: Method, inputs: Inputs) -> None:
-    files.require_writable(path, [source for fit in inputs.fits.values() for source in fit.paths])
+    outputs.require_writable(path, [source for fit in inputs.fits.values() for source in fit.paths])
     groups = {"/": _root(summary, method, inputs)}
     described = []
     for number, (name, estimate) in enumerate(summary.estimates.items()):
@@ -43,7 +43,7 @@ def save(path: Path, summary: Summary, method: Method, inputs: Inputs) -> None:
             )
 
     try:
-        with files.replacing(path) as temporary:
+        with outputs.replacing(path) as temporary:
             for group in groups.values():
                 for variable in group.variables.values():
                     if variable.dtype.kind in "iufb" and variable.ndim and variable.size:

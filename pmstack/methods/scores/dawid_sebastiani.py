@@ -4,14 +4,14 @@ import numpy as np
 
 from pmstack.arrays import Floats
 from pmstack.cv.predictive import Predictive
-from pmstack.methods import simplex
+from pmstack.methods import copies, simplex
 from pmstack.methods.candidates import Candidates
 from pmstack.methods.interface import Weights
 
 
 def maximise(candidates: Candidates) -> Weights:
     each = candidates.pointwise("moments", moments)
-    first = simplex.copy_of(np.moveaxis(each, 1, -1).reshape(-1, len(candidates.names)))
+    first = copies.first_of(np.moveaxis(each, 1, -1).reshape(-1, len(candidates.names)))
     each, shares = each[:, np.unique(first)], candidates.counts / candidates.counts.sum()
 
     def objective(weights: Floats) -> tuple[float, Floats]:
@@ -19,7 +19,7 @@ def maximise(candidates: Candidates) -> Weights:
         return float(shares @ values), shares @ slopes
 
     found = simplex.search(objective, each.shape[1], gradient=True)
-    return Weights(simplex.shared_equally(found.values, first), concerns=found.concerns)
+    return Weights(copies.shared_equally(found.values, first), concerns=found.concerns)
 
 
 def moments(observed: Floats, models: list[Predictive]) -> Floats:
@@ -47,7 +47,6 @@ def score(each: Floats, weights: Floats) -> tuple[Floats, Floats]:
     pull = np.einsum("ide,ie->id", precision, error)
     values = -np.linalg.slogdet(covariance)[1] - np.sum(error * pull, axis=1)
     by_covariance = pull[:, :, None] * pull[:, None, :] - precision
-    slopes = np.einsum("ide,ikde->ik", by_covariance, spreads) - 2 * np.einsum(
-        "id,ikd->ik", pull, offsets
-    )
+    slopes = np.einsum("ide,ikde->ik", by_covariance, spreads)
+    slopes -= 2 * np.einsum("id,ikd->ik", pull, offsets)
     return values, slopes - (slopes @ weights)[:, None]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from pmstack.adapters import labels
@@ -103,9 +104,9 @@ class Plots:
         steps = self._candidates.pointwise("pit", calibration.steps)
         return calibration.draw(Canvas(self._summary, ax), steps)
 
-    def _covariate(self, x: Any) -> tuple[Array | None, str]:
+    def _covariate(self, x: Any) -> tuple[Array, str]:
         if x is None:
-            return None, "observation"
+            return np.arange(len(self._summary.log_density)), "observation"
         name = x if isinstance(x, str) else str(getattr(x, "name", None) or "x")
         local = self._summary.found.local
         if local is not None and isinstance(x, str) and x in local.columns:
@@ -117,6 +118,5 @@ class Plots:
             raise InputError(
                 f"x={x!r} is not among {list(layout.template.coords)}. Pass its values."
             )
-        return labels.in_order_of(
-            layout, layout.template[x] if isinstance(x, str) else x, "x"
-        ), name
+        values = layout.template[x] if isinstance(x, str) else x
+        return labels.in_order_of(layout, values, "x"), name

@@ -12,11 +12,11 @@ from pmstack.report.score import Score
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS = 25
+MOST_ROWS = 25
 
 
 def weights(canvas: Canvas, draws: Floats | None) -> "Axes":
-    summary, shown = canvas.summary, canvas.by_weight[:_MOST_ROWS]
+    summary, shown = canvas.summary, canvas.by_weight[:MOST_ROWS]
     ax = canvas.rows([canvas.name(model) for model in shown])
     rows = np.arange(len(shown))
     ax.barh(rows, summary.weights[shown], 0.65, color=[canvas.colour(model) for model in shown])
@@ -32,8 +32,8 @@ def weights(canvas: Canvas, draws: Floats | None) -> "Axes":
 
 def compare(canvas: Canvas, score: Score | None) -> "Axes":
     summary, best = canvas.summary, canvas.summary.ranking[0]
-    kept = set(canvas.coloured) | set(summary.ranking[: _MOST_ROWS - len(canvas.coloured)])
-    shown = [m for m in summary.ranking if m in kept or len(summary.names) <= _MOST_ROWS]
+    kept = set(canvas.coloured) | set(summary.ranking[: MOST_ROWS - len(canvas.coloured)])
+    shown = [m for m in summary.ranking if m in kept or len(summary.names) <= MOST_ROWS]
     rows = [(canvas.name(m), canvas.colour(m), "o", *summary.difference(m, best)) for m in shown]
     if score is not None:
         rows.insert(0, ("mixture", canvas.ink, "D", score.elpd_diff, score.dse))

@@ -7,7 +7,7 @@ import numpy as np
 from pmstack.arrays import Array
 from pmstack.errors import InputError
 from pmstack.report.plots.style import Canvas, bins_of, literal
-from pmstack.report.reliability import unit_of
+from pmstack.report.words import unit_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,10 +61,10 @@ def khat(canvas: Canvas) -> "Axes":
     return canvas.finish(f"{unit_of(estimates[0])}, by position", r"Pareto $\hat{k}$")
 
 
-def pointwise(canvas: Canvas, x: Array | None, name: str) -> "Axes":
+def pointwise(canvas: Canvas, x: Array, name: str) -> "Axes":
     summary, ax = canvas.summary, canvas.axes()
     n = len(summary.log_density)
-    places, categorical = canvas.on_axis(np.arange(n) if x is None else x)
+    places, categorical = canvas.on_axis(x)
     bins = bins_of(places, n if categorical else int(np.clip(n // 8, 2, 20)))
     centres = [places[own].mean() for own in bins]
     with np.errstate(invalid="ignore"):
@@ -95,9 +95,9 @@ def pointwise(canvas: Canvas, x: Array | None, name: str) -> "Axes":
     return canvas.finish(literal(name), "log density less the mixture's")
 
 
-def weights(canvas: Canvas, x: Array | None, name: str) -> "Axes":
+def weights(canvas: Canvas, x: Array, name: str) -> "Axes":
     ax, values = canvas.axes(), canvas.summary.point_weights()
-    places, _ = canvas.on_axis(np.arange(len(values)) if x is None else x)
+    places, _ = canvas.on_axis(x)
     for model in canvas.coloured:
         dots = ax.scatter(places, values[:, model], _size(len(places)), canvas.colour(model), lw=0)
         canvas.key(canvas.name(model), dots)

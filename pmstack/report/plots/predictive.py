@@ -68,11 +68,8 @@ def overall(canvas: Canvas, sample: Sample) -> "Axes":
     edges = np.arange(round(low) - 0.5, round(high) + 1) if counts else np.linspace(low, high, 61)
     if sample.discrete and not counts:
         edges = np.arange(round(low) - 0.5, high + (high - low) // 30, (high - low) // 60 + 1)
-    coarse = (
-        edges
-        if counts
-        else np.linspace(low, high, int(np.clip(len(sample.observed) ** 0.5 * 1.5, 6, 41)))
-    )
+    n_edges = int(np.clip(len(sample.observed) ** 0.5 * 1.5, 6, 41))
+    coarse = edges if counts else np.linspace(low, high, n_edges)
     heights = np.histogram(sample.observed, coarse, density=True)[0]
     widths = np.diff(coarse) * (0.9 if counts else 1)
     bars = ax.bar((coarse[1:] + coarse[:-1]) / 2, heights, widths, color=canvas.ink, alpha=0.18)
@@ -86,9 +83,9 @@ def overall(canvas: Canvas, sample: Sample) -> "Axes":
     return canvas.finish(literal(sample.name), "probability" if counts else "density")
 
 
-def along(canvas: Canvas, sample: Sample, x: Array | None, name: str) -> "Axes":
+def along(canvas: Canvas, sample: Sample, x: Array, name: str) -> "Axes":
     ax, n = canvas.axes(), len(sample.observed)
-    places, categorical = canvas.on_axis(np.arange(n) if x is None else x)
+    places, categorical = canvas.on_axis(x)
     # Bands of single draws of 0 or 1 would say nothing, so those are of each bin's mean.
     binary = sample.discrete and np.isin(sample.mixture, (0, 1)).all()
     most = int(np.clip(n // 10, 2, 12)) if binary else int(np.clip(n // 4, 12, 30))
@@ -114,23 +111,11 @@ def along(canvas: Canvas, sample: Sample, x: Array | None, name: str) -> "Axes":
         canvas.key(
             canvas.name(model), ax.plot(centres, means, color=canvas.colour(model), **marks)[0]
         )
-    data = (
-        (centres, [sample.observed[own].mean() for own in bins])
-        if binary
-        else (places, sample.observed)
-    )
-    many = len(data[0]) > 500
-    canvas.key(
-        "data",
-        ax.scatter(
-            data[0],
-            data[1],
-            5 if many else 16,
-            canvas.ink,
-            alpha=0.3 if many else 1,
-            lw=0,
-            zorder=1.5 if many else 3,
-        ),
-    )
+    y = sample.observed
+    if binary:
+        places, y = centres, np.array([y[own].mean() for own in bins])
+    # Many points go faintly behind the lines, and a few in front.
+    size, alpha, layer = (5, 0.3, 1.5) if len(y) > 500 else (16, 1, 3)
+    canvas.key("data", ax.scatter(places, y, size, canvas.ink, alpha=alpha, lw=0, zorder=layer))
     ax.use_sticky_edges = False
     return canvas.finish(literal(name), literal(sample.name) + (", mean" if binary else ""))

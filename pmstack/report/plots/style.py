@@ -1,6 +1,7 @@
 """What all plots share: axes, colours, legends, and text that stays text."""
 
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +30,11 @@ GREY = "#AAAAAA"
 _LONGEST_NAME = 36
 
 
+def require_matplotlib() -> None:
+    if find_spec("matplotlib") is None:
+        raise PmstackError("Plots need matplotlib. Install it: pip install matplotlib")
+
+
 def literal(text: str) -> str:
     """Short, and not read as a formula."""
     text = printable(text)
@@ -45,12 +51,9 @@ class Canvas:
     """Axes to draw one stack on. A new figure is made when they are first used."""
 
     def __init__(self, summary: Summary, ax: "Axes | None") -> None:
-        try:
-            import matplotlib
-        except ImportError as error:
-            raise PmstackError(
-                "Plots need matplotlib. Install it: pip install matplotlib"
-            ) from error
+        require_matplotlib()
+        import matplotlib
+
         self.summary, self._ax = summary, ax
         self.ink = matplotlib.rcParams["text.color"]
         self.by_weight = by_weight(summary)
@@ -80,14 +83,8 @@ class Canvas:
         ax.set(xlabel=xlabel, ylabel=ylabel)
         if self._entries:
             handles, names = list(self._entries.values()), list(self._entries)
-            ax.legend(
-                handles,
-                names,
-                loc="upper left",
-                bbox_to_anchor=(1, 1),
-                frameon=False,
-                fontsize="small",
-            )
+            beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            ax.legend(handles, names, frameon=False, fontsize="small", **beside)
         return ax
 
     def rows(self, labels: Sequence[str]) -> "Axes":
@@ -114,10 +111,9 @@ class Canvas:
         codes, levels = pd.factorize(x)
         step = len(levels) // 25 + 1
         names = [literal(str(level)) for level in levels[::step]]
-        slanted: dict[str, Any] = (
-            {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 40 else {}
-        )
-        ax.set_xticks(range(0, len(levels), step), names, **slanted)
+        crowded = sum(map(len, names)) > 40
+        slant, side = (45, "right") if crowded else (0, "center")
+        ax.set_xticks(range(0, len(levels), step), names, rotation=slant, ha=side)
         return codes.astype(float), True
 
 

@@ -1,0 +1,144 @@
+"""Bambi models predict by their formula, from a data frame."""
+
+import re
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmstack.arrays import SAMPLE_DIMS, Array, Positions
+from pmstack.backend import graphs
+from pmstack.backend.bambi import FittedBambi
+from pmstack.backend.new_data import NewData, Prepared
+from pmstack.backend.prediction import Predictor
+from pmstack.errors import InputError, first_line
+from pmstack.logs import log_sum_exp
+from pmstack.psis.matrix import batches_of_draws
+
+
+class BambiPredictor(Predictor):
+    """`container` makes the installed ArviZ's container, which Bambi wants, from groups."""
+
+    fitted: FittedBambi
+
+    def __init__(self, fitted: FittedBambi, container: Callable[..., Any]) -> None:
+        super().__init__(fitted)
+        self.container = container
+
+    def input_names(self) -> set[str]:
+        return set(self.fitted.spec.data.columns)
+
+    def outcome_names(self) -> list[list[str]]:
+        response = self.fitted.spec.formula.main.partition("~")[0]
+        return [[response.partition("[")[0].strip()]]  # y['yes'] is the column y
+
+    def lengths(self, new: NewData) -> dict[Hashable, int]:
+        return {(0, 0): len(self._frame(new))}
+
+    def prepare(self, new: NewData) -> Prepared:
+        return _OnFrame(self, self._frame(new), new)
+
+    def _frame(self, new: NewData) -> pd.DataFrame:
+        if new.frame is not None:
+            return new.frame
+        columns = {k: np.atleast_1d(v) for k, v in new.inputs.items() if k in self.input_names()}
+        try:
+            return pd.DataFrame(columns)
+        except ValueError as error:
+            raise InputError(
+                f"the new data do not form a table ({error}). Pass a DataFrame."
+            ) from error
+
+
+class _OnFrame:
+    """`Prepared`, through Bambi's own methods."""
+
+    def __init__(self, predictor: BambiPredictor, frame: pd.DataFrame, new: NewData) -> None:
+        self.predictor, self.fitted, self.frame = predictor, predictor.fitted, frame
+        self.rows = np.asarray(new.coords.get("__obs__", frame.index))
+        self.new_groups = any(name in self.fitted.posterior for name in new.redraw)
+        self.templates = [self._predict(np.array([0]), 0).isel(chain=0, draw=0, drop=True)]
+
+    def draw(self, positions: Positions, seed: int) -> list[Array]:
+        return [self._predict(positions, seed).values[0]]
+
+    def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
+        spec, count = self.fitted.spec, self.fitted.n_draws
+        if re.match(r"\s*(censored|truncated|weighted)\(", spec.formula.main):
+            raise InputError(
+                "Bambi's density of new data ignores censoring, truncation and weights. Score the "
+                "draws of predict() instead."
+            )
+        coded = self._coded(outcomes)
+
+        def log_likelihood(fit: Any) -> Any:
+            fit = spec.predict(
+                fit,
+                data=self.frame,
+                inplace=False,
+                sample_new_groups=self.new_groups,
+                random_seed=seed,
+            )
+            return spec.family.log_likelihood(
+                model=spec, posterior=fit.posterior, data=self.frame, **coded
+            )
+
+        totals = []
+        for positions in batches_of_draws(count, len(self.frame)):
+            terms = self._call(log_likelihood, positions)
+            totals.append(log_sum_exp(terms.values[0], axis=0))
+        total = log_sum_exp(np.array(totals), axis=0) - np.log(count)
+        return [terms.isel(chain=0, draw=0, drop=True).copy(data=total)]
+
+    def _coded(self, outcomes: list[Array] | None) -> dict[str, Array]:
+        """The new outcome as the model has it. Bambi would number its levels from the new rows."""
+        ((column,),), spec = self.predictor.outcome_names(), self.fitted.spec
+        if column not in spec.data:  # a function of columns, which Bambi evaluates
+            return {}
+        if outcomes is None and column not in self.frame:
+            raise InputError(f"the new data lack its outcome, {column!r}. Add that column.")
+        values = pd.Series(self.frame[column] if outcomes is None else outcomes[0])
+        raw, modelled = spec.data[column].dropna(), self.fitted.observed(self.fitted.names[0])
+        if len(raw) == len(modelled) and not np.array_equal(raw, modelled):
+            values = values.astype(object).map(dict(zip(raw, modelled.tolist(), strict=True)))
+        values = pd.to_numeric(values, errors="coerce")
+        if len(values) != len(self.frame) or values.isna().any():
+            raise InputError(
+                f"the new {column!r} needs a value for each of the {len(self.frame)} rows: a "
+                "number, or a level that was fitted."
+            )
+        return {"y": values.to_numpy()}
+
+    def _predict(self, positions: Positions, seed: int) -> xr.DataArray:
+        options = {"kind": "response", "sample_new_groups": self.new_groups, "random_seed": seed}
+
+        def predict(fit: Any) -> Any:
+            fit = self.fitted.spec.predict(fit, data=self.frame, inplace=False, **options)
+            return fit["posterior_predictive"][self.fitted.names[0]]
+
+        return self._call(predict, positions)
+
+    def _call(self, function: Callable[[Any], Any], positions: Positions) -> xr.DataArray:
+        """Apply `function` to a container with just these posterior draws."""
+        posterior = self.fitted.posterior.drop_dims("__obs__", errors="ignore")
+        chain, draw = np.divmod(positions, posterior.sizes["draw"])
+        picked = posterior.drop_vars(SAMPLE_DIMS, errors="ignore").isel(
+            chain=xr.Variable("sample", chain), draw=xr.Variable("sample", draw)
+        )
+        picked = picked.rename(sample="draw").assign_coords(draw=np.arange(len(positions)))
+        fit = self.predictor.container({"posterior": picked.expand_dims(chain=[0])})
+        try:
+            with graphs.quiet():
+                result: xr.DataArray = function(fit)
+        except (KeyError, ValueError) as error:
+            raise InputError(
+                f"Bambi cannot use the new data ({first_line(error)}). They need every "
+                "column of its formula. To draw effects for groups that were not fitted, name the "
+                "term, as in redraw=['1|group']."
+            ) from error
+        array = result.rename(self.fitted.names[0]).transpose(*SAMPLE_DIMS, "__obs__", ...)
+        if array.isnull().any():
+            raise InputError("the new data have missing values. Drop or fill those rows.")
+        return array.assign_coords(__obs__=self.rows)

@@ -1,0 +1,89 @@
+"""From the user's table of covariates to the features that varying weights are linear in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmstack.arrays import Floats
+from pmstack.errors import InputError
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """How one column becomes features.
+
+    A number becomes its standardised parts below and above the median, as in Yao, Pirš, Vehtari
+    and Gelman (2022). A category becomes an indicator for each level, and one for any other.
+    """
+
+    name: str
+    levels: tuple[str, ...] | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, name: str, column: pd.Series) -> "Covariate":
+        if column.dtype.kind not in "iufM":
+            return cls(name, tuple(sorted(set(_texts(name, column)))))
+        values = _numbers(name, column)
+        return cls(name, None, float(np.median(values)), float(values.std()) or 1.0)
+
+    @property
+    def width(self) -> int:
+        return 2 if self.levels is None else len(self.levels) + 1
+
+    def features(self, column: pd.Series) -> Floats:
+        if self.levels is not None:
+            codes = pd.Index(self.levels).get_indexer(_texts(self.name, column))
+            return (codes[:, None] % self.width == np.arange(self.width)).astype(float)
+        z = (_numbers(self.name, column) - self.centre) / self.scale
+        return np.column_stack([np.minimum(z, 0), np.maximum(z, 0)])
+
+
+def design(covariates: tuple[Covariate, ...], frame: pd.DataFrame) -> Floats:
+    """(rows, features), the first a constant."""
+    return np.column_stack([np.ones(len(frame)), *(c.features(frame[c.name]) for c in covariates)])
+
+
+def as_frame(covariates: Any, needed: Sequence[str] = ()) -> pd.DataFrame:
+    try:
+        frame = pd.DataFrame(covariates)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"The covariates do not form a table ({error}). Pass a DataFrame."
+        ) from error
+    frame = frame.rename(columns=str)
+    if missing := [name for name in needed if name not in frame]:
+        raise InputError(
+            f"The weights vary with {missing}, which these rows lack. Give those columns too, in "
+            "the data or as covariates=."
+        )
+    if frame.columns.has_duplicates or not frame.size:
+        raise InputError("The covariates need at least one row and one column, each named once.")
+    return frame
+
+
+def _texts(name: str, column: pd.Series) -> list[str]:
+    _require_complete(name, column.isna().to_numpy(), column)
+    # 3 and 3.0 are one level: a column of whole numbers easily turns into floats.
+    return [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in column.tolist()]
+
+
+def _numbers(name: str, column: pd.Series) -> Floats:
+    if column.dtype.kind == "M":
+        column = (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    _require_complete(name, ~np.isfinite(values), column)
+    return np.asarray(values)
+
+
+def _require_complete(name: str, unusable: Any, column: pd.Series) -> None:
+    if unusable.any():
+        at = int(np.argmax(unusable))
+        raise InputError(
+            f"The covariate {name!r} is {column.iloc[at]} in row {column.index[at]}. Give every "
+            "row a value, and a finite number where the column is numeric."
+        )

@@ -14,7 +14,7 @@ import xarray as xr
 from pmstack import progress
 from pmstack.adapters.collection import named_fits
 from pmstack.arrays import Seed, as_names
-from pmstack.combine import density, means, new_data, posterior, predictive
+from pmstack.combine import density, new_data, new_inputs, posterior, predictive
 from pmstack.combine.shares import Shares
 from pmstack.elpd import Elpd
 from pmstack.errors import InputError, require_count
@@ -55,6 +55,7 @@ class Stack:
         saved: tuple[str, Weights] | None = None,
     ) -> None:
         self._fits, self._seeds = inputs.fits, inputs.seeds
+        self._reference = inputs.fits[inputs.alignment.reference]
         self._method, self._progressbar = method, progressbar
         self._candidates = weighing.candidates(inputs)
         name, found = saved or (
@@ -129,7 +130,9 @@ class Stack:
             ``sample_stats["model"]``, the model that each draw is from.
         """
         seeds = self._seeds_or(random_seed)
-        return predictive.posterior_predictive(self._shares(), self._fits, draws, seeds)
+        return predictive.posterior_predictive(
+            self._shares(), self._fits, self._reference, draws, seeds
+        )
 
     @_with_progress
     def predict(
@@ -160,7 +163,7 @@ class Stack:
             As for `posterior_predictive`.
         """
         shares = self._shares().for_rows(data, covariates)
-        new = None if data is None else new_data.read(self._fits, data, coords, redraw, shares)
+        new = None if data is None else new_inputs.read(self._fits, data, coords, redraw, shares)
         return new_data.predict(shares, self._fits, new, draws, self._seeds_or(random_seed))
 
     @_with_progress
@@ -192,7 +195,7 @@ class Stack:
             raise InputError("log_density needs new data, or each model's densities as by_model=.")
         shares = self._shares().for_rows(data, covariates)
         if by_model is None:
-            new = new_data.read(self._fits, data, coords, redraw, shares)
+            new = new_inputs.read(self._fits, data, coords, redraw, shares)
             seeds = self._seeds_or(random_seed)
             return density.from_models(shares, self._fits, new, observed, seeds)
         if data is not None or observed is not None or coords is not None or redraw:
@@ -218,10 +221,10 @@ class Stack:
         """
         shares, seeds = self._shares(mixing=False), self._seeds_or(random_seed)
         if data is None:
-            return means.weighted_mean(shares, partial(predictive.source_of, self._fits, seeds))
+            return predictive.mean(shares, self._fits, self._reference, seeds)
         shares = shares.for_rows(data, covariates)
-        new = new_data.read(self._fits, data, coords, redraw, shares)
-        return means.weighted_mean(shares, partial(new_data.source_of, self._fits, new, seeds))
+        new = new_inputs.read(self._fits, data, coords, redraw, shares)
+        return new_data.mean(shares, self._fits, new, seeds)
 
     @_with_progress
     def posterior(

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Real
 from types import FrameType
@@ -54,6 +54,18 @@ def warn(sentences: list[str]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pmstack."):
         frame, level = frame.f_back, level + 1
     warnings.warn("\n".join(map(printable, sentences)), ReliabilityWarning, stacklevel=level)
+
+
+def unknown(argument: str, value: object, names: Iterable[str], kind: type) -> InputError:
+    """For an argument that takes one of `names`, or an instance of `kind`."""
+    if isinstance(value, type) and issubclass(value, kind):
+        return InputError(f"{argument}= needs an instance: write {value.__name__}().")
+    shown = repr(value) if isinstance(value, str | None) else f"<a {type(value).__name__}>"
+    package = ".".join(kind.__module__.split(".")[:2])
+    return InputError(
+        f"{argument}={shown} is not known. Use one of {list(names)}, or an instance of a class in "
+        f"{package}."
+    )
 
 
 def require_positive(name: str, value: object) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pmstack.adapters.collection import named_fits
+from pmstack.elpd import Elpd
 from pmstack.ensemble import Stack
 from pmstack.store import reading
 from pmstack.store.fits import with_fits
@@ -29,5 +30,9 @@ def load(path: str | os.PathLike[str], fits: Any = None) -> Stack:
     """
     saved = reading.load(Path(path).expanduser())
     if fits is not None:
-        saved = with_fits(saved, named_fits(fits))
+        given = {
+            name: fit.data._fit if isinstance(fit.data, Elpd) else fit
+            for name, fit in named_fits(fits).items()
+        }
+        saved = with_fits(saved, given)
     return Stack(saved.inputs, saved.method, True, (saved.method_name, saved.found))

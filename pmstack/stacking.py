@@ -5,11 +5,12 @@ from typing import Any
 from pmstack import progress
 from pmstack.adapters import alignment
 from pmstack.adapters.collection import named_fits
+from pmstack.adapters.held_out import HeldOut
 from pmstack.adapters.variables import VarName
 from pmstack.arrays import Seed
 from pmstack.cv import names as schemes
 from pmstack.cv.scheme import Scheme
-from pmstack.elpd import evaluate
+from pmstack.elpd import Elpd, evaluate
 from pmstack.ensemble import Stack
 from pmstack.errors import warn
 from pmstack.methods import names as methods
@@ -59,10 +60,18 @@ def stack(
     """
     chosen, scheme, seeds = methods.resolve(method), schemes.resolve(cv), Seeds.of(random_seed)
     with progress.showing(progressbar):
-        elpd = evaluate(named_fits(fits), scheme, var_name, seeds)
+        given = named_fits(fits)
+        elpd = evaluate(given, scheme, var_name, seeds)
         read = {name: one._fit for name, one in elpd.items()}
         estimates = {name: one._estimate for name, one in elpd.items()}
         lined_up = alignment.by_label({name: one.units for name, one in estimates.items()})
         result = Stack(Inputs(read, estimates, lined_up, seeds), chosen, progressbar)
-    warn(reliability.stack_concerns(result._summary))
+    concerns = reliability.stack_concerns(result._summary)
+    finished = (
+        isinstance(given[name].data, Elpd) or isinstance(fit.densities, HeldOut)
+        for name, fit in read.items()
+    )
+    if all(finished):
+        concerns += reliability.unused(scheme, estimates.values())
+    warn(concerns)
     return result

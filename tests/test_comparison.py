@@ -55,3 +55,13 @@ def test_each_row_stays_with_its_model_when_sorted():
     for name in fits:
         assert table.loc[name, "weight"] == result.weights.sel(model=name)
         assert table.loc[name, "se"] == result.elpd[name].se
+
+
+def test_a_newcomers_slips_get_short_remedies():
+    a, b = rivals().values()
+    with pytest.raises(pmstack.InputError, match=r"^The second argument is the method\. Pass all"):
+        pmstack.stack(a, b)
+    with pytest.raises(pmstack.InputError, match=r"write KFold\(\)"):
+        pmstack.stack([a, b], cv=pmstack.cv.KFold)
+    with pytest.raises(pmstack.InputError, match="this stack scores groups"):
+        pmstack.stack([a, b], cv=pmstack.cv.LeaveGroupOut([*range(20)] * 2)).plot.calibration()

@@ -1,6 +1,6 @@
 """Line fits up, and check that they describe the same data."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -29,6 +29,11 @@ class Alignment:
     observations: Observations
     order: dict[str, Positions]
 
+    @property
+    def in_step(self) -> bool:
+        """Whether all models list the observations in the shared order."""
+        return not any((np.diff(own) < 0).any() for own in self.order.values())
+
 
 def by_label(layouts: Mapping[str, Observations], like: Observations | None = None) -> Alignment:
     """Line up observations by their labels, or by position where they have none.
@@ -49,7 +54,8 @@ def by_label(layouts: Mapping[str, Observations], like: Observations | None = No
 
 def line_up(fits: Mapping[str, FitData]) -> Alignment:
     """Line up fits, and refuse those that describe different data."""
-    alignment = by_label({name: fit.observations for name, fit in fits.items()})
+    layouts = {name: fit.observations for name, fit in fits.items()}
+    alignment = by_label(layouts)
     observed = {
         name: fit.observed[alignment.order[name]]
         for name, fit in fits.items()
@@ -59,7 +65,7 @@ def line_up(fits: Mapping[str, FitData]) -> Alignment:
     for name in list(observed)[1:]:
         with about_model(name):
             _require_same_outcome(observed[name], observed[first], first, alignment.observations)
-    _require_no_doubt(fits, alignment, settled=set(observed) if len(observed) > 1 else set())
+    require_no_doubt(layouts, alignment, settled=observed if len(observed) > 1 else ())
     return alignment
 
 
@@ -99,19 +105,22 @@ def _require_same_outcome(mine: Floats, theirs: Floats, other: str, layout: Obse
     )
 
 
-def _require_no_doubt(fits: Mapping[str, FitData], alignment: Alignment, settled: set[str]) -> None:
+def require_no_doubt(
+    layouts: Mapping[str, Observations], alignment: Alignment, settled: Container[str] = ()
+) -> None:
     """A fit matched by position needs the others to agree on what each position is."""
+    order = alignment.order
     moved = [
         name
-        for name, order in alignment.order.items()
-        if (order[1:] < order[:-1]).any() and len(fits[name].observations.parts) == 1
+        for name, layout in layouts.items()
+        if len(layout.parts) == 1 and not np.array_equal(order[name], order[alignment.reference])
     ]
-    for name, fit in fits.items():
+    for name, layout in layouts.items():
         if not moved or name in settled or name in moved or name == alignment.reference:
             continue
         with about_model(name):
-            detour = matching.match(fit.observations, fits[moved[0]].observations, repr(moved[0]))
-            if not np.array_equal(detour[alignment.order[moved[0]]], alignment.order[name]):
+            detour = matching.match(layout, layouts[moved[0]], repr(moved[0]))
+            if not np.array_equal(detour[order[moved[0]]], order[name]):
                 raise InputError(
                     f"its observations have no labels, and {alignment.reference!r} and "
                     f"{moved[0]!r} list theirs in different orders, so the match is in doubt. "

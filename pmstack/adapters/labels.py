@@ -11,7 +11,7 @@ from pmstack.adapters import matching
 from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import Array
+from pmstack.arrays import Array, Positions
 from pmstack.errors import InputError
 
 
@@ -29,8 +29,8 @@ def resolve(labels: Any, argument: str, fits: Mapping[str, FitData], alignment: 
             return values[alignment.order[name]]
     raise InputError(
         f"{argument}={labels!r} is not a dim or coord of the observations (they have "
-        f"{list(fit.observations.template.coords)}), nor in a fit's constant_data. Pass a value "
-        "for each observation instead."
+        f"{list(fit.observations.template.coords)}), nor in a fit's constant_data or a Bambi "
+        "model's data. Pass a value for each observation instead."
     )
 
 
@@ -41,6 +41,8 @@ def _by_name(fit: FitData, name: str) -> Array | None:
             array = part[name]
         elif name in fit.groups.get("constant_data", ()):
             array = fit.groups["constant_data"][name]
+        elif fit.model is not None and (column := fit.model.column(name)) is not None:
+            return column
         else:
             return None
         pieces.append(in_order_of(Observations((part,)), array, name))
@@ -49,11 +51,9 @@ def _by_name(fit: FitData, name: str) -> Array | None:
 
 def in_order_of(layout: Observations, labels: Any, argument: str) -> Array:
     template = layout.template
-    if isinstance(labels, pd.Series) and template.ndim == 1:
-        # A data frame's index is often not what the model used as its coords.
-        index = template.get_index(template.dims[0])
-        if matching.n_labelled(layout) and index.is_unique and set(index) == set(labels.index):
-            labels = labels.loc[index]
+    if isinstance(labels, pd.Series):
+        rows = rows_by_index(labels.index, layout, argument)
+        labels = labels if rows is None else labels.iloc[rows]
     if isinstance(labels, xr.DataArray) and set(labels.dims) <= set(template.dims):
         spread = {dim: size for dim, size in template.sizes.items() if dim not in labels.dims}
         labels = labels.expand_dims(spread)
@@ -65,3 +65,20 @@ def in_order_of(layout: Observations, labels: Any, argument: str) -> Array:
             f"{template.shape}. Give one for each."
         )
     return values.ravel()
+
+
+def rows_by_index(index: pd.Index, layout: Observations, argument: str) -> Positions | None:
+    """Each observation's row, if `index` holds their labels: often a frame's index does not."""
+    template = layout.template
+    if template.ndim != 1 or not matching.n_labelled(layout):
+        return None
+    labels = template.get_index(template.dims[0])
+    if not labels.is_unique or len(index) != len(labels) or set(labels) != set(index):
+        return None
+    if index.equals(pd.RangeIndex(len(index))):
+        raise InputError(
+            f"{argument}= has the index 0, 1, 2, ..., and the observations have those numbers as "
+            "labels in another order, so the match is in doubt. Put its rows in their order, and "
+            "pass plain arrays."
+        )
+    return np.asarray(index.get_indexer(labels))

@@ -21,13 +21,16 @@ def match(own: Observations, reference: Observations, other: str) -> Positions:
     if len(own.parts) != len(reference.parts):
         _require_same_count(own.size, reference.size, other)
         return np.arange(own.size)
-    names = [part.name for part in own.parts]
-    by_name = set(names) == {part.name for part in reference.parts}
     pieces = []
-    for number, target in enumerate(reference.parts):
-        which = names.index(target.name) if by_name else number
+    for which, target in zip(pair_variables(own, reference), reference.parts, strict=True):
         pieces.append(own.offsets[which] + _match_part(own.parts[which], target, other))
     return np.concatenate(pieces)
+
+
+def pair_variables(own: Observations, reference: Observations) -> list[int]:
+    """Which of `own` each variable of `reference` is: by name if they have the same names."""
+    names, wanted = ([part.name for part in layout.parts] for layout in (own, reference))
+    return list(map(names.index, wanted) if set(names) == set(wanted) else range(len(wanted)))
 
 
 @lru_cache(maxsize=4)
@@ -40,7 +43,16 @@ def _in_order(size: int) -> Positions:
 
 def n_labelled(observations: Observations) -> int:
     """How many dims have labels that the user chose."""
-    return sum(_has_labels(part, dim) for part in observations.parts for dim in part.dims)
+    return sum(has_labels(part, dim) for part in observations.parts for dim in part.dims)
+
+
+def without_numbering(observations: Observations) -> Observations:
+    """The same layout with only the labels that the user chose."""
+    parts = (
+        part.drop_vars([dim for dim in part.dims if not has_labels(part, dim)], errors="ignore")
+        for part in observations.parts
+    )
+    return Observations(tuple(parts))
 
 
 def _alike(own: xr.DataArray, target: xr.DataArray) -> bool:
@@ -54,7 +66,7 @@ def _match_part(own: xr.DataArray, target: xr.DataArray, other: str) -> Position
         own, target = own.squeeze(drop=True), target.squeeze(drop=True)
     if own.ndim != target.ndim:
         flat = min(own, target, key=lambda part: part.ndim)
-        if flat.ndim > 1 or _has_labels(flat, flat.dims[0]):
+        if flat.ndim > 1 or has_labels(flat, flat.dims[0]):
             raise InputError(
                 f"its observations have dims {dict(own.sizes)}, but those of {other} have "
                 f"{dict(target.sizes)}. Give both the same dims and coords."
@@ -74,7 +86,7 @@ def _pair_dims(own: xr.DataArray, target: xr.DataArray) -> list[str]:
     """Own dims in the order of the target's: by name, then by labels, then by position."""
     paired = {dim: dim for dim in target.dims if dim in own.dims}
     for dim in target.dims if target.ndim > 1 else ():
-        if dim not in paired and _has_labels(target, dim):
+        if dim not in paired and has_labels(target, dim):
             labels = set(target.get_index(dim))
             free = [mine for mine in own.dims if mine not in paired.values()]
             alike = [mine for mine in free if set(own.get_index(mine)) == labels]
@@ -91,7 +103,7 @@ def _match_dim(
     if mine.equals(theirs):
         return np.arange(len(mine))
     sides = ((own, dim), (target, target_dim))
-    bare = [(part, name) for part, name in sides if not _has_labels(part, name)]
+    bare = [(part, name) for part, name in sides if not has_labels(part, name)]
     if bare:
         _require_same_count(
             len(mine), len(theirs), other, f" along {dim!r}" if own.ndim > 1 else ""
@@ -128,7 +140,7 @@ def order_by_label(mine: pd.Index, theirs: pd.Index, dim: str, other: str) -> Po
     return np.asarray(mine.get_indexer(theirs))
 
 
-def _has_labels(part: xr.DataArray, dim: object) -> bool:
+def has_labels(part: xr.DataArray, dim: object) -> bool:
     return dim in part.indexes and not part.indexes[dim].equals(pd.RangeIndex(part.sizes[dim]))
 
 

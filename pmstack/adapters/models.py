@@ -10,7 +10,7 @@ from pmstack.adapters import generations, matching, model_checks
 from pmstack.adapters.generations import Groups
 from pmstack.adapters.observations import Observations
 from pmstack.adapters.variables import VarName, chosen_of_model
-from pmstack.arrays import SAMPLE_DIMS, Positions
+from pmstack.arrays import SAMPLE_DIMS, Array, Positions
 from pmstack.backend import bambi, computed, settings
 from pmstack.backend.bambi_prediction import BambiPredictor
 from pmstack.backend.fitted import OTHER_MODEL, FittedModel, observed_names
@@ -30,7 +30,8 @@ class BoundModel:
                 f"its model is a {type(model).__name__}. Pass a PyMC or Bambi model, as in "
                 "pmstack.Fit(idata, model), or use Fit(..., refit=function)."
             )
-        names = chosen_of_model(observed_names(inner), groups, var_name)
+        self.observed_names = observed_names(inner)
+        names = chosen_of_model(self.observed_names, groups, var_name)
         posterior = groups.get("posterior")
         if posterior is None or not set(SAMPLE_DIMS) <= set(posterior.dims):
             if inner.free_RVs:
@@ -82,6 +83,13 @@ class BoundModel:
     @property
     def takes_frames(self) -> bool:
         return isinstance(self._fitted, bambi.FittedBambi)
+
+    def column(self, name: str) -> Array | None:
+        """Of a Bambi model's data frame, in the fit's order, unless Bambi dropped rows of it."""
+        frame = self._fitted.spec.data if isinstance(self._fitted, bambi.FittedBambi) else {}
+        if name not in frame or len(frame) != len(self.order):
+            return None
+        return np.asarray(frame[name])[self.order]
 
     @cached_property
     def order(self) -> Positions:

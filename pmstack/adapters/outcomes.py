@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmstack.adapters.generations import Groups
-from pmstack.adapters.matching import n_labelled, order_by_label
+from pmstack.adapters.matching import has_labels, n_labelled, order_by_label
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import SAMPLE_DIMS, Array, Floats, Positions
 from pmstack.errors import InputError
@@ -64,7 +64,7 @@ def predicted_values(groups: Groups, layout: Observations, positions: Positions)
     pieces, places = [], []
     for part, offset in zip(layout.parts, layout.offsets, strict=False):
         array = find(groups, "posterior_predictive", part)
-        if array is None or not set(SAMPLE_DIMS) <= set(array.dims):
+        if array is None or not set(SAMPLE_DIMS) <= set(array.dims) or _of_other_rows(array, part):
             return None
         own = np.flatnonzero((positions >= offset) & (positions < offset + part.size))
         # Line up the elements' numbers, so that only the wanted elements need to be read.
@@ -114,6 +114,17 @@ def joined(pieces: list[Array]) -> Floats:
         for piece in pieces
     ]
     return np.concatenate(padded, axis=-2)
+
+
+def _of_other_rows(array: xr.DataArray, part: xr.DataArray) -> bool:
+    """Whether its labels say so, as after predicting a test set of the same length."""
+    for dim in set(part.dims) & set(part.indexes):
+        if has_labels(array, dim):
+            mine, wanted = array.indexes[dim], part.indexes[dim]
+            comparable = has_labels(part, dim) or mine.dtype.kind in "iu"
+            if comparable and not wanted.isin(mine).all():
+                return True
+    return False
 
 
 def _n_values(array: xr.DataArray) -> int:

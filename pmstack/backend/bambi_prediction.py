@@ -11,7 +11,8 @@ import xarray as xr
 from pmstack.arrays import SAMPLE_DIMS, Array, Positions
 from pmstack.backend import graphs
 from pmstack.backend.bambi import FittedBambi
-from pmstack.backend.new_data import NewData, Prepared
+from pmstack.backend.inputs import like_old
+from pmstack.backend.new_data import NewData, Prepared, axis_key
 from pmstack.backend.prediction import Predictor
 from pmstack.errors import InputError, first_line
 from pmstack.logs import log_sum_exp
@@ -35,7 +36,7 @@ class BambiPredictor(Predictor):
         return [[response.partition("[")[0].strip()]]  # y['yes'] is the column y
 
     def lengths(self, new: NewData) -> dict[Hashable, int]:
-        return {(0, 0): len(self._frame(new))}
+        return {axis_key(self.fitted.names, 0, 0): len(self._frame(new))}
 
     def prepare(self, new: NewData) -> Prepared:
         return _OnFrame(self, self._frame(new), new)
@@ -59,6 +60,7 @@ class _OnFrame:
         self.predictor, self.fitted, self.frame = predictor, predictor.fitted, frame
         self.rows = np.asarray(new.coords.get("__obs__", frame.index))
         self.new_groups = any(name in self.fitted.posterior for name in new.redraw)
+        _require_inputs(self.fitted.spec, frame)
         self.templates = [self._predict(np.array([0]), 0).isel(chain=0, draw=0, drop=True)]
 
     def draw(self, positions: Positions, seed: int) -> list[Array]:
@@ -95,12 +97,14 @@ class _OnFrame:
     def _coded(self, outcomes: list[Array] | None) -> dict[str, Array]:
         """The new outcome as the model has it. Bambi would number its levels from the new rows."""
         ((column,),), spec = self.predictor.outcome_names(), self.fitted.spec
-        if column not in spec.data:  # a function of columns, which Bambi evaluates
-            return {}
+        if outcomes is None and column not in spec.data:
+            return {}  # a function of columns, which Bambi evaluates
         if outcomes is None and column not in self.frame:
             raise InputError(f"the new data lack its outcome, {column!r}. Add that column.")
-        values = pd.Series(self.frame[column] if outcomes is None else outcomes[0])
-        raw, modelled = spec.data[column].dropna(), self.fitted.observed(self.fitted.names[0])
+        given = self.frame[column] if outcomes is None else outcomes[0]
+        values = pd.Series(given if np.ndim(given) == 1 else [np.nan])
+        modelled = self.fitted.observed(self.fitted.names[0])
+        raw = spec.data[column].dropna() if column in spec.data else modelled
         if len(raw) == len(modelled) and not np.array_equal(raw, modelled):
             values = values.astype(object).map(dict(zip(raw, modelled.tolist(), strict=True)))
         values = pd.to_numeric(values, errors="coerce")
@@ -109,7 +113,7 @@ class _OnFrame:
                 f"the new {column!r} needs a value for each of the {len(self.frame)} rows: a "
                 "number, or a level that was fitted."
             )
-        return {"y": values.to_numpy()}
+        return {"y": like_old(column, values.to_numpy(), modelled)}
 
     def _predict(self, positions: Positions, seed: int) -> xr.DataArray:
         options = {"kind": "response", "sample_new_groups": self.new_groups, "random_seed": seed}
@@ -133,12 +137,32 @@ class _OnFrame:
             with graphs.quiet():
                 result: xr.DataArray = function(fit)
         except (KeyError, ValueError) as error:
+            terms = [
+                name
+                for name in map(str, posterior)
+                if "|" in name and not name.endswith(("_sigma", "_offset"))
+            ]
+            remedy = f"To allow groups that were not fitted, pass redraw={terms}."
             raise InputError(
-                f"Bambi cannot use the new data ({first_line(error)}). They need every "
-                "column of its formula. To draw effects for groups that were not fitted, name the "
-                "term, as in redraw=['1|group']."
+                f"Bambi cannot use the new data ({first_line(error)}). Give each column its fitted "
+                f"type and levels. {remedy if terms and not self.new_groups else ''}".strip()
             ) from error
         array = result.rename(self.fitted.names[0]).transpose(*SAMPLE_DIMS, "__obs__", ...)
         if array.isnull().any():
             raise InputError("the new data have missing values. Drop or fill those rows.")
         return array.assign_coords(__obs__=self.rows)
+
+
+def _require_inputs(spec: Any, frame: pd.DataFrame) -> None:
+    """Bambi can turn a missing value into a prediction of 0."""
+    from formulae import model_description  # which comes with Bambi
+
+    sides = (formula.partition("~")[2] for formula in spec.formula.get_all_formulas())
+    used = set().union(*(model_description(side).var_names for side in sides))
+    for name in sorted(used.intersection(spec.data.columns)):
+        if name not in frame:
+            raise InputError(f"it also needs the input {name!r} for the new rows. Add that column.")
+        if (missing := frame[name].isna()).any():
+            raise InputError(
+                f"the new {name!r} has no value in row {missing.idxmax()}. Drop or fill that row."
+            )

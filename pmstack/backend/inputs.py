@@ -1,14 +1,21 @@
 """New values for a PyMC model's inputs, and the lengths that they give its outcome."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmstack.arrays import Array
 from pmstack.backend.fitted import FittedModel
-from pmstack.backend.new_data import NewData
+from pmstack.backend.new_data import NewData, axis_key
 from pmstack.errors import InputError
+
+NEW_GROUP = (
+    "For a group that was not fitted, give any fitted group's index, and name the groups' effects "
+    "in redraw= to draw them from their prior."
+)
 
 
 class NewInputs:
@@ -20,10 +27,44 @@ class NewInputs:
         self.old |= {rv.name: fitted.observed(rv.name) for rv in fitted.model.observed_RVs}
         self.values: dict[str, Array] = {}
         for name in sorted(set(new.inputs) & set(self.old)):
-            given, dims = new.inputs[name], fitted.model.named_vars_to_dims.get(name, ())
-            if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
-                given = given.transpose(*dims)
-            self.values[name] = like_old(name, np.asarray(given), self.old[name])
+            self.values[name] = like_old(
+                name, self._laid_out(name, new.inputs[name]), self.old[name]
+            )
+        self._require_fitted_labels()
+
+    def _laid_out(self, name: str, given: Any) -> Array:
+        """With the model's order of dims, and of any labels that are not the rows'."""
+        dims = self.fitted.model.named_vars_to_dims.get(name, ())
+        if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
+            given = given.transpose(*dims)
+        values = np.asarray(given)
+        for axis, (dim, found) in enumerate(zip(dims, _indexes(given), strict=False)):
+            labels = self.fitted.labels(dim)
+            if axis in self.axes(name) or labels is None or found is None or found.equals(labels):
+                continue
+            if not found.isin(labels).any():
+                continue  # named in another way, so only positions can be meant
+            if not found.is_unique or set(found) != set(labels):
+                raise InputError(
+                    f"the new {name!r} has other labels along {dim!r} than were fitted. Give it "
+                    "just those, each once."
+                )
+            values = values.take(found.get_indexer(labels), axis)
+        return values
+
+    def _require_fitted_labels(self) -> None:
+        """A parameter's dim keeps its labels, whatever `coords` says."""
+        own = {dim for like in self.fitted.templates for dim in like.dims}
+        for dim in set(self.coords) - own:
+            labels = self.fitted.labels(dim)
+            indexed = any(
+                dim in self.fitted.model.named_vars_to_dims.get(n, ()) for n in self.fitted.draws
+            )
+            if indexed and labels is not None and list(self.coords[dim]) != list(labels):
+                raise InputError(
+                    f"coords= relabels {dim!r}, whose parameters were fitted under their own "
+                    f"labels. Leave it out, and index {dim!r} as in the fit. {NEW_GROUP}"
+                )
 
     def axes(self, input_name: str) -> dict[int, list[Hashable]]:
         """Which axes of an input run along which axes of the outcome, by `NewData.lengths` keys."""
@@ -34,9 +75,13 @@ class NewInputs:
             by_name = input_name in named and like.name in named
             for axis, (dim, size) in enumerate(like.sizes.items()):
                 if by_name and dim in dims:
-                    found.setdefault(dims.index(dim), []).extend([dim, (number, axis)])
+                    found.setdefault(dims.index(dim), []).extend(
+                        [dim, axis_key(self.fitted.names, number, axis)]
+                    )
                 elif not by_name and self.old[input_name].shape[axis : axis + 1] == (size,):
-                    found.setdefault(axis, []).extend([dim, (number, axis)])
+                    found.setdefault(axis, []).extend(
+                        [dim, axis_key(self.fitted.names, number, axis)]
+                    )
         return found
 
     def lengths(self) -> dict[Hashable, int]:
@@ -47,7 +92,7 @@ class NewInputs:
             for number, like in enumerate(self.fitted.templates)
             for axis, dim in enumerate(like.dims)
             if dim in self.coords
-            for key in (dim, (number, axis))
+            for key in (dim, axis_key(self.fitted.names, number, axis))
         ]
         for name, values in self.values.items():
             for axis, keys in self.axes(name).items():
@@ -59,6 +104,13 @@ class NewInputs:
                     "all the same number, at least one."
                 )
         return {key: length for key, (length, _) in found.items()}
+
+
+def _indexes(given: Any) -> list[pd.Index | None]:
+    """The labels along each axis, as far as it has any."""
+    if isinstance(given, xr.DataArray):
+        return [given.indexes.get(dim) for dim in given.dims]
+    return list(given.axes) if isinstance(given, pd.Series | pd.DataFrame) else []
 
 
 def like_old(name: str, values: Array, old: Array) -> Array:

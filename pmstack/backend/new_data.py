@@ -1,6 +1,6 @@
 """New inputs, and what a model can do once it is set to them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -23,7 +23,7 @@ class NewData:
         The same inputs, if they came as one.
     lengths : dict
         The new length of each axis of the outcome that any model's inputs change, under its
-        dim's name and under ``(variable, axis)``. A model with no inputs has only this to go by.
+        dim's name and under its `axis_key`. A model with no inputs has only this to go by.
     redraw : tuple of str
         The parameters to draw anew for the new rows.
     """
@@ -33,6 +33,11 @@ class NewData:
     coords: Mapping[str, Any]
     redraw: tuple[str, ...] = ()
     lengths: Mapping[Hashable, int] = field(default_factory=dict)
+
+
+def axis_key(names: Sequence[str], number: int, axis: int) -> Hashable:
+    """The same for all models: a lone outcome may have any name, and several come in any order."""
+    return names[number] if len(names) > 1 else None, axis
 
 
 class Prepared(Protocol):

@@ -1,6 +1,6 @@
 """A PyMC model set to new data: its draws, its densities, and the checks that it follows them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,12 @@ from pmstack.backend import graphs
 from pmstack.backend.fitted import FittedModel
 from pmstack.backend.forward import given_parameters
 from pmstack.backend.graphs import Draws, PerDraw
-from pmstack.backend.inputs import NewInputs, like_old
-from pmstack.backend.new_data import NewData
+from pmstack.backend.inputs import NEW_GROUP, NewInputs, like_old
+from pmstack.backend.new_data import NewData, axis_key
 from pmstack.errors import InputError, first_line
+
+# By name, because the generations of PyTensor and pymc.dims do not all have all of them.
+_INDEXING = {"AdvancedSubtensor", "AdvancedSubtensor1", "Index"}
 
 
 class Resized:
@@ -61,7 +64,9 @@ class Resized:
                 variable.set_value(values)
         for number, like in enumerate(self.fitted.templates):
             for axis, dim in enumerate(like.dims):
-                if (length := self._new_length([dim, (number, axis)])) is not None:
+                if (
+                    length := self._new_length([dim, axis_key(self.fitted.names, number, axis)])
+                ) is not None:
                     self.sizes[like.name][axis].set_value(length + extra)
                     if hasattr(self.model.dim_lengths.get(dim), "set_value"):
                         self.model.dim_lengths[dim].set_value(length + extra)
@@ -81,7 +86,8 @@ class Resized:
         summaries = PerDraw(self.model.value_vars, self._reductions(), interpreted=True)
         outcomes = PerDraw(self.model.value_vars, self.outcomes, interpreted=True)
         first = graphs.some(self.fitted.draws, [0])
-        found = [summaries(first, 1)]
+        indices = PerDraw(self.model.value_vars, self._indices(), interpreted=True)
+        found, old_indices = [summaries(first, 1)], indices(first, 1)
         for extra in (1, 0):
             self._apply(extra)
             try:
@@ -91,11 +97,17 @@ class Resized:
             except IndexError as error:
                 raise InputError(
                     f"the new data hold an index that it has no parameter for "
-                    f"({first_line(error)}). Use only the groups that were fitted."
+                    f"({first_line(error)}). {NEW_GROUP}"
                 ) from error
             except Exception as error:
                 raise self._tied(error) from error
         self.examples = [value[0] for value in values]
+        for old, new in zip(old_indices, indices(first, 1), strict=True):
+            if new.min(initial=0) < 0 <= old.min(initial=0):
+                raise InputError(
+                    "the new data hold a negative index, which would count from the end; pandas "
+                    f"codes an unknown level as -1. {NEW_GROUP}"
+                )
         for old, longer, new in zip(*found, strict=True):
             if old.shape == longer.shape == new.shape and not np.allclose(old, new):
                 raise InputError(
@@ -104,19 +116,29 @@ class Resized:
                     "number, as np.mean(values) is."
                 )
 
-    def _reductions(self) -> list[Any]:
-        """The sums, means and the like over the first axis of anything that follows a new input."""
+    def _following(self, variables: Iterable[Any]) -> list[Any]:
+        """Those that depend on the values of a new input's rows, and on nothing random."""
         inputs = {self.model[name] for name in self.inputs.values if self.inputs.axes(name)}
-        applied = [variable for variable in ancestors(self.outcomes) if variable.owner]
-        shapes = [v for v in applied if isinstance(v.owner.op, Shape | Shape_i)]
+        shapes = [v for v in self._applied() if isinstance(v.owner.op, Shape | Shape_i)]
         return [
             variable
-            for variable in applied
-            if isinstance(variable.owner.op, CAReduce)
-            and 0 in (variable.owner.op.axis or (0,))
-            and not inputs.isdisjoint(ancestors([variable], blockers=shapes))
+            for variable in variables
+            if not inputs.isdisjoint(ancestors([variable], blockers=shapes))
             and not find_rng_nodes([variable])
         ]
+
+    def _applied(self) -> list[Any]:
+        return [variable for variable in ancestors(self.outcomes) if variable.owner]
+
+    def _reductions(self) -> list[Any]:
+        """The sums, means and the like over the new rows."""
+        reduced = [v for v in self._applied() if isinstance(v.owner.op, CAReduce)]
+        return self._following(v for v in reduced if 0 in (v.owner.op.axis or (0,)))
+
+    def _indices(self) -> list[Any]:
+        """The arrays by which the new rows pick their parameters."""
+        picking = [v.owner for v in self._applied() if type(v.owner.op).__name__ in _INDEXING]
+        return self._following(index for node in picking for index in node.inputs[1:])
 
     def _tied(self, error: Exception) -> InputError:
         rows = {size for like in self.fitted.templates for size in like.shape[:1]}
@@ -144,7 +166,7 @@ class Resized:
     def _labelled(self, number: int, values: Array) -> xr.DataArray:
         array = self.fitted.labelled(self.fitted.names[number], values)
         for axis, dim in enumerate(array.dims[: self.fitted.templates[number].ndim]):
-            if self._new_length([dim, (number, axis)]) is not None:
+            if self._new_length([dim, axis_key(self.fitted.names, number, axis)]) is not None:
                 rows = self.new.frame.index if self.new.frame is not None and not axis else None
                 labels = self.new.coords.get(str(dim), rows)
                 labels = np.arange(array.shape[axis]) if labels is None else np.asarray(labels)

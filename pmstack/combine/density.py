@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.adapters import alignment, reading
+from pmstack.adapters import alignment, matching, reading
 from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.fit import Fit
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.held_out import HeldOut
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import Array, Floats
-from pmstack.backend.new_data import NewData
+from pmstack.backend.new_data import NewData, axis_key
+from pmstack.combine import rows
 from pmstack.combine.new_data import prepared
+from pmstack.combine.new_inputs import require_one_order
 from pmstack.combine.shares import Shares
 from pmstack.cv import estimate, log_likelihood
 from pmstack.errors import InputError, about_model
@@ -27,20 +29,24 @@ def from_models(
     shares: Shares, fits: Mapping[str, FitData], new: NewData, observed: Any, seeds: Seeds
 ) -> xr.DataArray:
     """Each model evaluates its own density."""
-    outcomes = _outcomes(fits, new, observed)
-    if outcomes is not None and not new.lengths:  # models without inputs
-        shapes = enumerate(y.shape for y in outcomes)
-        new = replace(new, lengths={(n, 0): shape[0] for n, shape in shapes if shape})
+    if observed is not None:
+        require_one_order({**new.inputs, "observed=": observed})
+    first, outcomes = _outcomes(fits, new, observed)
     layouts, densities = {}, {}
     for name in shares.in_use:
         with about_model(name):
-            arrays = _evaluated(fits[name], new, outcomes, seeds.integer(name))
+            own = outcomes
+            if outcomes is not None and len(outcomes) == len(fits[name].observations.parts):
+                own = [
+                    outcomes[at] for at in matching.pair_variables(first, fits[name].observations)
+                ]
+            arrays = _evaluated(fits[name], new, own, seeds.integer(name))
             layouts[name] = Observations.of(arrays)
             densities[name] = np.concatenate(arrays, axis=None)
             if (undefined := np.isnan(densities[name])).any():
                 where = layouts[name].label(int(np.argmax(undefined)))
                 raise InputError(f"the density of the new data is NaN at {where}. Check that row.")
-    return _mixed(shares, densities, alignment.by_label(layouts))
+    return _mixed(shares, densities, rows.new(layouts))
 
 
 def from_given(
@@ -65,19 +71,11 @@ def from_given(
             else:
                 modelled = log_likelihood.lpd_i(own.densities, own.observations)
             densities[name] = modelled + own.log_jacobian
-    lined_up = alignment.line_up(read)
-    if shares.by_row is not None and any(
-        (np.diff(own) < 0).any() for own in lined_up.order.values()
-    ):
-        raise InputError(
-            "The entries of by_model= list the new observations in different orders, so the "
-            "covariates cannot be matched to them. Put all in the order of the covariates."
-        )
-    return _mixed(shares, densities, lined_up)
+    return _mixed(shares, densities, alignment.line_up(read))
 
 
 def _mixed(shares: Shares, densities: Mapping[str, Floats], lined_up: Alignment) -> xr.DataArray:
-    at = shares.at(lined_up.observations)
+    at = shares.at(lined_up)
     log_density = np.stack([own[lined_up.order[name]] for name, own in densities.items()], axis=-1)
     weights = np.stack([at[name] for name in densities], axis=-1)
     return lined_up.observations.wrap(log_mixture(log_density, weights), "log_density")
@@ -87,6 +85,10 @@ def _evaluated(
     fit: FitData, new: NewData, outcomes: list[Array] | None, seed: int
 ) -> list[xr.DataArray]:
     """One model's pointwise log density of each scored variable, on the outcome's own scale."""
+    if outcomes is not None and not new.lengths:  # no model has inputs
+        names = [str(part.name) for part in fit.observations.parts]
+        sizes = {axis_key(names, at, 0): len(y) for at, y in enumerate(outcomes) if y.ndim}
+        new = replace(new, lengths=sizes)
     model = prepared(fit, new)
     if fit.transform is None:
         return model.log_density(outcomes, seed)
@@ -106,15 +108,21 @@ def _evaluated(
     return arrays
 
 
-def _outcomes(fits: Mapping[str, FitData], new: NewData, observed: Any) -> list[Array] | None:
-    """The new value of each scored variable, on the outcome's own scale."""
-    count = len(next(iter(fits.values())).observations.parts)
+def _outcomes(
+    fits: Mapping[str, FitData], new: NewData, observed: Any
+) -> tuple[Observations, list[Array] | None]:
+    """Some fit's scored variables, and the new value of each on the outcome's own scale."""
+    first = next(iter(fits.values())).observations
     if observed is not None:
-        return [np.asarray(y) for y in (observed if count > 1 else [observed])]
+        given = observed if len(first.parts) > 1 else [observed]
+        if len(given) != len(first.parts):
+            names = [part.name for part in first.parts]
+            raise InputError(f"observed= must be a list with an array for each of {names}.")
+        return first, [np.asarray(y) for y in given]
     for fit in fits.values():
         if fit.model is not None and fit.transform is None:
             options = fit.model.predictor.outcome_names()
             names = [next((n for n in own if n in new.inputs), None) for own in options]
             if None not in names:
-                return [np.asarray(new.inputs[str(name)]) for name in names]
-    return None
+                return fit.observations, [np.asarray(new.inputs[str(name)]) for name in names]
+    return first, None

@@ -5,14 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from pmstack.adapters import alignment
+from pmstack.combine.rows import LineUp
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import about_model
 from pmstack.psis.matrix import batches_of_draws
 
 
-def weighted_mean(shares: Shares, source_of: Callable[[str], Source]) -> xr.DataArray:
+def weighted_mean(
+    shares: Shares, source_of: Callable[[str], Source], line_up: LineUp
+) -> xr.DataArray:
     layouts, means = {}, {}
     for name in shares.in_use or list(shares.average)[:1]:
         with about_model(name):
@@ -21,7 +23,7 @@ def weighted_mean(shares: Shares, source_of: Callable[[str], Source]) -> xr.Data
             for positions in batches_of_draws(count, total.size):
                 total += np.concatenate([a.sum(axis=0) for a in source.take(positions)], axis=None)
         layouts[name], means[name] = source.layout, total / count
-    lined_up = alignment.by_label(layouts)
-    weights = shares.at(lined_up.observations)
+    lined_up = line_up(layouts)
+    weights = shares.at(lined_up)
     terms = [weights[name] * mean[lined_up.order[name]] for name, mean in means.items()]
     return lined_up.observations.wrap(np.sum(terms, axis=0), "mean")

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pmstack import memory, progress
-from pmstack.adapters import alignment
+from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import SAMPLE_DIMS, Array, Mask, Positions
 from pmstack.combine import allocation
+from pmstack.combine.rows import LineUp
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.errors import about_model, require_count
@@ -30,47 +31,31 @@ class Mixed:
 def mix(
     shares: Shares,
     source_of: Callable[[str], Source],
+    line_up: LineUp,
     size: int | None,
     seeds: Seeds,
-    like: Observations | None = None,
 ) -> Mixed:
-    """Draw the mixture. `source_of` is asked only about the models that get a draw.
-
-    The result has the names and order of `like` where the draws can be lined up with it.
-    """
+    """Draw the mixture. `source_of` is asked only about the models that get a draw."""
     sources, counts, size = _open(shares, source_of, size)
-    lined_up = alignment.by_label({name: source.layout for name, source in sources.items()}, like)
-    layout, longest = lined_up.observations, max(map(len, sources))
+    lined_up = line_up({name: source.layout for name, source in sources.items()})
+    layout = lined_up.observations
+    bytes_per_value = 8 * size + 16 * max(counts.values())
+    if shares.by_row is not None:  # each value has its model's name
+        bytes_per_value += (4 * max(map(len, sources)) + 8) * size
     memory.require(
-        (layout.size + 8)
-        * (
-            8 * size
-            + 16 * max(counts.values())
-            + (shares.by_row is not None) * (4 * longest + 8) * size
-        ),
+        (layout.size + 8) * bytes_per_value,
         f"{size:,} mixed draws of {layout.size:,} values",
         "Ask for fewer with draws=, or predict a part of the data at a time.",
     )
-    # Each draw has a turn. Whole draws go to the models in turn; with weights that vary, each
-    # value goes to the model whose weight there spans the turn, so neighbours mostly agree.
-    turn = seeds.rng("shuffle").permutation(size)[:, None]
-    ends = np.cumsum(list(counts.values()))[:, None]
-    if shares.by_row is not None:
-        local = shares.at(layout)
-        cumulative = np.cumsum([local[name] for name in sources], axis=0)
-        ends = np.round(size * cumulative / cumulative[-1])
-    origin = sum((turn >= end).astype(np.int32) for end in ends[:-1]) + np.zeros_like(
-        turn, np.int32
-    )
+    origin = _origins(shares, lined_up, counts, seeds.rng("shuffle").permutation(size))
 
     flat: Array | None = None
     with progress.bar("Mixing", len(sources)) as advance:
         for number, (name, source) in enumerate(sources.items()):
             own: Mask = origin == number
             if (rows := np.flatnonzero(own.any(axis=1))).size:
-                picked = allocation.pick(
-                    source.n_chains, source.n_draws, len(rows), seeds.rng(name)
-                )
+                rng = seeds.rng(name)
+                picked = allocation.pick(source.n_chains, source.n_draws, len(rows), rng)
                 with about_model(name):
                     values = _flat(source.take(picked), lined_up.order[name])
                 flat = np.zeros((size, layout.size), values.dtype) if flat is None else flat
@@ -86,6 +71,23 @@ def mix(
         each = Observations((layout.template.rename("model"),))
         stats = _dataset(np.broadcast_to(names, flat.shape).copy(), each)
     return Mixed(_dataset(flat, layout), stats)
+
+
+def _origins(shares: Shares, lined_up: Alignment, counts: dict[str, int], turn: Positions) -> Array:
+    """The number of the model that gives each draw, (draws, 1), or each value, (draws, values).
+
+    Whole draws go to the models by their `turn`. With weights that vary, each value goes to the
+    model whose weight there spans the turn, so neighbours mostly agree.
+    """
+    ends = np.cumsum(list(counts.values()))[:, None]
+    if shares.by_row is not None:
+        weights = shares.at(lined_up)
+        cumulative = np.cumsum([weights[name] for name in counts], axis=0)
+        ends = np.round(len(turn) * cumulative / cumulative[-1])
+    origin = np.zeros((len(turn), ends.shape[1]), np.int32)
+    for end in ends[:-1]:
+        origin += turn[:, None] >= end
+    return origin
 
 
 def _open(

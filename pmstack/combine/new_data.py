@@ -1,69 +1,24 @@
 """The mixture's predictions for new inputs."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from pmstack.adapters import generations
+from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import as_names
 from pmstack.backend.new_data import NewData, Prepared
-from pmstack.combine import sources
+from pmstack.combine import rows, sources
+from pmstack.combine.means import weighted_mean
 from pmstack.combine.mixture import mix
-from pmstack.combine.predictive import on_outcome_scale
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
-from pmstack.errors import InputError, about_model
+from pmstack.errors import InputError
 from pmstack.seeds import Seeds
-
-
-def read(
-    fits: Mapping[str, FitData],
-    data: Any,
-    coords: Any,
-    redraw: str | Sequence[str],
-    shares: Shares,
-) -> NewData:
-    """Check the names in the user's new data against the models and the weights' covariates."""
-    if not isinstance(data, Mapping | pd.DataFrame):
-        raise InputError(
-            f"The new data are a {type(data).__name__}. Pass a dict from the names of the models' "
-            "pm.Data to new values, or a DataFrame."
-        )
-    frame = data if isinstance(data, pd.DataFrame) else None
-    inputs = {str(name): values for name, values in data.items()}
-    if coords is None and isinstance(data, xr.Dataset):
-        coords = {str(dim): index for dim, index in data.indexes.items()}
-    new = NewData(inputs, frame, coords or {}, tuple(as_names(redraw)))
-    models = {name: fit.model for name, fit in fits.items() if fit.model is not None}
-    if not models:
-        with about_model(next(iter(fits))):
-            next(iter(fits.values())).require_draws()
-        raise InputError("New data need the models. Pass each fit as pmstack.Fit(idata, model).")
-
-    # A formula picks its own columns from a frame, so others may be there too.
-    if frame is None or not any(model.takes_frames for model in models.values()):
-        _require_known(
-            "input",
-            inputs,
-            [set(shares.covariates), *(model.input_names() for model in models.values())],
-        )
-    _require_known("dim", new.coords, [model.dim_names() for model in models.values()])
-    _require_known(
-        "parameter", new.redraw, [set(fits[name].groups["posterior"]) for name in models]
-    )
-    lengths: dict[Hashable, int] = {}
-    for name, model in models.items():
-        with about_model(name):
-            lengths = model.predictor.lengths(new) | lengths
-    if not lengths and shares.by_row is not None:  # models without inputs
-        lengths = {(0, 0): len(shares.by_row)}
-    return replace(new, lengths=lengths)
 
 
 def predict(
@@ -74,17 +29,35 @@ def predict(
     seeds: Seeds,
 ) -> Any:
     """A container with the mixed draws."""
-    mixed = mix(shares, partial(source_of, fits, new, seeds), size, seeds)
+    line_up = rows.stored if new is None else partial(_line_up, fits)
+    mixed = mix(shares, partial(_source_of, fits, new, seeds), line_up, size, seeds)
     groups = {"posterior_predictive": mixed.draws, "sample_stats": mixed.sample_stats}
     return generations.container(groups)
 
 
-def source_of(fits: Mapping[str, FitData], new: NewData | None, seeds: Seeds, name: str) -> Source:
+def mean(shares: Shares, fits: Mapping[str, FitData], new: NewData, seeds: Seeds) -> xr.DataArray:
+    return weighted_mean(shares, partial(_source_of, fits, new, seeds), rows.new)
+
+
+def _line_up(fits: Mapping[str, FitData], layouts: rows.Layouts) -> Alignment:
+    """The draws are on the outcome's own scale, so they take its name where a model has that."""
+    lined_up = rows.new(layouts)
+    plain = [fit.model.names for fit in fits.values() if fit.model and not fit.transform]
+    if not fits[lined_up.reference].transform or not plain:
+        return lined_up
+    parts = lined_up.observations.parts
+    if {part.name for part in parts} == set(plain[0]) or len(parts) != len(plain[0]):
+        return lined_up
+    renamed = tuple(part.rename(name) for part, name in zip(parts, plain[0], strict=True))
+    return replace(lined_up, observations=Observations(renamed))
+
+
+def _source_of(fits: Mapping[str, FitData], new: NewData | None, seeds: Seeds, name: str) -> Source:
     """A model's predictive draws for new data, or without any, its own `predictions`."""
     fit = fits[name]
     fit.require_draws()
     source = _stored(fit) if new is None else _drawn(fit, new, seeds.integer(f"draw {name}"))
-    return on_outcome_scale(fit, source)
+    return sources.on_outcome_scale(fit, source)
 
 
 def _stored(fit: FitData) -> Source:
@@ -113,10 +86,3 @@ def prepared(fit: FitData, new: NewData) -> Prepared:
             "pmstack.Fit(idata, model)."
         )
     return fit.model.predictor.prepare(new)
-
-
-def _require_known(kind: str, given: Any, known: list[set[Any]]) -> None:
-    names = sorted(map(str, set().union(*known)))
-    for name in given:
-        if name not in names:
-            raise InputError(f"No model has the {kind} {name!r}. Choose from {names}.")

@@ -1,13 +1,13 @@
 """The mixed posterior of quantities that the models share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.adapters import generations, matching
+from pmstack.adapters import alignment, generations, matching
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
 from pmstack.arrays import Array, Positions
@@ -40,11 +40,12 @@ def posterior(
         posteriors[name] = fit.groups["posterior"]
     if not var_names:
         raise InputError("var_names is empty. Name the variables to mix.")
-    layout = Observations(tuple(_union(posteriors, name) for name in dict.fromkeys(var_names)))
+    unions = [_union(posteriors, name) for name in dict.fromkeys(var_names)]
+    layout = Observations(tuple(part for part, _ in unions))
     places = {}
     for name, own in posteriors.items():
         with about_model(name):
-            places[name] = [_places(own, part, absent) for part in layout.parts]
+            places[name] = [_places(own, part, by_label, absent) for part, by_label in unions]
 
     def source_of(name: str) -> Source:
         own = posteriors[name]
@@ -54,9 +55,8 @@ def posterior(
             for part, place in zip(layout.parts, places[name], strict=True):
                 values = np.empty((len(positions), 0))
                 if part.name in own:
-                    values = take_draws(own[part.name].variable, positions).reshape(
-                        len(positions), -1
-                    )
+                    values = take_draws(own[part.name].variable, positions)
+                    values = values.reshape(len(positions), -1)
                 if (place < 0).any():
                     values = np.column_stack([values, np.full(len(positions), absent)])
                 arrays.append(values[:, place])
@@ -65,34 +65,36 @@ def posterior(
         whole = sources.stored([next(iter(own.data_vars.values()))])
         return Source(whole.n_chains, whole.n_draws, layout, take)
 
-    mixed = mix(Shares(dict(weights)), source_of, size, seeds)
+    mixed = mix(Shares(dict(weights)), source_of, alignment.by_label, size, seeds)
     return generations.container({"posterior": mixed.draws, "sample_stats": mixed.sample_stats})
 
 
-def _union(posteriors: Mapping[str, xr.Dataset], name: str) -> xr.DataArray:
-    """The variable's layout, with every label that any model has."""
+def _union(posteriors: Mapping[str, xr.Dataset], name: str) -> tuple[xr.DataArray, bool]:
+    """The variable's layout, with every label that any model has; whether it goes by label."""
     parts = [Observations.of([own[name]]).template for own in posteriors.values() if name in own]
     if not parts:
         known = sorted({str(key) for own in posteriors.values() for key in own.data_vars})
         raise InputError(f"No model has the variable {name!r}. Choose from {known}.")
-    first = parts[0]
-    if not all(map(_fully_labelled, parts)) or any(set(p.dims) != set(first.dims) for p in parts):
-        return first
+    first = max(parts, key=lambda part: matching.n_labelled(Observations((part,))))
+    same_dims = all(set(part.dims) == set(first.dims) for part in parts)
+    if not (same_dims and first.ndim and all(_labelled(parts, dim) for dim in first.dims)):
+        return first, False
     coords = {
         dim: pd.Index(np.concatenate([part[dim].values for part in parts])).unique().to_numpy()
         for dim in first.dims
     }
-    return xr.DataArray(np.zeros(list(map(len, coords.values())), bool), coords, first.dims, name)
+    nothing = np.zeros(list(map(len, coords.values())), bool)
+    return xr.DataArray(nothing, coords, first.dims, name), True
 
 
-def _places(own: xr.Dataset, part: xr.DataArray, absent: float | None) -> Positions:
+def _places(own: xr.Dataset, part: xr.DataArray, by_label: bool, absent: float | None) -> Positions:
     """For each element of `part`, its flat position in the model's variable, or −1."""
     if part.name not in own:
         if absent is None:
             raise InputError(f"its posterior has no variable {part.name!r}. {_REMEDY}")
         return np.full(part.size, -1)
     mine = Observations.of([own[part.name]])
-    if not (_fully_labelled(mine.template) and set(mine.template.dims) == set(part.dims)):
+    if not by_label:
         try:
             return matching.match(mine, Observations((part,)), "the others")
         except InputError as error:
@@ -108,6 +110,9 @@ def _places(own: xr.Dataset, part: xr.DataArray, absent: float | None) -> Positi
     return place
 
 
-def _fully_labelled(part: xr.DataArray) -> bool:
-    unique = all(index.is_unique for index in part.indexes.values())
-    return unique and matching.n_labelled(Observations((part,))) == part.ndim > 0
+def _labelled(parts: list[xr.DataArray], dim: Hashable) -> bool:
+    """0, 1, 2, ... count as labels beside other whole numbers, as lags do."""
+    if not all(dim in part.indexes and part.indexes[dim].is_unique for part in parts):
+        return False
+    chosen = [matching.has_labels(part, dim) for part in parts]
+    return all(chosen) or (any(chosen) and all(part[dim].dtype.kind in "iu" for part in parts))

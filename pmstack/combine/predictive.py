@@ -1,18 +1,16 @@
 """The mixture's posterior predictive."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from pmstack.adapters import generations, matching, outcomes
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import Array, Positions
-from pmstack.combine import sources
+from pmstack.combine import rows, sources
+from pmstack.combine.means import weighted_mean
 from pmstack.combine.mixture import mix
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
@@ -21,31 +19,37 @@ from pmstack.seeds import Seeds
 
 
 def posterior_predictive(
-    shares: Shares, fits: Mapping[str, FitData], size: int | None, seeds: Seeds
+    shares: Shares, fits: Mapping[str, FitData], stacked: FitData, size: int | None, seeds: Seeds
 ) -> Any:
-    """A container with the mixed draws, the observed data, and each draw's model."""
-    observed = _observed_data(fits)
-    like = None if observed is None else Observations.of(list(observed.data_vars.values()))
-    mixed = mix(shares, partial(source_of, fits, seeds), size, seeds, like)
+    """A container with the mixed draws, the observed data, and each draw's model.
+
+    `stacked` is the fit that the others were lined up with.
+    """
+    observed = _observed_data(fits.values())
+    mixed = mix(shares, partial(_source_of, fits, seeds), _line_up(stacked, observed), size, seeds)
     groups = {"posterior_predictive": mixed.draws, "sample_stats": mixed.sample_stats}
     if observed is not None:
         groups["observed_data"] = observed
     return generations.container(groups)
 
 
-def on_outcome_scale(fit: FitData, source: Source) -> Source:
-    """Undo the fit's transform in every draw."""
-    transform = fit.transform
-    if transform is None:
-        return source
-
-    def take(positions: Positions) -> list[Array]:
-        return [np.asarray(transform.inverse(values)) for values in source.take(positions)]
-
-    return replace(source, take=take)
+def mean(
+    shares: Shares, fits: Mapping[str, FitData], stacked: FitData, seeds: Seeds
+) -> xr.DataArray:
+    line_up = _line_up(stacked, _observed_data(fits.values()))
+    return weighted_mean(shares, partial(_source_of, fits, seeds), line_up)
 
 
-def source_of(fits: Mapping[str, FitData], seeds: Seeds, name: str) -> Source:
+def _line_up(stacked: FitData, observed: xr.Dataset | None) -> rows.LineUp:
+    own = _layout(_observed_data([stacked])) or stacked.observations
+    return partial(rows.fitted, own, _layout(observed))
+
+
+def _layout(observed: xr.Dataset | None) -> Observations | None:
+    return None if observed is None else Observations.of(list(observed.data_vars.values()))
+
+
+def _source_of(fits: Mapping[str, FitData], seeds: Seeds, name: str) -> Source:
     """A model's predictive draws at the data that it was fitted to."""
     fit = fits[name]
     fit.require_draws()
@@ -59,12 +63,12 @@ def source_of(fits: Mapping[str, FitData], seeds: Seeds, name: str) -> Source:
             "extend_inferencedata=True), or pass pmstack.Fit(idata, model). In Stan, name "
             "them y_rep."
         )
-    return on_outcome_scale(fit, source)
+    return sources.on_outcome_scale(fit, source)
 
 
-def _observed_data(fits: Mapping[str, FitData]) -> xr.Dataset | None:
+def _observed_data(fits: Iterable[FitData]) -> xr.Dataset | None:
     """On the outcome's own scale, from the best labelled fit that has them."""
-    holders = [fit for fit in fits.values() if fit.observed is not None]
+    holders = [fit for fit in fits if fit.observed is not None and fit.groups]
     if not holders:
         return None
     fit = max(holders, key=lambda fit: (matching.n_labelled(fit.observations), not fit.transform))

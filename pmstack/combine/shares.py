@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pmstack.adapters import matching
+from pmstack.adapters import labels, matching
 from pmstack.adapters.alignment import Alignment
 from pmstack.adapters.observations import Observations
-from pmstack.arrays import Floats
+from pmstack.arrays import Floats, Positions
 from pmstack.errors import InputError
-from pmstack.methods.covariates import as_frame
+from pmstack.methods.covariates import as_frame, has_index
 from pmstack.methods.interface import Weights
 from pmstack.methods.local import LocalWeights
 
@@ -23,16 +24,18 @@ class Shares:
     ----------
     average : dict
         By model name.
+    local : LocalWeights or None
+        Set where the weights vary, as are those below.
     by_row : (rows, models) array or None
         In the order of `average`.
-    labels : Observations or None
-        Of the rows, where they are the fitted observations. New rows go by position.
+    labels : Observations, Index or None
+        Of the rows: the fitted observations, or the index of the new covariates.
     """
 
     average: dict[str, float]
-    by_row: Floats | None = None
-    labels: Observations | None = None
     local: LocalWeights | None = None
+    by_row: Floats | None = None
+    labels: Observations | pd.Index | None = None
 
     @classmethod
     def of(cls, names: list[str], found: Weights, fitted: Alignment) -> "Shares":
@@ -40,7 +43,7 @@ class Shares:
         average = dict(zip(names, found.values.tolist(), strict=True))
         if found.local is None:
             return cls(average)
-        return cls(average, found.local.fitted, fitted.observations, found.local)
+        return cls(average, found.local, found.local.fitted, fitted.observations)
 
     @property
     def in_use(self) -> list[str]:
@@ -60,34 +63,54 @@ class Shares:
             covariates = {
                 name: np.asarray(given[name]) for name in self.covariates if name in given
             }
-        weights = self.local.at(as_frame(covariates, self.covariates))
-        return replace(self, by_row=weights, labels=None)
+        frame = as_frame(covariates, self.covariates)
+        index = frame.index if has_index(covariates) else None
+        return replace(self, by_row=self.local.at(frame), labels=index)
 
-    def at(self, layout: Observations) -> dict[str, Floats]:
+    def at(self, lined_up: Alignment) -> dict[str, Floats]:
         """Each model's weight for every element of an outcome, or one weight for all."""
         if self.by_row is None:
             return {name: np.array(weight) for name, weight in self.average.items()}
-        rows = np.arange(len(self.by_row))
-        if self.labels is not None:
-            # The values of a vector outcome lie along its last dims, and share their row.
-            parts = [
-                part.isel(dict.fromkeys(part.dims[own.ndim :], 0), drop=True)
-                if part.size > own.size
-                else part
-                for part, own in zip(layout.parts, self.labels.parts, strict=False)
-            ]
-            whole = len(layout.parts) != len(self.labels.parts)
-            scored = layout if whole else Observations(tuple(parts))
-            widths = [a.size // b.size for a, b in zip(layout.parts, scored.parts, strict=True)]
-            rows = matching.match(self.labels, scored, "the predictions")
-            rows = np.repeat(rows, np.repeat(widths, np.diff(scored.offsets)))
-        elif len(rows) != layout.size:
-            if any(part.shape[:1] != rows.shape for part in layout.parts):
-                raise InputError(
-                    f"The covariates have {len(rows)} rows, but the predictions have shape "
-                    f"{layout.parts[0].shape}. Give one row for each."
-                )
-            rows = np.concatenate(
-                [np.repeat(rows, part.size // len(rows)) for part in layout.parts]
-            )
+        if isinstance(self.labels, Observations):
+            rows = _fitted_rows(self.labels, lined_up.observations)
+        else:
+            rows = _new_rows(self.labels, len(self.by_row), lined_up)
         return dict(zip(self.average, self.by_row[rows].T, strict=True))
+
+
+def _fitted_rows(fitted: Observations, layout: Observations) -> Positions:
+    """The values of a vector outcome lie along its last dims, and share their row."""
+    scored = layout
+    if len(layout.parts) == len(fitted.parts):
+        parts = (
+            part.isel(dict.fromkeys(part.dims[own.ndim :], 0), drop=True)
+            if part.size > own.size
+            else part
+            for part, own in zip(layout.parts, fitted.parts, strict=True)
+        )
+        scored = Observations(tuple(parts))
+    widths = [a.size // b.size for a, b in zip(layout.parts, scored.parts, strict=True)]
+    rows = matching.match(fitted, scored, "the predictions")
+    return np.repeat(rows, np.repeat(widths, np.diff(scored.offsets)))
+
+
+def _new_rows(index: pd.Index | None, count: int, lined_up: Alignment) -> Positions:
+    layout = lined_up.observations
+    if (
+        index is not None
+        and (rows := labels.rows_by_index(index, layout, "covariates")) is not None
+    ):
+        return rows
+    if not lined_up.in_step and layout.template.ndim == len(layout.parts) == 1:
+        raise InputError(
+            "The models list the new rows in different orders, so the covariates cannot go by "
+            "position. Pass them as a DataFrame with the rows' labels as its index."
+        )
+    if count == layout.size:
+        return np.arange(count)
+    if any(part.shape[:1] != (count,) for part in layout.parts):
+        raise InputError(
+            f"The covariates have {count} rows, but the predictions have shape "
+            f"{layout.parts[0].shape}. Give one row for each."
+        )
+    return np.concatenate([np.arange(count).repeat(part.size // count) for part in layout.parts])

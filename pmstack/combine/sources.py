@@ -1,10 +1,11 @@
 """Where one model's share of the mixed draws comes from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
 
 from pmstack.adapters import outcomes
@@ -65,6 +66,18 @@ def replicated(model: "BoundModel", seed: int) -> Source:
 
     layout = Observations.of(list(model.observed_data().data_vars.values()))
     return Source(fitted.n_chains, fitted.n_draws // fitted.n_chains, layout, take)
+
+
+def on_outcome_scale(fit: FitData, source: Source) -> Source:
+    """Undo the fit's transform in every draw."""
+    transform = fit.transform
+    if transform is None:
+        return source
+
+    def take(positions: Positions) -> list[Array]:
+        return [np.asarray(transform.inverse(values)) for values in source.take(positions)]
+
+    return replace(source, take=take)
 
 
 def _take(arrays: list[xr.DataArray], positions: Positions) -> list[Array]:

@@ -20,6 +20,7 @@ from pmstack.logs import log_sum_exp
 from pmstack.psis import pareto, plain
 
 _SAFE_MCSE = 0.05
+_FLOOR = -1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Sample:
     @cached_property
     def joint(self) -> Floats:
         # Finite, so that a power of 0 can multiply it.
-        return np.maximum(self.log_likelihood.sum(axis=1), -1e100)
+        return np.maximum(self.log_likelihood.sum(axis=1), _FLOOR)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def estimate(samples: Sequence[Sample]) -> Bridged:
         lengths = pareto.tail_length(len(terms), np.ones(len(doubtful)))
         pareto_k = plain.smooth(terms[:, doubtful].T, lengths)[1]
         mcse[doubtful[pareto_k > pareto.k_threshold(len(terms))]] = np.inf
-    return Bridged(log_density, mcse)
+    ruled_out = log_density < -np.sqrt(-_FLOOR)  # by every draw of the refit
+    return Bridged(np.where(ruled_out, -np.inf, log_density), np.where(ruled_out, np.inf, mcse))
 
 
 def overlap(low: Sample, high: Sample) -> float:

@@ -27,10 +27,12 @@ class Entry:
     @classmethod
     def of(cls, fit: FitData, seeds: Seeds, work: Hashable) -> "Entry":
         """`work` tells what is held out, and from which draws."""
-        owner, key = owner_of(fit), (work, repr(fit.given.sample_kwargs), seeds.number)
+        owner = owner_of(fit)
+        # A bound method is made anew at each look-up, but its object and its function last.
+        owner, function = getattr(owner, "__self__", owner), getattr(owner, "__func__", None)
+        key = work, function, repr(fit.given.sample_kwargs), seeds.number
         try:
-            # A bound method is made anew at each look-up, but its object lasts.
-            return cls(_pages.setdefault(getattr(owner, "__self__", owner), {}), key)
+            return cls(_pages.setdefault(owner, {}), key)
         except TypeError:  # it has no hash or no weak reference, so nothing can be kept
             return cls({}, key)
 

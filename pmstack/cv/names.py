@@ -6,7 +6,7 @@ from pmstack.cv.kfold import KFold
 from pmstack.cv.loo import LOO
 from pmstack.cv.scheme import Scheme
 from pmstack.cv.waic import WAIC
-from pmstack.errors import InputError
+from pmstack.errors import unknown
 
 SCHEMES: dict[str, Callable[[], Scheme]] = {"loo": LOO, "kfold": KFold, "waic": WAIC}
 
@@ -16,7 +16,4 @@ def resolve(cv: str | Scheme) -> Scheme:
         return cv
     if isinstance(cv, str) and cv.lower() in SCHEMES:
         return SCHEMES[cv.lower()]()
-    raise InputError(
-        f"cv={cv!r} is not known. Use one of {list(SCHEMES)}, or an instance of a class in "
-        "pmstack.cv."
-    )
+    raise unknown("cv", cv, SCHEMES, Scheme)

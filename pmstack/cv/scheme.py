@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pmstack.cv import repairs
 from pmstack.cv.estimate import Estimate, as_given
 from pmstack.cv.journal import Entry
 from pmstack.cv.repairs import Job
-from pmstack.errors import about_model
+from pmstack.errors import InputError, about_model
 from pmstack.psis.matrix import Matrix
 from pmstack.seeds import Seeds
 
@@ -80,6 +81,10 @@ def cross_validate(
             else:
                 plans[name] = scheme.plan(Study(name, fit.densities, fits, alignment, seeds))
 
+    estimates = {
+        name: finished[name] if name in finished else plans[name].estimate for name in fits
+    }
+    _require_same_units(estimates, alignment)
     jobs = [(plan.estimate, job) for plan in plans.values() for job in plan.jobs]
     entries = [entry for plan in plans.values() for entry in plan.entries]
     repairs.carry_out(jobs, scheme.executor, entries)
@@ -89,4 +94,19 @@ def cross_validate(
             log_jacobian = np.array([log_jacobian[own].sum() for own in plan.estimate.members])
         plan.estimate.elpd_i += log_jacobian
         plan.estimate.lpd += float(np.sum(log_jacobian))
-    return {name: finished[name] if name in finished else plans[name].estimate for name in fits}
+    return estimates
+
+
+def _require_same_units(estimates: Mapping[str, Estimate], alignment: Alignment) -> None:
+    """A finished estimate may be of other groups, or another horizon, under the same labels."""
+    units = {}
+    for name, estimate in estimates.items():
+        if estimate.members is not None:
+            shared = np.argsort(alignment.order[name])
+            units[name] = [sorted(shared[own].tolist()) for own in estimate.members]
+    for first, name in pairwise(units):
+        if units[name] != units[first]:
+            raise InputError(
+                f"Model {name!r}: it scores other sets of observations than {first!r}, so their "
+                "densities cannot be compared. Stack the fits themselves, under one cv=."
+            )

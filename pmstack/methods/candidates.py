@@ -28,12 +28,17 @@ class Inputs:
     terms: dict[str, Array] = field(default_factory=dict)
 
     def observed(self) -> Floats:
+        if any(estimate.members is not None for estimate in self.estimates.values()):
+            raise InputError(
+                "This sets predictions against single observations, and this stack scores groups "
+                "or stretches of time. Use cv='loo' or 'kfold'."
+            )
         for name, fit in self.fits.items():
-            if fit.observed is not None and self.estimates[name].members is None:
+            if fit.observed is not None:
                 return fit.observed[self.alignment.order[name]]
         raise InputError(
-            "This method scores predictions against each observed value, and no fit has those. "
-            "Pass fits with an observed_data group, cross-validated by cv='loo' or 'kfold'."
+            "This sets predictions against the observed values, and no fit has those. Pass fits "
+            "with an observed_data group."
         )
 
     def predictives(self, rows: Positions) -> Iterator[tuple[Floats, list[Predictive]]]:

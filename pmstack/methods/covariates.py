@@ -1,6 +1,6 @@
 """From the user's table of covariates to the features that varying weights are linear in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +26,7 @@ class Covariate:
 
     @classmethod
     def of(cls, name: str, column: pd.Series) -> "Covariate":
-        if column.dtype.kind not in "iufM":
+        if column.dtype.kind not in "iuf" and not holds_dates(column):
             return cls(name, tuple(sorted(set(_texts(name, column)))))
         values = _numbers(name, column)
         return cls(name, None, float(np.median(values)), float(values.std()) or 1.0)
@@ -37,6 +37,8 @@ class Covariate:
 
     def features(self, column: pd.Series) -> Floats:
         if self.levels is not None:
+            if set(self.levels) <= {"False", "True"} and column.isin([0, 1]).all():
+                column = column.astype(bool)
             codes = pd.Index(self.levels).get_indexer(_texts(self.name, column))
             return (codes[:, None] % self.width == np.arange(self.width)).astype(float)
         z = (_numbers(self.name, column) - self.centre) / self.scale
@@ -66,6 +68,16 @@ def as_frame(covariates: Any, needed: Sequence[str] = ()) -> pd.DataFrame:
     return frame
 
 
+def has_index(covariates: Any) -> bool:
+    """Whether the user's rows have an index, and not just the one that `as_frame` makes up."""
+    columns = covariates.values() if isinstance(covariates, Mapping) else [covariates]
+    return any(isinstance(column, pd.Series | pd.DataFrame) for column in columns)
+
+
+def holds_dates(values: Any) -> bool:
+    return pd.api.types.infer_dtype(values) in ("datetime64", "datetime")
+
+
 def _texts(name: str, column: pd.Series) -> list[str]:
     _require_complete(name, column.isna().to_numpy(), column)
     # 3 and 3.0 are one level: a column of whole numbers easily turns into floats.
@@ -73,7 +85,7 @@ def _texts(name: str, column: pd.Series) -> list[str]:
 
 
 def _numbers(name: str, column: pd.Series) -> Floats:
-    if column.dtype.kind == "M":
+    if holds_dates(column):
         column = (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
     values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     _require_complete(name, ~np.isfinite(values), column)

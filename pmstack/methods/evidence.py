@@ -54,6 +54,15 @@ def _from_smc(fit: FitData) -> tuple[float, float] | None:
     stats = fit.groups.get("sample_stats")
     if stats is None or "log_marginal_likelihood" not in stats:
         return None
+    observed = (
+        fit.groups.get("observed_data", ()) if fit.model is None else fit.model.observed_names
+    )
+    scored = [part.name for part in fit.observations.parts]
+    if others := [name for name in observed if name not in scored and len(observed) > len(scored)]:
+        raise InputError(
+            f"its marginal likelihood from SMC covers {others} too, which are not scored. Add "
+            "them to var_name. Or pass Fit(..., log_evidence=)."
+        )
     # PyMC stores a value for each stage of each chain, all NaN but the last; ragged as objects.
     cells = stats["log_marginal_likelihood"].values.ravel()
     values = np.concatenate([np.ravel(np.asarray(cell, dtype=float)) for cell in cells])

@@ -1,6 +1,6 @@
 """Bayesian hierarchical stacking (Yao, Pirš, Vehtari and Gelman, 2022)."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pmstack.adapters import generations, labels
 from pmstack.arrays import Floats
 from pmstack.errors import InputError, require_count, require_positive
 from pmstack.methods.candidates import Candidates
-from pmstack.methods.covariates import Covariate, as_frame, design
+from pmstack.methods.covariates import Covariate, as_frame, design, has_index
 from pmstack.methods.interface import Method, Weights
 from pmstack.methods.local import LocalWeights, weight_blocks
 from pmstack.methods.scores.log_score import relative_density
@@ -43,8 +43,10 @@ class HierarchicalStacking(Method):
     _: KW_ONLY
     scale: float = 1.0
     draws: int = 500
+    _indexed: bool = field(init=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_indexed", has_index(self.covariates))
         object.__setattr__(self, "covariates", as_frame(self.covariates).copy())
         require_positive("scale", self.scale)
         require_count("draws", self.draws, 50)
@@ -82,8 +84,9 @@ class HierarchicalStacking(Method):
                 "HierarchicalStacking weights single observations. Use cv='loo' or 'kfold'."
             )
         numbers = pd.Series(np.arange(len(self.covariates)), self.covariates.index)
+        given = numbers if self._indexed else numbers.to_numpy()
         return self.covariates.iloc[
-            labels.resolve(numbers, "covariates", inputs.fits, inputs.alignment)
+            labels.resolve(given, "covariates", inputs.fits, inputs.alignment)
         ]
 
     def _sample(

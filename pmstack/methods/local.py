@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pmstack.arrays import Array, Floats
+from pmstack.errors import InputError
 from pmstack.methods.by_score import softmax
-from pmstack.methods.covariates import Covariate, design
+from pmstack.methods.covariates import Covariate, design, holds_dates
 
 _BLOCK_ELEMENTS = 1 << 21
 
@@ -39,6 +40,12 @@ class LocalWeights:
 
     def at(self, frame: pd.DataFrame) -> Floats:
         """The posterior mean of the weights, (rows, models)."""
+        for name, fitted in self.columns.items():
+            if holds_dates(fitted) != holds_dates(frame[name]):
+                raise InputError(
+                    f"The covariate {name!r} holds dates in only one of the fitted and the new "
+                    "rows. Give it the same type in both."
+                )
         blocks = weight_blocks(design(self.covariates, frame), self.coefficients)
         return np.concatenate([weights.mean(axis=0) for _, weights in blocks])
 

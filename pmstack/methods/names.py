@@ -1,6 +1,7 @@
 """The strings that stand for a method with its defaults."""
 
-from pmstack.errors import InputError
+from pmstack.adapters.fit import Fit
+from pmstack.errors import InputError, unknown
 from pmstack.methods import (
     AIC,
     BMA,
@@ -39,10 +40,9 @@ def resolve(method: str | Method) -> Method:
         name = method.lower().replace("bb-pseudo-bma", "pseudo-bma+")
         if name in METHODS:
             return METHODS[name]
-    raise InputError(
-        f"method={method!r} is not known. Use one of {list(METHODS)}, or an instance of a "
-        "subclass of pmstack.methods.Method."
-    )
+    elif hasattr(method, "to_netcdf") or isinstance(method, Fit):
+        raise InputError("The second argument is the method. Pass all fits in one dict or list.")
+    raise unknown("method", method, METHODS, Method)
 
 
 def is_quick(method: Method) -> bool:

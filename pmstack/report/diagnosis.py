@@ -88,12 +88,8 @@ def _interchangeable(summary: Summary) -> list[str]:
 def _gain(summary: Summary, score: Score | None) -> list[str]:
     best = summary.ranking[0]
     if score is None:
-        gains = summary.gains()
-        gain, se, how = (
-            float(gains.sum()),
-            standard_error(gains),
-            "on the data that chose the weights",
-        )
+        gains, how = summary.gains(), "on the data that chose the weights"
+        gain, se = float(gains.sum()), standard_error(gains)
     else:
         gain, se, how = score.elpd_diff, score.dse, "with the weights cross-validated"
     name = summary.names[best]
@@ -101,13 +97,15 @@ def _gain(summary: Summary, score: Score | None) -> list[str]:
         return []
     if summary.weights[best] > 1 - 1e-6:
         return [f"The mixture is just the best single model, {name!r}."]
-    if abs(gain) <= max(2 * se, _NOTABLE_GAIN):
+    if abs(gain) <= 2 * se:
         verdict = "That is within the noise."
+    elif abs(gain) <= _NOTABLE_GAIN:
+        verdict = "That is too little to count."
     elif gain < 0:
         verdict = "That is a clear loss."
     else:
         verdict = "That figure is optimistic." if score is None else "That is a clear gain."
     return [
-        f"Against the best single model, {name!r}, the mixture's elpd is {gain:+z.1f} "
-        f"(se {se:.1f}) {how}. {verdict}"
+        f"The mixture's elpd is {abs(gain):.1f} {'lower' if gain < 0 else 'higher'} (se {se:.1f}) "
+        f"than that of the best single model, {name!r}, {how}. {verdict}"
     ]

@@ -1,10 +1,13 @@
 """What in the estimates should not be trusted, and what to do about it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 
 import numpy as np
 
+from pmstack.cv import LOO, WAIC
 from pmstack.cv.estimate import Estimate
+from pmstack.cv.scheme import Scheme
 from pmstack.report.summary import Summary
 from pmstack.report.words import counted, unit_of
 
@@ -38,7 +41,33 @@ def concerns(estimates: Mapping[str | None, Estimate]) -> list[str]:
 
 def stack_concerns(summary: Summary) -> list[str]:
     """`concerns`, and those of the weighting method."""
-    return concerns(dict(summary.estimates.items())) + list(summary.found.concerns)
+    own = concerns(dict(summary.estimates.items()))
+    return [*own, *_other_folds(summary), *summary.found.concerns]
+
+
+def unused(scheme: Scheme, estimates: Iterable[Estimate]) -> list[str]:
+    """For a `cv=` that had nothing to do. The default is silent, so that any can be reweighted."""
+    same = isinstance(scheme, WAIC) and all(estimate.scheme == "waic" for estimate in estimates)
+    if same or isinstance(scheme, LOO):
+        return []
+    return [
+        f"cv= ({type(scheme).__name__}) was not used, because every model came with its held-out "
+        "densities. Pass the fits themselves, or leave cv= out."
+    ]
+
+
+def _other_folds(summary: Summary) -> list[str]:
+    folds = {}
+    for name, estimate in summary.estimates.items():
+        if estimate.scheme == "kfold" and estimate.refits:
+            shared = np.argsort(summary.alignment.order[name])
+            folds[name] = {frozenset(shared[refit.holdout].tolist()) for refit in estimate.refits}
+    return [
+        f"Model {name!r}: its folds are not those of {first!r}, which can favour either. Stack "
+        "the fits themselves, under one cv=."
+        for first, name in pairwise(folds)
+        if folds[name] != folds[first]
+    ][:1]
 
 
 def _unreliable(estimate: Estimate) -> list[str]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import xarray as xr
 
 from pmstack.arrays import Floats
@@ -37,13 +38,15 @@ class Score:
     @classmethod
     def of(cls, elpd_i: Floats, summary: Summary) -> "Score":
         best = summary.ranking[0]
-        gains = elpd_i - summary.log_density[:, best]
+        with np.errstate(invalid="ignore"):  # the best model may rule points out too
+            gains = elpd_i - summary.log_density[:, best]
+            elpd_diff = float(gains.sum())
         return cls(
             float(elpd_i.sum()),
             standard_error(elpd_i),
             summary.alignment.observations.wrap(elpd_i, "elpd_i"),
             summary.names[best],
-            float(gains.sum()),
+            elpd_diff,
             standard_error(gains),
             float(summary.mixture().sum()),
         )

@@ -11,7 +11,7 @@ from pmstack.errors import InputError, about_model
 from pmstack.store.reading import Saved
 
 
-def with_fits(saved: Saved, given: dict[str, Fit]) -> Saved:
+def with_fits(saved: Saved, given: dict[str, Fit | FitData]) -> Saved:
     """Put fits in the place of their stubs, if they are the ones that were stacked."""
     fits = dict(saved.inputs.fits)
     for name, fit in given.items():
@@ -19,9 +19,11 @@ def with_fits(saved: Saved, given: dict[str, Fit]) -> Saved:
             raise InputError(f"The saved stack has no model {name!r}, only {list(fits)}.")
         stub = fits[name]
         names = [str(part.name) for part in stub.observations.parts]
-        if fit.log_evidence is None:
-            fit = replace(fit, log_evidence=stub.given.log_evidence)
-        fits[name] = reading.read(fit, name, None if names == ["None"] else names)
+        if isinstance(fit, Fit):
+            if fit.log_evidence is None:
+                fit = replace(fit, log_evidence=stub.given.log_evidence)
+            fit = reading.read(fit, name, None if names == ["None"] else names)
+        fits[name] = fit
         with about_model(name):
             _require_same(fits[name], stub)
     return replace(saved, inputs=replace(saved.inputs, fits=fits))

@@ -73,6 +73,10 @@ def _plain(label: Any) -> Any:
         return {"date": label.isoformat()}
     if isinstance(label, pd.Period):
         return {"period": str(label), "freq": label.freqstr}
+    if isinstance(label, pd.Interval):
+        return {"interval": _plain((label.left, label.right)), "closed": label.closed}
+    if isinstance(label, bytes):
+        return {"bytes": label.hex()}
     if isinstance(label, np.generic):
         return _plain(label.item())
     return label if isinstance(label, str | int | float | None) else str(label)
@@ -87,5 +91,9 @@ def _rich(plain: Any) -> Any:
         return datetime.date.fromisoformat(plain["date"])
     if "period" in plain:
         return pd.Period(plain["period"], plain["freq"])
+    if "interval" in plain:
+        return pd.Interval(*_rich(plain["interval"]), closed=plain["closed"])
+    if "bytes" in plain:
+        return bytes.fromhex(plain["bytes"])
     time = pd.Timestamp(plain["time"])
     return time.tz_convert(plain["zone"]) if "/" in plain["zone"] else time

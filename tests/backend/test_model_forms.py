@@ -281,30 +281,59 @@ def test_bambi_with_group_effects():
     assert draws["__obs__"].values.tolist() == list("vwxyz")
     mean = full.predict(fit, data=new, inplace=False).posterior["mu"].mean(("chain", "draw"))
     np.testing.assert_allclose(draws.mean(("chain", "draw")), mean, atol=0.08)
-    with pytest.raises(pmstack.InputError, match="redraw"):
+    with pytest.raises(pmstack.InputError, match=r"redraw=\['1\|g'\]"):
         result.predict(new.assign(g="d"))
     assert (
         result.predict(new.assign(g="d"), redraw="1|g", draws=9).posterior_predictive["y"].size
         == 45
     )
-    with pytest.raises(pmstack.InputError, match="every column"):
+    with pytest.raises(pmstack.InputError, match="also needs the input 'x'"):
         result.predict(new.drop(columns="x"))
+
+
+def rough_bambi(formula, data, family, transform=None):
+    model = bmb.Model(formula, data, family=family)
+    options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
+    fit = model.fit(
+        20, 10, inference_method="pymc", nuts={"max_treedepth": 2}, random_seed=0, **options
+    )
+    return pmstack.Fit(fit, model, transform=transform)
 
 
 @pytest.mark.parametrize(("response", "family"), [("k['b']", "bernoulli"), ("k", "categorical")])
 def test_bambi_scores_new_rows_that_lack_some_levels(interpreted, response, family):
     data = pd.DataFrame({"x": X + 5, "k": list("abc" * 4 if family == "categorical" else "ab" * 6)})
-    model = bmb.Model(f"{response} ~ x", data, family=family)
-    options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
-    fit = model.fit(
-        20, 10, inference_method="pymc", nuts={"max_treedepth": 2}, random_seed=0, **options
-    )
+    fit = rough_bambi(f"{response} ~ x", data, family)
     with pytest.warns(pmstack.ReliabilityWarning):
-        result = pmstack.stack([pmstack.Fit(fit, model)], cv=pmstack.cv.LOO(max_refits=0))
-    theirs = model.compute_log_likelihood(fit, inplace=False).log_likelihood["k"].values
+        result = pmstack.stack([fit], cv=pmstack.cv.LOO(max_refits=0))
+    theirs = fit.model.compute_log_likelihood(fit.data, inplace=False).log_likelihood["k"].values
     rows = (data["k"] == "b").to_numpy()
     expected = np.log(np.exp(theirs).mean(axis=(0, 1)))
     np.testing.assert_allclose(result.log_density(data[rows]), expected[rows])
     assert result.elpd["model_1"].p + result.elpd["model_1"].elpd == pytest.approx(expected.sum())
     with pytest.raises(pmstack.InputError, match="a level that was fitted"):
         result.log_density(data.assign(k="z"))
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+def test_bambi_takes_no_missing_input_or_broken_count_and_knows_its_columns(interpreted):
+    data = pd.DataFrame({"x": X, "n": np.arange(N), "site": list("abc" * 4)})
+    cv = pmstack.cv.LeaveGroupOut("site", max_refits=0)
+    result = pmstack.stack([rough_bambi("n ~ x", data, "poisson")], cv=cv)
+    assert result.elpd["model_1"].elpd_i["site"].values.tolist() == list("abc")
+    with pytest.raises(pmstack.InputError, match="'x' has no value in row 1"):
+        result.predict_mean(pd.DataFrame({"x": [0, np.nan]}))
+    with pytest.raises(pmstack.InputError, match="cannot keep"):
+        result.log_density(pd.DataFrame({"x": [0.0], "n": [2.5]}))
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+def test_bambi_scores_the_given_outcome_under_a_function_in_its_formula(interpreted):
+    data = pd.DataFrame({"x": X, "y": np.exp(Y)})
+    fit = rough_bambi("np.log(y) ~ x", data, "gaussian", "log")
+    result = pmstack.stack([fit], cv=pmstack.cv.LOO(max_refits=0))
+    draws = {name: fit.data.posterior[name].values.T for name in ("Intercept", "x", "sigma")}
+    median = np.exp(draws["Intercept"] + draws["x"] * X)
+    exact = np.log(stats.lognorm.pdf(data["y"], draws["sigma"], scale=median).mean(axis=0))
+    for new in (data[["x"]], data.assign(y=1.0)):
+        np.testing.assert_allclose(result.log_density(new, data["y"]), exact, rtol=1e-6)

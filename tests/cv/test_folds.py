@@ -134,3 +134,55 @@ def test_mixed_schemes_are_pointed_out():
 def test_bad_input(scheme, message):
     with pytest.raises(InputError, match=message):
         pmstack.stack([FIT], cv=scheme())
+
+
+def test_a_finished_estimate_must_hold_out_the_same_things():
+    def fit():
+        return Fit(FIT, refit=MODEL.hook())
+
+    by_site = folds_of(KFold(folds=SITE))[1]
+    pmstack.stack([by_site, fit()], cv=KFold(folds=SITE))
+    with pytest.warns(pmstack.ReliabilityWarning, match="folds are not those of 'model_1'"):
+        pmstack.stack([by_site, fit()], cv=KFold(6))
+    with pytest.warns(pmstack.ReliabilityWarning, match=r"cv= \(LeaveGroupOut\) was not used"):
+        pmstack.stack([by_site], cv=LeaveGroupOut(SITE))
+
+    grouped = pmstack.stack([fit()], cv=LeaveGroupOut(SITE)).elpd["model_1"]
+    pmstack.stack([grouped, fit()], cv=LeaveGroupOut(SITE))
+    with pytest.raises(InputError, match="Model 'model_2': it scores other sets"):
+        pmstack.stack([grouped, fit()], cv=LeaveGroupOut(SITE[::-1]))
+
+
+def test_another_method_of_the_same_object_gets_no_kept_refit():
+    class Runner:
+        def broken(self, holdout):
+            if 23 in holdout:
+                raise OSError("disk full")
+            return MODEL.hook()(holdout)
+
+        def mended(self, holdout):
+            return MODEL.hook(calls=calls)(holdout)
+
+    runner, calls = Runner(), []
+    with pytest.raises(pmstack.PmstackError, match="disk full"):
+        pmstack.stack([Fit(FIT, refit=runner.broken)], cv=KFold(folds=SITE))
+    pmstack.stack([Fit(FIT, refit=runner.mended)], cv=KFold(folds=SITE))
+    assert len(calls) == 6
+
+
+def test_a_point_that_its_refit_rules_out_has_density_zero():
+    def refit(holdout):
+        return np.where(holdout == 0, -np.inf, MODEL.hook()(holdout))
+
+    fits = [Fit(FIT, refit=refit), Fit(FIT, refit=MODEL.hook())]
+    with pytest.warns(pmstack.ReliabilityWarning, match="density 0"):
+        found = pmstack.stack(fits, cv=KFold(folds=SITE)).elpd["model_1"]
+    assert found.elpd_i[0] == -np.inf
+    assert not found.reliable[0]
+    assert np.isfinite(found.elpd_i[1:]).all()
+
+
+def test_an_index_of_row_numbers_beside_shuffled_ones_is_in_doubt():
+    fit = Fit(MODEL.fit(labels=np.arange(24)[::-1]), refit=MODEL.hook())
+    with pytest.raises(InputError, match=r"folds= has the index 0, 1, 2.*in doubt"):
+        pmstack.stack([fit], cv=KFold(folds=pd.Series(SITE)))

@@ -9,6 +9,7 @@ import pmstack
 from pmstack import Fit, InputError
 from pmstack.adapters.generations import container
 from pmstack.methods import HierarchicalStacking
+from pmstack.methods.covariates import Covariate
 
 
 def simulate(n, seed, varies=True):
@@ -94,14 +95,37 @@ def test_mixing_and_new_data_use_each_points_own_weights(switching):
     np.testing.assert_allclose(result.log_density(new), expected)
     given = pd.DataFrame(stats.norm.logpdf(new[["y"]], [-2, 2]), list("pqr"), list(result.elpd))
     np.testing.assert_allclose(result.log_density(by_model=given, covariates=new), expected)
+    by_model, labelled = {**given, "right": given["right"][::-1]}, new.set_axis(given.index)[::-1]
+    np.testing.assert_allclose(result.log_density(by_model=by_model, covariates=labelled), expected)
     with pytest.raises(InputError, match="different orders"):
-        result.log_density(by_model={**given, "right": given["right"][::-1]}, covariates=new)
+        result.log_density(by_model=by_model, covariates=new)
     inputs = new[["x", "site"]]
     means = result.predict(inputs).posterior_predictive["y"].mean(("chain", "draw"))
     np.testing.assert_allclose(means, weights @ [-2, 2], atol=0.15)
     np.testing.assert_allclose(result.predict_mean(inputs), weights @ [-2, 2], atol=0.15)
     with pytest.raises(InputError, match=r"vary with \['site'\]"):
         result.predict(new[["x"]])
+
+
+def test_plain_covariates_go_by_position_whatever_the_labels():
+    frame, _, log_density = simulate(20, 0)
+    held_out = pd.DataFrame(log_density[:, :1], np.random.default_rng(0).permutation(20))
+    result = pmstack.stack(held_out, HierarchicalStacking({"x": frame["x"].to_numpy()}))
+    np.testing.assert_array_equal(
+        result.plot.weights("x").collections[0].get_offsets()[:, 0], frame["x"]
+    )
+    with pytest.raises(InputError, match="in doubt"):
+        pmstack.stack(held_out, HierarchicalStacking(frame))
+
+
+def test_new_covariates_must_mean_what_the_fitted_ones_do():
+    days = pd.date_range("2020-01-01", periods=4, tz="UTC")
+    flags = pd.Series([True, False, True, False])
+    np.testing.assert_array_equal(*map(Covariate.of("on", flags).features, (flags, 1 * flags)))
+    result = pmstack.stack([-np.ones(4)], HierarchicalStacking({"day": days}))
+    assert result.weights_at({"day": np.asarray(days)}).shape == (4, 1)
+    with pytest.raises(InputError, match="'day' holds dates in only one"):
+        result.weights_at({"day": [2020]})
 
 
 def test_it_is_saved_and_plotted(switching, tmp_path):

@@ -88,13 +88,15 @@ def test_the_diagnosis():
     log_p = a["log_likelihood"]["y"]
     text = words(pmstack.stack({"a": a, "b": b, "twin": log_p * 1.001}))
     assert "'a' and 'twin' are interchangeable" in text
-    assert "within the noise" in text
+    assert "than that of the best single model, 'a'," in text
+    assert "too little to count" in text
     assert "not the probability that it is true" in text
     assert "effective parameter" not in text
 
     halves = pd.DataFrame(np.where(np.repeat(np.eye(2), 50, axis=0), 0, -5.0))
     assert "clear gain" in words(pmstack.stack(halves))
     assert "interchangeable" not in words(pmstack.stack(halves))
+    assert "within the noise" in words(pmstack.stack(halves[48:52]))
 
 
 @pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")

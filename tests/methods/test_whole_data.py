@@ -9,7 +9,7 @@ from pmstack import Fit, InputError
 from pmstack.adapters.generations import container
 from pmstack.methods import AIC, BMA, ReferencePseudoBMA
 from tests.fitting import fitted_regression, regression_model
-from tests.truth import Regression, changed, rivals, run_r
+from tests.truth import Regression, changed, groups, rivals, run_r
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
 
@@ -86,6 +86,11 @@ def test_an_smc_fit_brings_its_own():
     found, mcse = evidence(smc)
     assert abs(found - truth) < 0.05
     assert 0 < mcse < 0.05
+
+    parts = groups(smc)
+    parts["observed_data"] = parts["observed_data"].assign(other=("row", [1.0, 2]))
+    with pytest.raises(InputError, match=r"SMC covers \['other'\] too"):
+        evidence(container(parts))
 
 
 def test_given_evidence_priors_transforms_and_selection():

@@ -114,3 +114,14 @@ def test_a_loaded_stack_and_held_out_densities_plot_what_they_can(tmp_path):
     assert "25 of 60" in many.plot.weights().get_xlabel()
     with pytest.raises(InputError, match="no k̂"):
         many.plot.khat()
+
+
+def test_a_point_far_below_the_rest_is_marked_at_the_edge():
+    held_out = pd.DataFrame(np.random.default_rng(0).normal(-1, 0.2, (60, 2)))
+    held_out.loc[7] = [-40, -2]
+    ax = pmstack.stack(held_out).plot.pointwise()
+    assert any(text.startswith("off the scale, down to -3") for text in legend(ax))
+    (marks,) = (line for line in ax.lines if line.get_marker() == "v" and len(line.get_xdata()))
+    ((x, y),) = marks.get_xydata()
+    assert x == 7
+    assert -5 < ax.get_ylim()[0] < y

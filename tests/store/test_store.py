@@ -69,6 +69,8 @@ def test_a_stack_comes_back_whole(tmp_path, method):
         pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)]),
         pd.Index([1, "two", 3.5], name="a/b"),
         pd.Index([True, False, True]),
+        pd.interval_range(0.0, 1.5, 3),
+        pd.Index([b"a", b"\xff", b"c"]),
     ],
     ids=lambda index: str(index.dtype),
 )
@@ -79,6 +81,18 @@ def test_labels_of_any_kind(tmp_path, index):
     )
     assert found.name == expected.name
     assert found.tolist() == expected.tolist()
+
+
+def test_an_elpd_can_be_handed_back_as_it_was_stacked(tmp_path):
+    a, b = rivals().values()
+    fits = {"a": pmstack.loo(a), "b": b}
+    result = pmstack.stack(fits, random_seed=1)
+    loaded = reloaded(result, tmp_path, fits=fits)
+    xr.testing.assert_identical(
+        *(one.posterior_predictive(9).posterior_predictive["y"] for one in (loaded, result))
+    )
+    with pytest.raises(InputError, match="not the fit that was stacked"):
+        reloaded(result, tmp_path, fits={"a": pmstack.loo(b)})
 
 
 def test_groups_and_refits_are_kept(tmp_path):

@@ -70,6 +70,8 @@ class Plots:
     def pointwise(self, x: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """Where each model wins: its held-out log density less the mixture's, with a local mean.
 
+        Points far below the rest are drawn as triangles at the lower edge.
+
         Parameters
         ----------
         x : str or array, optional

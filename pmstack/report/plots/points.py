@@ -1,10 +1,10 @@
 """Plots with a mark for each observation."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmstack.arrays import Array
+from pmstack.arrays import Array, Floats
 from pmstack.errors import InputError
 from pmstack.report.plots.style import Canvas, bins_of, literal
 from pmstack.report.words import unit_of
@@ -69,30 +69,32 @@ def pointwise(canvas: Canvas, x: Array, name: str) -> "Axes":
     centres = [places[own].mean() for own in bins]
     with np.errstate(invalid="ignore"):
         gains = summary.log_density - summary.mixture()[:, None]
+    floor = _floor(gains[:, canvas.coloured])
+    below, lowest = gains < floor, np.nanmin(gains[:, canvas.coloured])
     gains[~np.isfinite(gains)] = np.nan
     ax.axhline(0, color=canvas.ink, lw=0.6)
     for rank, model in enumerate(canvas.coloured):
         colour, own_gains = canvas.colour(model), gains[:, model]
         shift = 0.6 * ((rank + 0.5) / len(canvas.coloured) - 0.5) * categorical
-        ax.scatter(
-            places + shift,
-            own_gains,
-            _size(n),
-            colour,
-            alpha=0.45 if n < 500 else 0.15,
-            lw=0,
-            rasterized=n > 2000,
-        )
+        style: dict[str, Any] = {"alpha": 0.45 if n < 500 else 0.15, "rasterized": n > 2000}
+        ax.scatter(places + shift, own_gains, _size(n), colour, lw=0, **style)
+        ax.plot(places[below[:, model]] + shift, [floor] * below[:, model].sum(), "v", color=colour)
         means = [own_gains[own].mean() for own in bins]
         style = {"ls": "", "marker": "_", "ms": 12, "mew": 2.5} if categorical else {"lw": 2}
         canvas.key(
             canvas.name(model), ax.plot(np.add(centres, shift), means, color=colour, **style)[0]
         )
-    # A few very bad predictions would flatten all the rest.
-    low, high = np.nanquantile(gains[:, canvas.coloured], [0.02, 1])
-    if high > low:
-        ax.set_ylim(max(ax.get_ylim()[0], low - 0.3 * (high - low)), high + 0.08 * (high - low))
+    if below[:, canvas.coloured].any():
+        canvas.key(f"off the scale, down to {lowest:.3g}", ax.plot([], "v", color=canvas.ink)[0])
+        high = np.nanmax(gains[:, canvas.coloured])
+        ax.set_ylim(floor - 0.04 * (high - floor), high + 0.08 * (high - floor))
     return canvas.finish(literal(name), "log density less the mixture's")
+
+
+def _floor(gains: Floats) -> float:
+    """Where to cut the plot off: a few very bad predictions would flatten all the rest."""
+    low, high = np.quantile(gains[np.isfinite(gains)], [0.02, 1])
+    return float(low - 0.3 * (high - low or 1))
 
 
 def weights(canvas: Canvas, x: Array, name: str) -> "Axes":

@@ -1,0 +1,82 @@
+"""Check the user's new data against all the models, before any is set to them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pmstack.adapters.fit_data import FitData
+from pmstack.arrays import as_names
+from pmstack.backend.new_data import NewData, axis_key
+from pmstack.combine.shares import Shares
+from pmstack.errors import InputError, about_model
+
+
+def read(
+    fits: Mapping[str, FitData],
+    data: Any,
+    coords: Any,
+    redraw: str | Sequence[str],
+    shares: Shares,
+) -> NewData:
+    """Check the names in the user's new data against the models and the weights' covariates."""
+    if not isinstance(data, Mapping | pd.DataFrame):
+        raise InputError(
+            f"The new data are a {type(data).__name__}. Pass a dict from the names of the models' "
+            "pm.Data to new values, or a DataFrame."
+        )
+    frame = data if isinstance(data, pd.DataFrame) else None
+    inputs = {str(name): values for name, values in data.items()}
+    if coords is None and isinstance(data, xr.Dataset):
+        coords = {str(dim): index for dim, index in data.indexes.items()}
+    new = NewData(inputs, frame, coords or {}, tuple(as_names(redraw)))
+    models = {name: fit.model for name, fit in fits.items() if fit.model is not None}
+    if not models:
+        with about_model(next(iter(fits))):
+            next(iter(fits.values())).require_draws()
+        raise InputError("New data need the models. Pass each fit as pmstack.Fit(idata, model).")
+
+    # A formula picks its own columns from a frame, so others may be there too.
+    if frame is None or not any(model.takes_frames for model in models.values()):
+        known = [set(shares.covariates), *(model.input_names() for model in models.values())]
+        _require_known("input", inputs, known, " log_density takes the outcome as observed=.")
+    _require_known("dim", new.coords, [model.dim_names() for model in models.values()])
+    parameters = [set(fits[name].groups["posterior"]) for name in models]
+    _require_known("parameter", new.redraw, parameters)
+    if frame is None:
+        require_one_order(inputs)
+    lengths: dict[Hashable, int] = {}
+    for name, model in models.items():
+        with about_model(name):
+            lengths = model.predictor.lengths(new) | lengths
+    if not lengths and shares.by_row is not None:  # models without inputs
+        lengths = {axis_key(next(iter(models.values())).names, 0, 0): len(shares.by_row)}
+    return replace(new, lengths=lengths)
+
+
+def require_one_order(columns: Mapping[str, Any]) -> None:
+    """New rows go by position, so labelled inputs must not list the same rows in two orders."""
+    indexes = {name: _row_labels(values) for name, values in columns.items()}
+    labelled = [(name, index) for name, index in indexes.items() if index is not None]
+    for (name, index), (other, theirs) in combinations(labelled, 2):
+        if not index.equals(theirs) and len(index) == len(theirs) and set(index) == set(theirs):
+            raise InputError(
+                f"The new {name!r} and {other!r} have the same labels in different orders. Put "
+                "them in one order, or pass plain arrays."
+            )
+
+
+def _row_labels(values: Any) -> pd.Index | None:
+    if isinstance(values, xr.DataArray):
+        return values.indexes.get(values.dims[0]) if values.ndim == 1 else None
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+
+
+def _require_known(kind: str, given: Any, known: list[set[Any]], hint: str = "") -> None:
+    names = sorted(map(str, set().union(*known)))
+    for name in given:
+        if name not in names:
+            raise InputError(f"No model has the {kind} {name!r}. Choose from {names}.{hint}")

@@ -8,23 +8,23 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - Getting started: index.md
-  - Coming from ArviZ or R: coming-from.md
-  - Choosing a method: methods.md
-  - High k̂: high-k.md
-  - New data: new-data.md
-  - Reports, plots and saving: results.md
-  - Varying weights: hierarchical.md
-  - Time series: time-series.md
-  - Slow and approximate fits: without-refits.md
-  - Large data: large-data.md
-  - The command line: command-line.md
-  - Inputs, errors and limits: inputs.md
-  - Performance: performance.md
-  - The paper's results: paper.md
-  - How it works: internals.md
-  - Contributing: contributing.md
-  - Reference: reference.md
+  - index.md
+  - coming-from.md
+  - inputs.md
+  - methods.md
+  - high-k.md
+  - new-data.md
+  - results.md
+  - hierarchical.md
+  - time-series.md
+  - without-refits.md
+  - large-data.md
+  - command-line.md
+  - performance.md
+  - paper.md
+  - internals.md
+  - contributing.md
+  - reference.md
 plugins:
   - search
   - mkdocstrings:

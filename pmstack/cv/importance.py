@@ -30,11 +30,26 @@ def psis_estimate(
 
     estimate.lpd = float(lpd_i.sum())
     estimate.reliable = estimate.pareto_k <= estimate.k_threshold
+    if _is_saturated(estimate, lpd_i):
+        estimate.notes.append(
+            "it follows each point so closely that even those with a low k̂ may be scored too high. "
+            "Use cv='kfold', or stronger priors."
+        )
     if matrix.n_draws < FEW_DRAWS and np.any(estimate.pareto_k != 0):
         estimate.notes.append(
             f"{matrix.n_draws} draws are too few for PSIS to be trusted. Sample 1000 or more."
         )
     return estimate
+
+
+def _is_saturated(estimate: Estimate, lpd_i: Floats) -> bool:
+    """Whether many points are flagged, and the rest have over one effective parameter each.
+
+    All their ratios then have heavy tails, and those that pass do so by the luck of the draws.
+    """
+    passed = estimate.reliable & np.isfinite(lpd_i)
+    many_flagged = np.mean(~estimate.reliable) >= 0.2
+    return bool(many_flagged and np.sum(lpd_i[passed] - estimate.elpd_i[passed]) > passed.sum())
 
 
 def _with_zero_density(estimate: Estimate, position: int, log_p: Floats, r_eff: Floats) -> None:

@@ -1,3 +1,4 @@
+import exact
 import numpy as np
 import pytest
 import xarray as xr
@@ -91,3 +92,17 @@ def test_an_elpd_stands_for_its_fit():
     assert again.posterior_predictive(10).posterior_predictive["y"].shape == (1, 10, 40)
     with pytest.raises(InputError, match="transform= comes too late"):
         pmstack.stack([pmstack.Fit(first.elpd["a"], transform="log")])
+
+
+@pytest.mark.parametrize(("n_inputs", "saturated"), [(30, True), (12, False)])
+def test_a_model_that_can_pass_through_every_point_is_pointed_out(n_inputs, saturated):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(5, 1, (20, n_inputs)), rng.normal(size=20)
+    model = exact.Regression(X, y, rng)
+    with pytest.warns(pmstack.ReliabilityWarning) as caught:
+        found = pmstack.loo(model.sample())
+    assert ("even those with a low k̂" in str(caught[0].message)) == saturated
+
+    rest = [exact.Regression(X, y, rng, without=[i]).log_evidence for i in range(20)]
+    errors = (found.elpd_i - (model.log_evidence - np.array(rest)))[found.reliable]
+    assert (errors.mean() > 1) == saturated

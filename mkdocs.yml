@@ -3,7 +3,10 @@ site_description: Stacking of Bayesian predictive distributions, for PyMC and Ar
 theme:
   name: readthedocs
   highlightjs: false
-extra_css: [tables.css]
+extra_css: [theme.css]
+markdown_extensions:
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
 validation:
   anchors: warn
   omitted_files: warn

@@ -30,11 +30,8 @@ def stack_chains(
     the modes by how well they predict; `Stack.posterior` then gives the reweighted draws. The
     models are named ``chain_0``, ``chain_1``, ... Nothing is refitted, as a refit may change mode.
 
-    Parameters
-    ----------
-    fit : Fit, or anything with chains that `Fit` takes as `data`
-    method, var_name, random_seed, progressbar
-        As for `stack`.
+    `fit` is a `Fit`, or anything with chains that it takes as `data`. The other arguments are
+    those of `stack`.
     """
     whole = as_fit(fit)
     with about_model(None):

@@ -35,18 +35,15 @@ def compare(
     """``stack(...).table()``, to be called in place of `az.compare`.
 
     The table has the columns, index and signs of the installed ArviZ, and `az.plot_compare` takes
-    it. The keywords of both generations of ArviZ work under either.
+    it. It has the arguments of `stack`, and those of both generations of ArviZ under either:
+    `compare_dict`, `ic` and `seed` stand for `fits`, `cv` and `random_seed`, and `b_samples` and
+    `alpha` are the `draws` and `alpha` of `pmstack.methods.PseudoBMAPlus`.
 
     Parameters
     ----------
-    fits, method, cv, var_name, random_seed, progressbar
-        As for `stack`.
-    compare_dict, ic, seed
-        ArviZ's names for `fits`, `cv` and `random_seed`.
-    b_samples, alpha : optional
-        The `draws` and `alpha` of `pmstack.methods.PseudoBMAPlus`.
-    scale : {"log", "negative_log", "deviance"}, optional
-    reference : optional
+    scale : str, optional
+        Of the elpd columns: ``"log"``, the default, ``"negative_log"`` or ``"deviance"``.
+    reference : str, optional
         The model that ``elpd_diff`` is measured from. Default: the best.
     round_to : int or str, optional
         A number of decimals, or significant digits as in ``"2g"``; ``"auto"`` is two decimals.

@@ -109,13 +109,14 @@ def loo(
 ) -> Elpd:
     """Leave-one-out cross-validation of one model by PSIS, refitted where that is unreliable.
 
+    `r_eff`, `max_refits`, `moment_match` and `threads` are as for `pmstack.cv.LOO`.
+
     Parameters
     ----------
-    fit : Fit, or anything that `Fit` takes as `data`
+    fit : Fit
+        Or anything that it takes as `data`.
     var_name : str or list of str, optional
         Which observed variables to score, where there are several.
-    r_eff, max_refits, moment_match, threads
-        As for `pmstack.cv.LOO`.
     random_seed : int or Generator, optional
         For the refits.
     progressbar : bool

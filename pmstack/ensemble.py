@@ -145,7 +145,7 @@ class Stack:
         covariates: Any = None,
         random_seed: Seed = None,
     ) -> Any:
-        """As `posterior_predictive`, for new inputs of any length.
+        """As `posterior_predictive`, with its `draws` and `random_seed`, for new inputs.
 
         Parameters
         ----------
@@ -156,11 +156,9 @@ class Stack:
             Labels for the new rows, by dim.
         redraw : str or sequence of str
             Parameters that have a value for each row, to be drawn from their priors for the new
-            rows. For Bambi, naming a group-specific term allows groups that were not fitted.
+            rows; or the groups' effects, to predict for a group that was not fitted.
         covariates : DataFrame, optional
             For weights that vary, the new rows' covariates. Default: taken from `data` by name.
-        draws, random_seed
-            As for `posterior_predictive`.
         """
         shares = self._shares().for_rows(data, covariates)
         new = None if data is None else new_inputs.read(self._fits, data, coords, redraw, shares)
@@ -180,10 +178,12 @@ class Stack:
     ) -> xr.DataArray:
         """The mixture's log predictive density of each new observation.
 
+        The arguments that are not listed here are those of `predict`.
+
         Parameters
         ----------
-        data, coords, redraw, covariates, random_seed
-            As for `predict`. `data` may hold the outcome too, under the observed variable's name.
+        data : mapping or DataFrame, optional
+            As for `predict`. It may hold the outcome too, under the observed variable's name.
         observed : array, optional
             The new outcome, on its own scale whatever the models' transforms. A list of arrays
             where several variables are scored.
@@ -237,14 +237,15 @@ class Stack:
     ) -> Any:
         """The mixed posterior of quantities that mean the same in every model.
 
+        `draws` and `random_seed` are as for `posterior_predictive`.
+
         Parameters
         ----------
         var_names : str or sequence of str
+            Variables of the fits' posteriors.
         absent : float, optional
             The value of a variable, or of a labelled element of one, in a model that lacks it: 0
             for a coefficient. Without it, that is an error.
-        draws, random_seed
-            As for `posterior_predictive`.
 
         Returns
         -------

@@ -19,6 +19,7 @@ def load(path: str | os.PathLike[str], fits: Any = None) -> Stack:
     Parameters
     ----------
     path : str or path
+        Of the netCDF file.
     fits : mapping or list, optional
         The fits that were stacked, or those of them that have weight. Mixing and predicting need
         their draws, which the file does not hold.

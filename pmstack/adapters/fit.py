@@ -21,10 +21,11 @@ class Fit:
         fit lacks, and predicts on new data. It is never changed.
     var_name : str or list of str, optional
         Which observed variable to score. A list joins several end to end.
-    transform : {"log", "log1p", "sqrt"} or tuple of functions, optional
-        Says that the model describes this function of the outcome. The Jacobian is added and
-        predictions are mapped back. Your own is ``(forward, inverse)``, which is differentiated
-        numerically, or ``(forward, inverse, log_jacobian)``, the last a function of the outcome.
+    transform : str or tuple of functions, optional
+        Says that the model describes this function of the outcome: ``"log"``, ``"log1p"``,
+        ``"sqrt"``, or your own. The Jacobian is added and predictions are mapped back. Your own
+        is ``(forward, inverse)``, which is differentiated numerically, or
+        ``(forward, inverse, log_jacobian)``, the last a function of the outcome.
     refit : callable or arviz.SamplingWrapper, optional
         ``refit(holdout)`` gets integer positions in this fit's flattened (C order) observations,
         fits without them, and returns their log likelihood, ``(draws, len(holdout))``, or an

@@ -27,8 +27,7 @@ class LeaveGroupOut(Scheme):
     Parameters
     ----------
     groups
-        A label for every observation, in the order of the first fit, or the name of a dim, a
-        coord or a variable in ``constant_data``.
+        A label for every observation, in the order of the first fit, or a name as for `KFold`.
     max_refits : int
         The most refits for each model, spent on the highest k̂ first.
     executor : optional

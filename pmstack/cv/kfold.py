@@ -21,9 +21,9 @@ class KFold(Scheme):
     """Refit once for each fold, and score each observation by the fit that left its fold out.
 
     All models get the same folds. Each of `stratify`, `groups` and `folds` is a label for every
-    observation, in the order of the first fit, or the name of a dim, a coord or a variable in
-    ``constant_data``. Give at most one; with none the folds are random, and change
-    only with `random_seed`.
+    observation, in the order of the first fit, or the name of a dim, a coord, a variable in
+    ``constant_data`` or a column of a Bambi model's data. Give at most one; with none the folds
+    are random, and change only with `random_seed`.
 
     Parameters
     ----------

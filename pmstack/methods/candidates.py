@@ -62,11 +62,12 @@ class Inputs:
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """The models to be weighted, with their observations lined up.
+    """The models to be weighted, with their observations lined up. pmstack makes it for `Method`.
 
     Attributes
     ----------
     names : tuple of str
+        In the order given.
     log_density : (obs, models) array
         Held-out log densities; ``-inf`` where a model rules an observation out.
     counts : (obs,) array

@@ -21,6 +21,7 @@ class Weights:
     Attributes
     ----------
     values : (models,) array
+        The weights.
     gap : float
         For an optimiser, a bound on the mean score that other weights could still gain.
     on_simplex : bool
@@ -43,7 +44,10 @@ class Weights:
 
 
 class Method(ABC):
-    """A way to weight models. Subclass it and write `weigh`.
+    """A way to weight models. Subclass it and write ``weigh(self, candidates, rng)``.
+
+    That gets `Candidates` and a NumPy Generator. It returns `Weights`, or just one weight for each
+    model, in the order of ``candidates.names``.
 
     Attributes
     ----------

@@ -21,8 +21,9 @@ class Stacking(Method):
 
     Parameters
     ----------
-    score : {"log", "crps", "energy", "quadratic", "dawid-sebastiani"} or callable
-        A proper scoring rule. All but the log score need predictive draws and observed data.
+    score : str or callable
+        A proper scoring rule: ``"log"``, ``"crps"``, ``"energy"``, ``"quadratic"`` or
+        ``"dawid-sebastiani"``. All but the log score need predictive draws and observed data.
         Your own is ``score(draws, weights, observed)``: it gets the mixture as weighted draws,
         both (obs, draws), and the outcomes, (obs,), and returns (obs,) scores, higher for better.
         For vector outcomes `draws` and `observed` have one more axis at the end.

@@ -20,8 +20,9 @@ class StackingOfMeans(Method):
 
     Parameters
     ----------
-    constraint : {"simplex", "non-negative", "free"}
-        Off the simplex the weights give point predictions, `Stack.predict_mean`, and no mixture.
+    constraint : str
+        ``"simplex"``, ``"non-negative"`` or ``"free"``. Off the simplex the weights give point
+        predictions, `Stack.predict_mean`, and no mixture.
     bayesian : bool
         Take the posterior mean over the simplex under ``y ~ N(Σ w m, σ²)``, with flat priors on w
         and σ, as Yao et al. (2018) do where the means leave the weights unidentified.

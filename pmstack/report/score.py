@@ -16,13 +16,19 @@ class Score:
 
     Attributes
     ----------
-    elpd, se : float
+    elpd : float
+        The sum of `elpd_i`.
+    se : float
+        Its standard error.
     elpd_i : DataArray
+        The mixture's held-out log density of each observation.
     best_model : str
         The single model with the highest elpd. That figure is itself a little optimistic, so the
         comparison leans against the mixture.
-    elpd_diff, dse : float
-        The mixture's elpd less the best model's, and its standard error.
+    elpd_diff : float
+        The mixture's elpd less the best model's.
+    dse : float
+        Its standard error.
     elpd_in_sample : float
         Under the weights that were chosen on these same observations: too high.
     """

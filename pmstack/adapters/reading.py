@@ -1,6 +1,6 @@
 """From a `Fit` to its `FitData`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 def read(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
     """Open a fit and check what can be checked without reading its draws."""
     with about_model(name):
+        _require_evidence(fit.log_evidence)
         transform = transforms.resolve(fit.transform)
         wanted = fit.var_name or var_name
         content, paths = open_data(fit.data, wanted)
@@ -62,6 +63,13 @@ def read(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
             model,
             tuple(paths),
         )
+
+
+def _require_evidence(value: Any) -> None:
+    if value is None:
+        return
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not value < np.inf:
+        raise InputError(f"log_evidence={value!r} is not a log marginal likelihood. Pass a number.")
 
 
 def _bind(fit: Fit, groups: Groups, var_name: VarName) -> "BoundModel":

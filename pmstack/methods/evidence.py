@@ -43,11 +43,7 @@ def of(candidates: Candidates) -> Evidence:
 
 def _given(fit: FitData) -> tuple[float, float] | None:
     value = fit.given.log_evidence
-    if value is None:
-        return None
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not value < np.inf:
-        raise InputError(f"log_evidence={value!r} is not a log marginal likelihood. Pass a number.")
-    return float(value), np.nan
+    return None if value is None else (float(value), np.nan)
 
 
 def _from_smc(fit: FitData) -> tuple[float, float] | None:

@@ -185,3 +185,9 @@ def test_waic_against_r():
     elpd_i, p_i = run_r("waic(x)$pointwise[, 1:2]", x=x).reshape(2, -1)
     np.testing.assert_allclose(found.elpd_i, elpd_i, rtol=0, atol=1e-10)
     np.testing.assert_array_equal(found.reliable, p_i <= 0.4)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, "-3", np.array([1.0, 2.0])], ids=str)
+def test_evidence_that_is_no_number_is_refused_whatever_the_method(value):
+    with pytest.raises(InputError, match=r"Model 'm': log_evidence=.* Pass a number"):
+        pmstack.stack({"m": Fit(-np.ones(3), log_evidence=value)})

@@ -4,12 +4,11 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pmstack.arrays import Array
 from pmstack.backend.fitted import FittedModel
-from pmstack.backend.new_data import NewData, axis_key
+from pmstack.backend.new_data import NewData, axis_key, indexes_of
 from pmstack.errors import InputError
 
 NEW_GROUP = (
@@ -27,9 +26,8 @@ class NewInputs:
         self.old |= {rv.name: fitted.observed(rv.name) for rv in fitted.model.observed_RVs}
         self.values: dict[str, Array] = {}
         for name in sorted(set(new.inputs) & set(self.old)):
-            self.values[name] = like_old(
-                name, self._laid_out(name, new.inputs[name]), self.old[name]
-            )
+            values = self._laid_out(name, new.inputs[name])
+            self.values[name] = like_old(name, values, self.old[name])
         self._require_fitted_labels()
 
     def _laid_out(self, name: str, given: Any) -> Array:
@@ -38,7 +36,7 @@ class NewInputs:
         if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
             given = given.transpose(*dims)
         values = np.asarray(given)
-        for axis, (dim, found) in enumerate(zip(dims, _indexes(given), strict=False)):
+        for axis, (dim, found) in enumerate(zip(dims, indexes_of(given), strict=False)):
             labels = self.fitted.labels(dim)
             if axis in self.axes(name) or labels is None or found is None or found.equals(labels):
                 continue
@@ -55,12 +53,11 @@ class NewInputs:
     def _require_fitted_labels(self) -> None:
         """A parameter's dim keeps its labels, whatever `coords` says."""
         own = {dim for like in self.fitted.templates for dim in like.dims}
-        for dim in set(self.coords) - own:
+        named = self.fitted.model.named_vars_to_dims
+        of_parameters = {dim for name in self.fitted.draws for dim in named.get(name, ())}
+        for dim in of_parameters.intersection(self.coords) - own:
             labels = self.fitted.labels(dim)
-            indexed = any(
-                dim in self.fitted.model.named_vars_to_dims.get(n, ()) for n in self.fitted.draws
-            )
-            if indexed and labels is not None and list(self.coords[dim]) != list(labels):
+            if labels is not None and list(self.coords[dim]) != list(labels):
                 raise InputError(
                     f"coords= relabels {dim!r}, whose parameters were fitted under their own "
                     f"labels. Leave it out, and index {dim!r} as in the fit. {NEW_GROUP}"
@@ -74,14 +71,11 @@ class NewInputs:
         for number, like in enumerate(self.fitted.templates):
             by_name = input_name in named and like.name in named
             for axis, (dim, size) in enumerate(like.sizes.items()):
+                keys = [dim, axis_key(self.fitted.names, number, axis)]
                 if by_name and dim in dims:
-                    found.setdefault(dims.index(dim), []).extend(
-                        [dim, axis_key(self.fitted.names, number, axis)]
-                    )
+                    found.setdefault(dims.index(dim), []).extend(keys)
                 elif not by_name and self.old[input_name].shape[axis : axis + 1] == (size,):
-                    found.setdefault(axis, []).extend(
-                        [dim, axis_key(self.fitted.names, number, axis)]
-                    )
+                    found.setdefault(axis, []).extend(keys)
         return found
 
     def lengths(self) -> dict[Hashable, int]:
@@ -104,13 +98,6 @@ class NewInputs:
                     "all the same number, at least one."
                 )
         return {key: length for key, (length, _) in found.items()}
-
-
-def _indexes(given: Any) -> list[pd.Index | None]:
-    """The labels along each axis, as far as it has any."""
-    if isinstance(given, xr.DataArray):
-        return [given.indexes.get(dim) for dim in given.dims]
-    return list(given.axes) if isinstance(given, pd.Series | pd.DataFrame) else []
 
 
 def like_old(name: str, values: Array, old: Array) -> Array:

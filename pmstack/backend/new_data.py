@@ -40,6 +40,13 @@ def axis_key(names: Sequence[str], number: int, axis: int) -> Hashable:
     return names[number] if len(names) > 1 else None, axis
 
 
+def indexes_of(values: Any) -> list[pd.Index | None]:
+    """An input's labels along each axis; an empty list for a plain array."""
+    if isinstance(values, xr.DataArray):
+        return [values.indexes.get(dim) for dim in values.dims]
+    return list(values.axes) if isinstance(values, pd.Series | pd.DataFrame) else []
+
+
 class Prepared(Protocol):
     """A model that is set to new data. Lists have an item for each scored variable."""
 

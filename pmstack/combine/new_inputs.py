@@ -10,7 +10,7 @@ import xarray as xr
 
 from pmstack.adapters.fit_data import FitData
 from pmstack.arrays import as_names
-from pmstack.backend.new_data import NewData, axis_key
+from pmstack.backend.new_data import NewData, axis_key, indexes_of
 from pmstack.combine.shares import Shares
 from pmstack.errors import InputError, about_model
 
@@ -46,7 +46,7 @@ def read(
     _require_known("dim", new.coords, [model.dim_names() for model in models.values()])
     parameters = [set(fits[name].groups["posterior"]) for name in models]
     _require_known("parameter", new.redraw, parameters)
-    if frame is None:
+    if frame is None and not isinstance(data, xr.Dataset):
         require_one_order(inputs)
     lengths: dict[Hashable, int] = {}
     for name, model in models.items():
@@ -59,20 +59,18 @@ def read(
 
 def require_one_order(columns: Mapping[str, Any]) -> None:
     """New rows go by position, so labelled inputs must not list the same rows in two orders."""
-    indexes = {name: _row_labels(values) for name, values in columns.items()}
-    labelled = [(name, index) for name, index in indexes.items() if index is not None]
+    labelled = [
+        (name, index)
+        for name, values in columns.items()
+        for index in indexes_of(values)[:1]
+        if index is not None
+    ]
     for (name, index), (other, theirs) in combinations(labelled, 2):
         if not index.equals(theirs) and len(index) == len(theirs) and set(index) == set(theirs):
             raise InputError(
                 f"The new {name!r} and {other!r} have the same labels in different orders. Put "
                 "them in one order, or pass plain arrays."
             )
-
-
-def _row_labels(values: Any) -> pd.Index | None:
-    if isinstance(values, xr.DataArray):
-        return values.indexes.get(values.dims[0]) if values.ndim == 1 else None
-    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
 def _require_known(kind: str, given: Any, known: list[set[Any]], hint: str = "") -> None:

@@ -41,7 +41,10 @@ def mean(
 
 
 def _line_up(stacked: FitData, observed: xr.Dataset | None) -> rows.LineUp:
-    own = _layout(_observed_data([stacked])) or stacked.observations
+    own = _layout(_observed_data([stacked]))
+    # The observed data have more elements than the log likelihood where an outcome is a vector.
+    if own is None or own.size == stacked.observations.size:
+        own = stacked.observations
     return partial(rows.fitted, own, _layout(observed))
 
 

@@ -61,8 +61,8 @@ def test_copies_leave_stacking_unchanged_and_move_bma(seed):
 def test_among_subset_regressions_stacking_beats_bma_and_selection_is_worst(seed):
     lesson, rng, rows = notebook("subset_regressions"), np.random.default_rng(seed), []
     methods = ["stacking", "pseudo-bma+", "pseudo-bma", "bma", "best-elpd", "best-evidence"]
-    for _ in range(10):
-        elpds, test = lesson.fitted(lesson.CASES["M-open"], 200, rng)
+    for _ in range(25):
+        elpds, test = lesson.fitted(lesson.CASES["M-open"], 80, rng)
         results = (pmstack.stack(elpds, method, random_seed=rng) for method in methods)
         rows.append([lesson.log_score(result, test) for result in results])
     stacking, plus, pseudo, bma, *selections = np.mean(rows, axis=0)

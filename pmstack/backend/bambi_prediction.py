@@ -18,6 +18,9 @@ from pmstack.errors import InputError, first_line
 from pmstack.logs import log_sum_exp
 from pmstack.psis.matrix import batches_of_draws
 
+# A group-specific term, such as 1|site, and not its scale, its offset or a transform of those.
+_GROUP_TERM = re.compile(r".+\|.+(?<!_sigma)(?<!_offset)(?<!__)")
+
 
 class BambiPredictor(Predictor):
     """`container` makes the installed ArviZ's container, which Bambi wants, from groups."""
@@ -137,11 +140,7 @@ class _OnFrame:
             with graphs.quiet():
                 result: xr.DataArray = function(fit)
         except (KeyError, ValueError) as error:
-            terms = [
-                name
-                for name in map(str, posterior)
-                if "|" in name and not name.endswith(("_sigma", "_offset"))
-            ]
+            terms = [name for name in map(str, posterior) if _GROUP_TERM.fullmatch(name)]
             remedy = f"To allow groups that were not fitted, pass redraw={terms}."
             raise InputError(
                 f"Bambi cannot use the new data ({first_line(error)}). Give each column its fitted "

@@ -55,7 +55,6 @@ class Stack:
         saved: tuple[str, Weights] | None = None,
     ) -> None:
         self._fits, self._seeds = inputs.fits, inputs.seeds
-        self._reference = inputs.fits[inputs.alignment.reference]
         self._method, self._progressbar = method, progressbar
         self._candidates = weighing.candidates(inputs)
         name, found = saved or (
@@ -130,9 +129,7 @@ class Stack:
             ``sample_stats["model"]``, the model that each draw is from.
         """
         seeds = self._seeds_or(random_seed)
-        return predictive.posterior_predictive(
-            self._shares(), self._fits, self._reference, draws, seeds
-        )
+        return predictive.posterior_predictive(self._shares(), self._fits, draws, seeds)
 
     @_with_progress
     def predict(
@@ -186,7 +183,7 @@ class Stack:
             As for `predict`. It may hold the outcome too, under the observed variable's name.
         observed : array, optional
             The new outcome, on its own scale whatever the models' transforms. A list of arrays
-            where several variables are scored.
+            where several variables are scored, in the order of the first fit's.
         by_model : mapping, list or DataFrame, optional
             In place of `data`, for fits that came without their models: each one's log likelihood
             of the new observations, or its log density of them, in any form that `stack` takes.
@@ -221,7 +218,7 @@ class Stack:
         """
         shares, seeds = self._shares(mixing=False), self._seeds_or(random_seed)
         if data is None:
-            return predictive.mean(shares, self._fits, self._reference, seeds)
+            return predictive.mean(shares, self._fits, seeds)
         shares = shares.for_rows(data, covariates)
         new = new_inputs.read(self._fits, data, coords, redraw, shares)
         return new_data.mean(shares, self._fits, new, seeds)

@@ -20,7 +20,7 @@ class Alignment:
     Attributes
     ----------
     reference : str
-        The model whose order and labels are used: the first of the best labelled.
+        The model whose order and labels are used.
     order : dict
         For each model, its own position of each of the reference's observations.
     """
@@ -35,12 +35,17 @@ class Alignment:
         return not any((np.diff(own) < 0).any() for own in self.order.values())
 
 
+def reference_of(layouts: Mapping[str, Observations]) -> str:
+    """The first of the best labelled."""
+    return max(layouts, key=lambda name: matching.n_labelled(layouts[name]))
+
+
 def by_label(layouts: Mapping[str, Observations], like: Observations | None = None) -> Alignment:
     """Line up observations by their labels, or by position where they have none.
 
     The shared order is that of `like`, if they are the same observations.
     """
-    reference = max(layouts, key=lambda name: matching.n_labelled(layouts[name]))
+    reference = reference_of(layouts)
     order = {}
     for name, layout in layouts.items():
         with about_model(name):

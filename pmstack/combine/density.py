@@ -37,9 +37,8 @@ def from_models(
         with about_model(name):
             own = outcomes
             if outcomes is not None and len(outcomes) == len(fits[name].observations.parts):
-                own = [
-                    outcomes[at] for at in matching.pair_variables(first, fits[name].observations)
-                ]
+                places = matching.pair_variables(first, fits[name].observations)
+                own = [outcomes[at] for at in places]
             arrays = _evaluated(fits[name], new, own, seeds.integer(name))
             layouts[name] = Observations.of(arrays)
             densities[name] = np.concatenate(arrays, axis=None)

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from pmstack.adapters import generations, matching, outcomes
+from pmstack.adapters import alignment, generations, matching, outcomes
 from pmstack.adapters.fit_data import FitData
 from pmstack.adapters.observations import Observations
 from pmstack.combine import rows, sources
@@ -19,28 +19,24 @@ from pmstack.seeds import Seeds
 
 
 def posterior_predictive(
-    shares: Shares, fits: Mapping[str, FitData], stacked: FitData, size: int | None, seeds: Seeds
+    shares: Shares, fits: Mapping[str, FitData], size: int | None, seeds: Seeds
 ) -> Any:
-    """A container with the mixed draws, the observed data, and each draw's model.
-
-    `stacked` is the fit that the others were lined up with.
-    """
+    """A container with the mixed draws, the observed data, and each draw's model."""
     observed = _observed_data(fits.values())
-    mixed = mix(shares, partial(_source_of, fits, seeds), _line_up(stacked, observed), size, seeds)
+    mixed = mix(shares, partial(_source_of, fits, seeds), _line_up(fits, observed), size, seeds)
     groups = {"posterior_predictive": mixed.draws, "sample_stats": mixed.sample_stats}
     if observed is not None:
         groups["observed_data"] = observed
     return generations.container(groups)
 
 
-def mean(
-    shares: Shares, fits: Mapping[str, FitData], stacked: FitData, seeds: Seeds
-) -> xr.DataArray:
-    line_up = _line_up(stacked, _observed_data(fits.values()))
+def mean(shares: Shares, fits: Mapping[str, FitData], seeds: Seeds) -> xr.DataArray:
+    line_up = _line_up(fits, _observed_data(fits.values()))
     return weighted_mean(shares, partial(_source_of, fits, seeds), line_up)
 
 
-def _line_up(stacked: FitData, observed: xr.Dataset | None) -> rows.LineUp:
+def _line_up(fits: Mapping[str, FitData], observed: xr.Dataset | None) -> rows.LineUp:
+    stacked = fits[alignment.reference_of({name: fit.observations for name, fit in fits.items()})]
     own = _layout(_observed_data([stacked]))
     # The observed data have more elements than the log likelihood where an outcome is a vector.
     if own is None or own.size == stacked.observations.size:

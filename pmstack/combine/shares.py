@@ -96,10 +96,8 @@ def _fitted_rows(fitted: Observations, layout: Observations) -> Positions:
 
 def _new_rows(index: pd.Index | None, count: int, lined_up: Alignment) -> Positions:
     layout = lined_up.observations
-    if (
-        index is not None
-        and (rows := labels.rows_by_index(index, layout, "covariates")) is not None
-    ):
+    rows = None if index is None else labels.rows_by_index(index, layout, "covariates")
+    if rows is not None:
         return rows
     if not lined_up.in_step and layout.template.ndim == len(layout.parts) == 1:
         raise InputError(

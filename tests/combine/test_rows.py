@@ -41,6 +41,13 @@ def test_a_fit_without_labels_is_mixed_as_it_was_stacked(names, weights):
     np.testing.assert_allclose(result.predict_mean().sel(obs=LABELS), ROWS)
 
 
+def test_it_is_so_too_where_groups_were_held_out():
+    unobserved = changed(numbered(LABELS), without=["observed_data"])
+    fits = {"c": numbered(None), "b": unobserved, "a": backward(numbered(LABELS))}
+    result = pmstack.stack(fits, Fixed(1, 1, 1), cv=pmstack.cv.LeaveGroupOut([0, 0, 1, 1, 2, 2]))
+    np.testing.assert_allclose(result.predict_mean().sel(obs=LABELS), ROWS)
+
+
 def test_stored_predictions_whose_match_is_in_doubt():
     def predicting(new):
         return container(

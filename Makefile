@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint docs bench
+.PHONY: demo test test-slow test-all lint docs bench
 
 demo: $(VENV)/.base
 	awk '/^```python/ {on = 1; next} /^```/ && on {exit} on' README.md > $(VENV)/demo.py
@@ -11,6 +11,9 @@ demo: $(VENV)/.base
 
 test: $(VENV)/.dev
 	$(BIN)/pytest $(TEST_FLAGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -m 'slow and not examples' $(TEST_FLAGS)
 
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -m 'not examples' $(TEST_FLAGS)

@@ -29,23 +29,31 @@ def interpreted():
 
 @pytest.fixture
 def compile_once(monkeypatch, compiled={}):  # noqa: B006
-    """The tests of one model share its compiled sampler. Gives the list of refits made."""
+    """Refits of one model on the same data share its compiled code. Gives the list of refits made.
+
+    Nothing else is shared, so each sampler starts from the draws of its own fit.
+    """
+    import nutpie
+
+    from pmstack.backend.masked import MaskedModel
     from pmstack.backend.samplers import Sampler
+    from tests.fitting import fingerprint
 
     calls = []
-    original_init, original_sample = Sampler.__init__, Sampler.sample
+    original_compile, original_sample = nutpie.compile_pymc_model, Sampler.sample
 
-    def init(self, fitted, settings):
-        key = tuple(fitted.draws), fitted.n_obs, settings.nuts_sampler, settings.step
+    def remembered(model, **options):
+        if not isinstance(model, MaskedModel):
+            return original_compile(model, **options)
+        key = fingerprint(model), repr(options)
         if key not in compiled:
-            original_init(self, fitted, settings)
-            compiled[key] = vars(self)
-        vars(self).update(compiled[key])
+            compiled[key] = original_compile(model, **options)
+        return compiled[key]
 
     def counted(self, holdout, power, settings, seed):
         calls.append((holdout.tolist(), power.max(), settings))
         return original_sample(self, holdout, power, settings, seed)
 
-    monkeypatch.setattr(Sampler, "__init__", init)
+    monkeypatch.setattr(nutpie, "compile_pymc_model", remembered)
     monkeypatch.setattr(Sampler, "sample", counted)
     return calls

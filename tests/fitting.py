@@ -1,10 +1,13 @@
 """Real PyMC fits for the tests."""
 
+import pickle
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant
 
 from pmstack.cv import LOO
 from pmstack.cv.loo import repair_jobs
@@ -17,6 +20,27 @@ def sample(model, draws=1000, **options):
     settings = {"tune": 500, "chains": 4, "cores": 1, "random_seed": 0, "nuts_sampler": sampler}
     quiet = {"progressbar": False, "compute_convergence_checks": False}
     return pm.sample(draws, model=model, **quiet, **settings | options)
+
+
+def fingerprint(model):
+    """Equal for two models only if their densities have the same operations on the same numbers."""
+    places, steps = {}, []
+
+    def place(variable):
+        if variable not in places:
+            if node := variable.owner:
+                origin = node.op, variable.index, *map(place, node.inputs)
+            elif isinstance(variable, Constant | SharedVariable):
+                value = variable.data if isinstance(variable, Constant) else variable.get_value()
+                origin = type(variable), variable.name, pickle.dumps(value)
+            else:
+                origin = variable.name
+            places[variable] = len(steps)
+            steps.append((variable.type, origin))
+        return places[variable]
+
+    outputs = [*model.value_vars, *model.replace_rvs_by_values(model.free_RVs), model.logp()]
+    return tuple(map(place, outputs)), tuple(steps)
 
 
 def regression_model(truth: Regression):

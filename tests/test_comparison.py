@@ -2,6 +2,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import pmstack
 from pmstack.adapters.generations import is_legacy
@@ -15,13 +16,22 @@ else:
     OPTIONS += [{"reference": "b"}]
 
 
+def plotted(table):
+    """The points that `az.plot_compare` draws."""
+    az.plot_compare(table)
+    (ax,) = pyplot.gcf().axes
+    points = [line.get_xydata() for line in ax.lines] + [c.get_offsets() for c in ax.collections]
+    pyplot.close()
+    return np.concatenate(points)
+
+
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_it_stands_in_for_az_compare(options):
     theirs = az.compare(FITS, **options, **({} if is_legacy() else {"round_to": "none"}))
     ours = pmstack.compare(FITS, **options)
     # ArviZ's variance divides by n, where ours and R's divide by n - 1.
     pd.testing.assert_frame_equal(ours.iloc[:, : theirs.shape[1]], theirs, rtol=1 / 150, atol=2e-3)
-    assert az.plot_compare(ours) is not None
+    np.testing.assert_allclose(plotted(ours), plotted(theirs), rtol=1 / 150, atol=2e-3)
 
 
 def test_arvizs_other_arguments():

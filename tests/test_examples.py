@@ -28,7 +28,12 @@ def test_a_pages_examples_run(page, tmp_path):
     command = [sys.executable, "example.py"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout
+    assert len(done.stdout.splitlines()) >= EXAMPLES[page].count("print(")
+    if page == "README.md":
+        # By least squares its three models predict from 11.2 to 12.0, and from 31.3 to 33.7.
+        low, high = map(float, done.stdout.splitlines()[-1].strip("[]").split())
+        assert 10.7 < low < 12.5
+        assert 30.8 < high < 34.2
 
 
 @pytest.mark.skipif(is_legacy(), reason="the notebooks are written for PyMC 6 and ArviZ 1")

@@ -19,6 +19,7 @@ import pmstack
 from tests.truth import run_r
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning"),
     pytest.mark.parametrize("seed", range(int(os.environ.get("PMSTACK_SEEDS", 1)))),
 ]

@@ -94,7 +94,9 @@ def test_a_known_transform_is_suggested(name, forward):
         pmstack.stack({"raw": raw, "other": other})
     with pytest.raises(InputError, match=rf"transform='{name}'\) for 'other'"):
         pmstack.stack({"other": other, "raw": raw})
-    assert pmstack.stack({"raw": raw, "other": Fit(other, transform=name)}).weights[1] > 0
+    found = pmstack.stack({"raw": raw, "other": Fit(other, transform=name)}).elpd["other"]
+    slope = {"log": 1 / Y, "log1p": 1 / (1 + Y), "sqrt": 0.5 / np.sqrt(Y)}[name]
+    np.testing.assert_allclose(found.elpd_i, stats.norm.logpdf(forward(Y), 1, 1) + np.log(slope))
 
 
 def test_different_data_are_refused_but_float32_is_not():

@@ -227,11 +227,8 @@ def test_the_masked_density_is_that_of_the_model_without_the_point(form):
         assert masked_logp(point) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    "form",
-    [f if f is python_op else pytest.param(f, marks=pytest.mark.slow) for f in FORMS],
-    ids=lambda form: form.__name__,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: form.__name__)
 def test_a_refit_is_the_model_without_the_point(form, monkeypatch):
     with pm.Model() as full:
         form(ALL)

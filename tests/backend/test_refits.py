@@ -49,6 +49,7 @@ def test_the_reported_error_is_honest_over_repeats(compile_once):
     assert 0.65 < np.sqrt(np.mean(np.square(z))) < 1.35
 
 
+@pytest.mark.slow
 def test_eight_schools_against_quadrature(compile_once):
     y, sigma = np.array([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
     with pm.Model() as model:
@@ -59,15 +60,16 @@ def test_eight_schools_against_quadrature(compile_once):
     joint = stats.norm.pdf(mu, 0, 5) * stats.halfcauchy.pdf(tau, scale=5) * terms.prod(axis=-1)
     without = [np.sum(joint / np.maximum(terms[..., i], 1e-300)) for i in range(8)]
 
+    # A fit from PyMC 5 does not record this, and at the default of 0.8 most refits diverge.
+    careful = {"target_accept": 0.9}
     z = []
     for seed in range(4):
-        fit = Fit(sample(model, target_accept=0.9, random_seed=seed), model)
+        fit = Fit(sample(model, **careful, random_seed=seed), model, sample_kwargs=careful)
         result = pmstack.stack([fit], cv=Refit(points=tuple(range(8))), random_seed=seed)
         found = result.elpd["model_1"]
         assert (found.source == "refit").all()
         z.append((found.elpd_i - np.log(joint.sum() / without)) / found.mcse_i)
-    # An honest error is itself an estimate, and about 1 value in 150 lies beyond three of them.
-    assert np.sum(np.abs(z) > 3) <= 1
+    assert np.max(np.abs(z)) < 3, np.round(z, 2)
     assert 0.65 < np.sqrt(np.mean(np.square(z))) < 1.35
 
 

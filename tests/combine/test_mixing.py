@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib import pyplot
 
 import pmstack
 from pmstack.adapters.generations import container, is_legacy
@@ -137,4 +138,11 @@ def test_arviz_treats_the_mixture_like_any_other_fit(tmp_path):
     np.testing.assert_array_equal(reopened.sample_stats["model"], mixed.sample_stats["model"])
     assert az.summary(reopened, group="posterior_predictive", kind="stats").index[0] == "y[é0]"
     plot = az.plot_ppc if is_legacy() else az.plot_ppc_dist
-    assert plot(reopened) is not None
+    plot(reopened, kind="cumulative" if is_legacy() else "ecdf")
+    curves = [line.get_xdata() for line in pyplot.gcf().axes[0].lines if len(line.get_xdata())]
+    pyplot.close()
+    # Each curve ends at the largest value of the data, of a draw or, in ArviZ 0.x, of their mean.
+    largest = [fits["a"].observed_data["y"].max(), *mixed.posterior_predictive["y"].max("obs")[0]]
+    matched = np.isclose([[max(x)] for x in curves], np.array(largest))
+    assert matched[:, 0].any()
+    assert matched[:, 1:].any(axis=1).sum() >= max(20, len(curves) - 2)

@@ -30,7 +30,9 @@ def test_each_point_is_scored_without_its_fold(scheme):
     exact = {i: MODEL.held_out([i], fold) for fold in folds for i in fold}
     assert np.all(abs(found.elpd_i - [exact[i] for i in range(24)]) < 4 * found.mcse_i)
     assert (found.source == "kfold").all()
-    assert found.p > 0
+    in_sample = sum(MODEL.held_out([i], without=()) for i in range(24))
+    # A mean of 4000 densities at each of 24 points leaves the sum an error of about 0.02.
+    assert found.p + found.elpd == pytest.approx(in_sample, abs=0.1)
 
 
 @given(k=st.integers(2, 5), seed=st.integers(0, 3))
@@ -179,7 +181,8 @@ def test_a_point_that_its_refit_rules_out_has_density_zero():
         found = pmstack.stack(fits, cv=KFold(folds=SITE)).elpd["model_1"]
     assert found.elpd_i[0] == -np.inf
     assert not found.reliable[0]
-    assert np.isfinite(found.elpd_i[1:]).all()
+    exact = [MODEL.held_out([i], np.flatnonzero(SITE[i] == SITE)) for i in range(1, 24)]
+    np.testing.assert_allclose(found.elpd_i[1:], exact, atol=0.05)
 
 
 def test_an_index_of_row_numbers_beside_shuffled_ones_is_in_doubt():

@@ -9,6 +9,7 @@ from scipy import stats
 import pmstack
 from pmstack import Fit, InputError
 from pmstack.cv import LeaveFutureOut
+from tests import drawn
 from tests.fitting import sample
 from tests.truth import Regression, changed
 
@@ -54,7 +55,9 @@ def test_a_hook_is_asked_to_hold_out_the_whole_future(k_threshold, tmp_path):
     assert np.all(abs(found.elpd_i - EXACT) < 4 * found.mcse_i)
     assert result.posterior_predictive(3).posterior_predictive["y"].shape == (1, 3, 40)
     result.save(tmp_path / "stack.nc")
-    assert pmstack.load(tmp_path / "stack.nc").plot.pointwise("obs").has_data()
+    years, gains = drawn.dots(pmstack.load(tmp_path / "stack.nc").plot.pointwise("obs"))
+    assert years.tolist() == list(range(2008, 2040))
+    np.testing.assert_allclose(gains, 0, atol=1e-9)  # one model is its own mixture
 
 
 def test_a_second_call_goes_on_from_the_finished_refits():

@@ -10,6 +10,7 @@ from pmstack import Fit, InputError
 from pmstack.adapters.generations import container
 from pmstack.methods import HierarchicalStacking
 from pmstack.methods.covariates import Covariate
+from tests import drawn
 
 
 def simulate(n, seed, varies=True):
@@ -140,8 +141,19 @@ def test_it_is_saved_and_plotted(switching, tmp_path):
     )
     dots = loaded.plot.weights("x").collections[0].get_offsets()
     np.testing.assert_allclose(dots, np.c_[frame["x"], result.weights_at(frame)[:, 0]])
-    for name in ("weights", "compare", "calibration", "predictive"):
-        assert getattr(loaded.plot, name)().has_data()
+
+    _, y, log_density = simulate(200, 0)
+    weights, elpd = result.weights_at(frame).values, log_density.sum(axis=0)
+    averages = dict(zip(fits, weights.mean(axis=0), strict=True))
+    assert drawn.bars(loaded.plot.weights()) == pytest.approx(averages)
+    shown = drawn.estimates(loaded.plot.compare())
+    assert [shown["left"], shown["right"]] == pytest.approx(elpd - elpd.max())
+    grid, excess = drawn.curve(loaded.plot.calibration())
+    pit = np.sum(weights * stats.norm.cdf(y[:, None], [-2, 2]), axis=1)
+    assert abs(excess - drawn.excess_over_uniform(pit, grid)).mean() < 0.01
+    outcomes, density = drawn.curve(loaded.plot.predictive())
+    exact = stats.norm.pdf(outcomes[:, None], [-2, 2]) @ weights.mean(axis=0)
+    np.testing.assert_allclose(density, exact, atol=0.015)
 
 
 @pytest.mark.parametrize(

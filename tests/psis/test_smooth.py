@@ -29,7 +29,10 @@ def test_a_ratio_of_zero_gets_no_weight():
     ratios[:100] = -np.inf
     log_weights, pareto_k = smooth(ratios)
     assert np.all(log_weights[:100] == -np.inf)
-    assert np.isfinite(pareto_k)
+    # Ratios too small to count leave the same tail, and so the same smoothing.
+    tiny_weights, tiny_k = smooth(np.maximum(ratios, -100))
+    assert pareto_k == pytest.approx(tiny_k)
+    np.testing.assert_allclose(log_weights[100:], tiny_weights[100:])
 
 
 @pytest.mark.parametrize(

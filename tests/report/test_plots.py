@@ -8,6 +8,7 @@ from scipy import stats
 import pmstack
 from pmstack import Fit, InputError
 from pmstack.report.plots import calibration
+from tests import drawn
 from tests.methods.test_scores import fixed
 from tests.truth import Regression, changed, rivals
 
@@ -42,7 +43,29 @@ def test_each_plot_draws_on_the_given_axes_whatever_the_names(name):
     assert getattr(RESULT.plot, name)(ax=ax) is ax
     figure.canvas.draw()
     assert len(pyplot.get_fignums()) == 1
-    assert getattr(pmstack.stack({"only": FITS["_b"]}).plot, name)().has_data()
+
+
+def test_a_single_models_plots_show_its_closed_form():
+    model = Regression.simulated(40)
+    result = pmstack.stack({"only": model.fit()})
+    assert drawn.bars(result.plot.weights()) == {"only": 1}
+    assert drawn.estimates(result.plot.compare()) == pytest.approx({"mixture": 0, "only": 0})
+    places = np.arange(40)
+    np.testing.assert_allclose(
+        drawn.dots(result.plot.khat()), [places, result.elpd["only"].pareto_k]
+    )
+    np.testing.assert_allclose(drawn.dots(result.plot.pointwise()), [places, 0 * places], atol=1e-9)
+
+    mean, covariance = model.predictive(places, without=())
+    y, density = drawn.curve(result.plot.predictive())
+    exact = stats.norm.pdf(y[:, None], mean, np.sqrt(np.diag(covariance))).mean(axis=1)
+    np.testing.assert_allclose(density, exact, atol=0.02)
+
+    mean, variance = np.transpose([[m.item() for m in model.predictive([i], [i])] for i in places])
+    pit = stats.norm.cdf(model.y, mean, np.sqrt(variance))
+    grid, excess = drawn.curve(result.plot.calibration())
+    # The area between the curves is the mean error of a PIT, whose sd is at most 0.008 here.
+    assert abs(excess - drawn.excess_over_uniform(pit, grid)).mean() < 0.01
 
 
 def test_a_model_keeps_its_colour():
@@ -99,15 +122,28 @@ def test_calibration_is_right_for_discrete_outcomes_too(truth, model, calibrated
     assert (abs(curve).max() < 0.015) == calibrated
     assert abs(curve).max() < 0.015 or abs(curve).max() > 0.1
     assert len(curve) == len(calibration.GRID)
-    assert result.plot.predictive().has_data()
-    assert result.plot.predictive(np.arange(400)).has_data()
+
+    outcomes, heights = drawn.curve(result.plot.predictive())
+    exact = model.pmf if hasattr(model, "pmf") else model.pdf
+    np.testing.assert_allclose(heights, exact(outcomes), atol=0.02)
+    along = result.plot.predictive(np.arange(400))
+    np.testing.assert_allclose(drawn.curve(along)[1], model.mean(), atol=0.05)
+    if model.dist.name != "bernoulli":  # whose bands are of means
+        band = along.collections[0].get_paths()[0].vertices[:, 1]
+        np.testing.assert_allclose([band.min(), band.max()], model.interval(0.95), atol=0.12)
 
 
 def test_a_loaded_stack_and_held_out_densities_plot_what_they_can(tmp_path):
     pmstack.stack(FITS).save(tmp_path / "stack.nc")
     loaded = pmstack.load(tmp_path / "stack.nc")
-    assert loaded.plot.pointwise("x").has_data()
-    assert all(getattr(loaded.plot, name)().has_data() for name in NAMES[:4])
+    first, second = (elpd.elpd_i.values for elpd in RESULT.elpd.values())
+    weights = RESULT.weights.values
+    mixture = np.log(weights @ np.exp([first, second]))
+    np.testing.assert_allclose(drawn.dots(loaded.plot.pointwise("x"), 1), [X, second - mixture])
+    np.testing.assert_allclose(drawn.dots(loaded.plot.pointwise()), [range(40), first - mixture])
+    assert drawn.bars(loaded.plot.weights())["_b"] == pytest.approx(weights[1])
+    assert drawn.estimates(loaded.plot.compare())["_b"] == pytest.approx(sum(second - first))
+    np.testing.assert_allclose(drawn.dots(loaded.plot.khat(), 1)[1], RESULT.elpd["_b"].pareto_k)
     with pytest.raises(InputError, match="fits="):
         loaded.plot.predictive()
     many = pmstack.stack(pd.DataFrame(np.random.default_rng(0).normal(size=(30, 60))), "pseudo-bma")

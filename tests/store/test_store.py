@@ -10,6 +10,7 @@ import pmstack
 from pmstack import Fit, InputError
 from pmstack.cv import LeaveGroupOut
 from pmstack.methods import BMA, Stacking, StackingOfMeans
+from tests import drawn
 from tests.fitting import fitted_regression
 from tests.truth import Regression, changed, rivals
 
@@ -145,7 +146,7 @@ def test_a_users_own_method_is_named_but_not_stored(tmp_path):
     result = pmstack.stack(rivals(), Stacking(closeness))
     loaded = reloaded(result, tmp_path)
     assert_same(loaded, result)
-    assert loaded.plot.weights().patches
+    assert drawn.bars(loaded.plot.weights()) == result.weights.to_series().to_dict()
     with pytest.raises(InputError, match="Give it again"):
         loaded.score()
 
@@ -201,5 +202,8 @@ def test_a_file_of_format_1_opens_whole():
     assert loaded.weights_at({"x": [0.5], "g": ["a"]})[0, 0] == pytest.approx(0.9714260346704587)
     assert loaded.score().elpd == pytest.approx(-18.58077670815825)
     assert "Model 'flat': 10 of 12 points are unreliable" in repr(loaded)
-    assert loaded.plot.calibration().has_data()
+    with h5py.File(Path(__file__).with_name("format_1.nc")) as file:
+        pit = np.sum(file["local/fitted"][:] * file["terms_0/terms"][:, :, 0], axis=1)
+    grid, excess = drawn.curve(loaded.plot.calibration())
+    np.testing.assert_allclose(excess, drawn.excess_over_uniform(pit, grid), atol=1e-12)
     assert pmstack.stack(loaded.elpd, "best-elpd").weights[0] == 1

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-from pmstack.cores import usable_cores
+from pmstack.runtime.machine import usable_cores
 
 NAMES = [
     "loo",

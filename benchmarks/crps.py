@@ -5,7 +5,7 @@ import xarray as xr
 
 import pmstack
 from benchmarks.measure import allocated_mb, seconds, synthetic_fit
-from pmstack.adapters.generations import container, groups_of
+from pmstack.data.generations import container, groups_of
 
 
 def with_predictions(seed: int) -> object:

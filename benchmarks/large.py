@@ -14,7 +14,7 @@ import psutil
 import xarray as xr
 
 import pmstack
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 
 
 def measured(work: Callable[[], object]) -> tuple[float, float, float]:

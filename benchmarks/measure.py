@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:

@@ -8,7 +8,8 @@ import pymc as pm
 
 import pmstack
 from benchmarks.measure import seconds
-from pmstack.cv import holdout
+from pmstack.backends.protocols import Refitter
+from pmstack.cv.core import tempering
 
 N = 20
 rng = np.random.default_rng(0)
@@ -26,14 +27,14 @@ def fit(rows: np.ndarray) -> pmstack.Fit:
 def main() -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
     full = fit(np.arange(N))
-    ends, original = [], holdout.hold_out
+    ends, original = [], tempering.hold_out
 
-    def timed(task: holdout.Task) -> holdout.Outcome:
-        outcome = original(task)
+    def timed(refitter: Refitter, task: tempering.Task) -> tempering.Outcome:
+        outcome = original(refitter, task)
         ends.append(time.perf_counter())
         return outcome
 
-    holdout.hold_out = timed
+    tempering.hold_out = timed
     ours = seconds(lambda: pmstack.stack([full], cv=pmstack.cv.KFold(N)))
     further = np.diff(ends).mean()
     theirs = seconds(lambda: [fit(np.delete(np.arange(N), row)) for row in range(N)])

@@ -1,57 +1,34 @@
 """Stacking of Bayesian predictive distributions, for PyMC and ArviZ."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pmstack.errors import InputError, PmstackError, ReliabilityWarning
 from pmstack.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from pmstack import cv, methods, psis
-    from pmstack.adapters.fit import Fit
-    from pmstack.chains import stack_chains
-    from pmstack.comparison import compare
-    from pmstack.elpd import Elpd, loo
-    from pmstack.ensemble import Stack
-    from pmstack.loading import load
-    from pmstack.stacking import stack
+    from pmstack.api.chains import stack_chains
+    from pmstack.api.compare import compare
+    from pmstack.api.elpd import Elpd, loo
+    from pmstack.api.load import load
+    from pmstack.api.result import Stack
+    from pmstack.api.stack import stack
+    from pmstack.fits.fit import Fit
 
-__all__ = [
-    "Elpd",
-    "Fit",
-    "InputError",
-    "PmstackError",
-    "ReliabilityWarning",
-    "Stack",
-    "compare",
-    "cv",
-    "load",
-    "loo",
-    "methods",
-    "psis",
-    "stack",
-    "stack_chains",
-]
-
-# Loaded on first use, because even xarray takes half a second.
-_HOMES = {
-    "Elpd": "elpd",
-    "Fit": "adapters.fit",
-    "Stack": "ensemble",
-    "compare": "comparison",
-    "load": "loading",
-    "loo": "elpd",
-    "stack": "stacking",
-    "stack_chains": "chains",
-}
+__all__ = ["Elpd", "Fit", "InputError", "PmstackError", "ReliabilityWarning", "Stack"]
+__all__ += ["compare", "cv", "load", "loo", "methods", "psis", "stack", "stack_chains"]
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
-        if name in _HOMES:
-            return getattr(import_module(f"pmstack.{_HOMES[name]}"), name)
-        if name in __all__:
+    def __getattr__(name: str) -> object:
+        """Loaded on first use, because even xarray takes half a second."""
+        if name in ("cv", "methods", "psis"):
             return import_module(f"pmstack.{name}")
+        if name in __all__:
+            homes = {"Elpd": "elpd", "loo": "elpd", "Stack": "result", "stack_chains": "chains"}
+            home = "fits" if name == "Fit" else f"api.{homes.get(name, name)}"
+            return getattr(import_module(f"pmstack.{home}"), name)
         raise AttributeError(f"module 'pmstack' has no attribute {name!r}")
 
 

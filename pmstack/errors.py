@@ -11,6 +11,8 @@ from types import FrameType
 class PmstackError(Exception):
     """The base of every error that pmstack raises on purpose."""
 
+    _names_model = False
+
 
 class InputError(PmstackError, ValueError):
     """An input cannot be used. The message names the model, the cause and the remedy."""
@@ -29,8 +31,8 @@ def about_model(name: str | None) -> Iterator[None]:
         message = str(error)
         if name is None:
             error.args = (message[:1].upper() + message[1:],)
-        elif not message.startswith("Model"):
-            error.args = (f"Model {name!r}: {message}",)
+        elif not error._names_model:
+            error.args, error._names_model = (f"Model {name!r}: {message}",), True
         raise
 
 

@@ -35,8 +35,7 @@ def compile_once(monkeypatch, compiled={}):  # noqa: B006
     """
     import nutpie
 
-    from pmstack.backend.masked import MaskedModel
-    from pmstack.backend.samplers import Sampler
+    from pmstack.backends.pymc.samplers import MaskedModel, Sampler
     from tests.fitting import fingerprint
 
     calls = []
@@ -50,9 +49,9 @@ def compile_once(monkeypatch, compiled={}):  # noqa: B006
             compiled[key] = original_compile(model, **options)
         return compiled[key]
 
-    def counted(self, holdout, power, settings, seed):
-        calls.append((holdout.tolist(), power.max(), settings))
-        return original_sample(self, holdout, power, settings, seed)
+    def counted(self, held_out, power, settings, seed):
+        calls.append((held_out.tolist(), power.max(), settings))
+        return original_sample(self, held_out, power, settings, seed)
 
     monkeypatch.setattr(nutpie, "compile_pymc_model", remembered)
     monkeypatch.setattr(Sampler, "sample", counted)

@@ -1,7 +1,7 @@
 """Real PyMC fits for the tests."""
 
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -10,8 +10,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant
 
 from pmstack.cv import LOO
-from pmstack.cv.loo import repair_jobs
-from pmstack.cv.scheme import Plan
+from pmstack.cv.repairs import refit
 from tests.truth import Regression
 
 
@@ -68,6 +67,6 @@ class Refit(LOO):
 
     def plan(self, study):
         estimate = LOO(max_refits=0).plan(study).estimate
-        estimate.reliable = ~np.isin(np.arange(estimate.units.size), self.points)
-        estimate.beyond_repair = False
-        return Plan(estimate, repair_jobs(study, estimate, self.max_refits))
+        reliable = ~np.isin(np.arange(estimate.units.size), self.points)
+        estimate = replace(estimate, reliable=reliable, beyond_repair=False)
+        return refit.plan(study.fit, estimate, self.max_refits)

@@ -5,10 +5,9 @@ import pymc as pm
 import pytest
 import xarray as xr
 
-from pmstack.backend.fitted import FittedModel
-from pmstack.backend.masked import MaskedModel
-from pmstack.backend.samplers import Sampler
-from pmstack.backend.settings import Settings
+from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.backends.pymc.samplers import MaskedModel, Sampler
+from pmstack.backends.pymc.settings import Settings
 from tests.fitting import fingerprint
 
 X = np.linspace(0, 1, 2000)

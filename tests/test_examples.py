@@ -10,7 +10,7 @@ import nbclient
 import nbformat
 import pytest
 
-from pmstack.adapters.generations import is_legacy
+from pmstack.data.generations import is_legacy
 
 pytestmark = pytest.mark.examples
 

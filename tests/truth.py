@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 
 
 @dataclass(eq=False)
@@ -63,11 +63,11 @@ class Regression:
     def hook(self, seed=1, calls=None, draws=4000):
         rng = np.random.default_rng(seed)
 
-        def refit(holdout):
+        def refit(held_out):
             if calls is not None:
-                calls.append(holdout.tolist())
-            beta = rng.multivariate_normal(*self.posterior(holdout), size=draws)
-            return stats.norm.logpdf(self.y[holdout], beta @ self.X[holdout].T)
+                calls.append(held_out.tolist())
+            beta = rng.multivariate_normal(*self.posterior(held_out), size=draws)
+            return stats.norm.logpdf(self.y[held_out], beta @ self.X[held_out].T)
 
         return refit
 

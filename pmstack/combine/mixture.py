@@ -1,61 +1,48 @@
-"""Mix the draws of several models in proportion to their weights."""
+"""Mix the draws of several models in proportion to their weights, or their means."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from pmstack import memory, progress
-from pmstack.adapters.alignment import Alignment
-from pmstack.adapters.observations import Observations
-from pmstack.arrays import SAMPLE_DIMS, Array, Mask, Positions
-from pmstack.combine import allocation
-from pmstack.combine.rows import LineUp
+from pmstack.combine.row_order import LineUp
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
+from pmstack.data import Alignment, Groups, Observations
 from pmstack.errors import about_model, require_count
-from pmstack.seeds import Seeds
+from pmstack.psis.matrix import batches_of_draws
+from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Mask, Positions, machine, progress
 
 _ATTRS = {"inference_library": "pmstack"}
 
 
-@dataclass(frozen=True, eq=False)
-class Mixed:
-    """One chain of mixed draws, and the model that each is from."""
-
-    draws: xr.Dataset
-    sample_stats: xr.Dataset
-
-
 def mix(
-    shares: Shares,
-    source_of: Callable[[str], Source],
-    line_up: LineUp,
-    size: int | None,
-    seeds: Seeds,
-) -> Mixed:
-    """Draw the mixture. `source_of` is asked only about the models that get a draw."""
+    shares: Shares, source_of: Callable[[str], Source], line_up: LineUp, size: int | None
+) -> Groups:
+    """One chain of mixed draws, as `posterior_predictive`, and the model that each is from.
+
+    `source_of` is asked only about the models that get a draw.
+    """
     sources, counts, size = _open(shares, source_of, size)
     lined_up = line_up({name: source.layout for name, source in sources.items()})
     layout = lined_up.observations
     bytes_per_value = 8 * size + 16 * max(counts.values())
     if shares.by_row is not None:  # each value has its model's name
         bytes_per_value += (4 * max(map(len, sources)) + 8) * size
-    memory.require(
+    machine.require_memory(
         (layout.size + 8) * bytes_per_value,
         f"{size:,} mixed draws of {layout.size:,} values",
         "Ask for fewer with draws=, or predict a part of the data at a time.",
     )
-    origin = _origins(shares, lined_up, counts, seeds.rng("shuffle").permutation(size))
+    origin = _origins(shares, lined_up, counts, shares.seeds.rng("shuffle").permutation(size))
 
     flat: Array | None = None
     with progress.bar("Mixing", len(sources)) as advance:
         for number, (name, source) in enumerate(sources.items()):
             own: Mask = origin == number
             if (rows := np.flatnonzero(own.any(axis=1))).size:
-                rng = seeds.rng(name)
-                picked = allocation.pick(source.n_chains, source.n_draws, len(rows), rng)
+                rng = shares.seeds.rng(name)
+                picked = _pick(source.n_chains, source.n_draws, len(rows), rng)
                 with about_model(name):
                     values = _flat(source.take(picked), lined_up.order[name])
                 flat = np.zeros((size, layout.size), values.dtype) if flat is None else flat
@@ -70,7 +57,7 @@ def mix(
     else:
         each = Observations((layout.template.rename("model"),))
         stats = _dataset(np.broadcast_to(names, flat.shape).copy(), each)
-    return Mixed(_dataset(flat, layout), stats)
+    return {"posterior_predictive": _dataset(flat, layout), "sample_stats": stats}
 
 
 def _origins(shares: Shares, lined_up: Alignment, counts: dict[str, int], turn: Positions) -> Array:
@@ -102,7 +89,7 @@ def _open(
 
     def open_those_in(size: int) -> dict[str, int]:
         weights = np.array([peaks[name] for name in names])
-        counts = allocation.apportion(weights, size)
+        counts = _apportion(weights, size)
         if shares.by_row is not None:
             counts = np.maximum(counts, np.round(weights * size))
         wanted = {name: int(count) for name, count in zip(names, counts, strict=True) if count}
@@ -117,7 +104,7 @@ def _open(
     if size is None:
         open_those_in(1)
         open_those_in(max(available().values()))
-        size = allocation.default_size(peaks, available())
+        size = _default_size(peaks, available())
     require_count("draws", size, 1)
     counts = open_those_in(size)
     return {name: opened[name] for name in counts}, counts, size
@@ -143,3 +130,41 @@ def _dataset(flat: Array, layout: Observations) -> xr.Dataset:
         for part, values in zip(layout.parts, columns, strict=True)
     }
     return xr.Dataset(variables, _coords(len(flat)), _ATTRS)
+
+
+def _default_size(weights: Mapping[str, float], available: Mapping[str, int]) -> int:
+    """As many draws as the largest fit has, or fewer if that would repeat a draw."""
+    limits = [count / weights[name] for name, count in available.items()]
+    return max(1, int(min(max(available.values()), min(limits) + 1e-6)))
+
+
+def _apportion(weights: Floats, size: int) -> Positions:
+    """Whole numbers that sum to `size`, each within 1 of its share: by largest remainder."""
+    shares = weights / weights.sum() * size
+    counts = np.floor(shares).astype(np.intp)
+    counts[np.argsort(counts - shares, kind="stable")[: size - counts.sum()]] += 1
+    return counts
+
+
+def _pick(n_chains: int, n_draws: int, count: int, rng: np.random.Generator) -> Positions:
+    """Flat positions of `count` draws: evenly from all chains, none again until all are used."""
+    rounds = []
+    for _ in range(-(-count // (n_chains * n_draws))):
+        grid = np.arange(n_chains * n_draws).reshape(n_chains, n_draws)
+        rounds.append(rng.permuted(rng.permutation(grid), axis=1).T.ravel())
+    return np.concatenate(rounds)[:count]
+
+
+def mix_means(shares: Shares, source_of: Callable[[str], Source], line_up: LineUp) -> xr.DataArray:
+    layouts, means = {}, {}
+    for name in shares.in_use or list(shares.average)[:1]:
+        with about_model(name):
+            source = source_of(name)
+            count, total = source.n_chains * source.n_draws, np.zeros(source.layout.size)
+            for positions in batches_of_draws(count, total.size):
+                total += np.concatenate([a.sum(axis=0) for a in source.take(positions)], axis=None)
+        layouts[name], means[name] = source.layout, total / count
+    lined_up = line_up(layouts)
+    weights = shares.at(lined_up)
+    terms = [weights[name] * mean[lined_up.order[name]] for name, mean in means.items()]
+    return lined_up.observations.wrap(np.sum(terms, axis=0), "mean")

@@ -1,24 +1,23 @@
 """Check the user's new data against all the models, before any is set to them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from pmstack.adapters.fit_data import FitData
-from pmstack.arrays import as_names
-from pmstack.backend.new_data import NewData, axis_key, indexes_of
+from pmstack.backends.protocols import Predictor
 from pmstack.combine.shares import Shares
+from pmstack.data import NewData, axis_key, indexes_of
 from pmstack.errors import InputError, about_model
+from pmstack.runtime import as_names
 
 
 def read(
-    fits: Mapping[str, FitData],
-    data: Any,
-    coords: Any,
+    data: object,
+    coords: Mapping[str, ArrayLike] | None,
     redraw: str | Sequence[str],
     shares: Shares,
 ) -> NewData:
@@ -33,10 +32,14 @@ def read(
     if coords is None and isinstance(data, xr.Dataset):
         coords = {str(dim): index for dim, index in data.indexes.items()}
     new = NewData(inputs, frame, coords or {}, tuple(as_names(redraw)))
-    models = {name: fit.model for name, fit in fits.items() if fit.model is not None}
+    models = {}
+    for name, fit in shares.fits.items():
+        if fit.backend.offers(Predictor):
+            with about_model(name):
+                models[name] = fit.backend.get(Predictor)
     if not models:
-        with about_model(next(iter(fits))):
-            next(iter(fits.values())).require_draws()
+        with about_model(next(iter(shares.fits))):
+            next(iter(shares.fits.values())).backend.require_draws()
         raise InputError("New data need the models. Pass each fit as pmstack.Fit(idata, model).")
 
     # A formula picks its own columns from a frame, so others may be there too.
@@ -44,27 +47,25 @@ def read(
         known = [set(shares.covariates), *(model.input_names() for model in models.values())]
         _require_known("input", inputs, known, " log_density takes the outcome as observed=.")
     _require_known("dim", new.coords, [model.dim_names() for model in models.values()])
-    parameters = [set(fits[name].groups["posterior"]) for name in models]
+    parameters = [set(shares.fits[name].groups["posterior"]) for name in models]
     _require_known("parameter", new.redraw, parameters)
     if frame is None and not isinstance(data, xr.Dataset):
         require_one_order(inputs)
     lengths: dict[Hashable, int] = {}
     for name, model in models.items():
         with about_model(name):
-            lengths = model.predictor.lengths(new) | lengths
+            lengths = model.lengths(new) | lengths
     if not lengths and shares.by_row is not None:  # models without inputs
-        lengths = {axis_key(next(iter(models.values())).names, 0, 0): len(shares.by_row)}
+        lengths = {
+            axis_key(shares.fits[next(iter(models))].observations.names, 0, 0): len(shares.by_row)
+        }
     return replace(new, lengths=lengths)
 
 
-def require_one_order(columns: Mapping[str, Any]) -> None:
+def require_one_order(columns: Mapping[str, object]) -> None:
     """New rows go by position, so labelled inputs must not list the same rows in two orders."""
-    labelled = [
-        (name, index)
-        for name, values in columns.items()
-        for index in indexes_of(values)[:1]
-        if index is not None
-    ]
+    firsts = {name: next(iter(indexes_of(values)), None) for name, values in columns.items()}
+    labelled = [(name, index) for name, index in firsts.items() if index is not None]
     for (name, index), (other, theirs) in combinations(labelled, 2):
         if not index.equals(theirs) and len(index) == len(theirs) and set(index) == set(theirs):
             raise InputError(
@@ -73,7 +74,9 @@ def require_one_order(columns: Mapping[str, Any]) -> None:
             )
 
 
-def _require_known(kind: str, given: Any, known: list[set[Any]], hint: str = "") -> None:
+def _require_known(
+    kind: str, given: Iterable[str], known: Sequence[Iterable[Hashable]], hint: str = ""
+) -> None:
     names = sorted(map(str, set().union(*known)))
     for name in given:
         if name not in names:

@@ -1,42 +1,33 @@
 """The mixed posterior of quantities that the models share."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.adapters import alignment, generations, matching
-from pmstack.adapters.fit_data import FitData
-from pmstack.adapters.observations import Observations
-from pmstack.arrays import Array, Positions
 from pmstack.combine import sources
 from pmstack.combine.mixture import mix
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
+from pmstack.data import Container, Observations, alignment, generations
 from pmstack.errors import InputError, about_model
 from pmstack.psis.matrix import take_draws
-from pmstack.seeds import Seeds
+from pmstack.runtime import Array, Positions
 
 _REMEDY = "To count it as a number where a model lacks it, pass absent=, as in absent=0."
 
 
 def posterior(
-    weights: Mapping[str, float],
-    fits: Mapping[str, FitData],
-    var_names: Sequence[str],
-    absent: float | None,
-    size: int | None,
-    seeds: Seeds,
-) -> Any:
+    shares: Shares, var_names: Sequence[str], absent: float | None, size: int | None
+) -> Container:
     """A container with the mixed draws of these variables, and each draw's model."""
     posteriors = {}
-    for name, fit in fits.items():
+    for name, fit in shares.fits.items():
         with about_model(name):
-            fit.require_draws()
-        if "posterior" not in fit.groups or not fit.groups["posterior"].data_vars:
-            raise InputError(f"Model {name!r}: it has no posterior. Pass its whole InferenceData.")
+            fit.backend.require_draws()
+            if "posterior" not in fit.groups or not fit.groups["posterior"].data_vars:
+                raise InputError("it has no posterior. Pass its whole InferenceData.")
         posteriors[name] = fit.groups["posterior"]
     if not var_names:
         raise InputError("var_names is empty. Name the variables to mix.")
@@ -65,8 +56,11 @@ def posterior(
         whole = sources.stored([next(iter(own.data_vars.values()))])
         return Source(whole.n_chains, whole.n_draws, layout, take)
 
-    mixed = mix(Shares(dict(weights)), source_of, alignment.by_label, size, seeds)
-    return generations.container({"posterior": mixed.draws, "sample_stats": mixed.sample_stats})
+    mixed = mix(
+        Shares(shares.fits, shares.seeds, shares.average), source_of, alignment.by_label, size
+    )
+    mixed["posterior"] = mixed.pop("posterior_predictive")
+    return generations.container(dict(sorted(mixed.items())))
 
 
 def _union(posteriors: Mapping[str, xr.Dataset], name: str) -> tuple[xr.DataArray, bool]:
@@ -75,7 +69,7 @@ def _union(posteriors: Mapping[str, xr.Dataset], name: str) -> tuple[xr.DataArra
     if not parts:
         known = sorted({str(key) for own in posteriors.values() for key in own.data_vars})
         raise InputError(f"No model has the variable {name!r}. Choose from {known}.")
-    first = max(parts, key=lambda part: matching.n_labelled(Observations((part,))))
+    first = max(parts, key=lambda part: alignment.n_labelled(Observations((part,))))
     same_dims = all(set(part.dims) == set(first.dims) for part in parts)
     if not (same_dims and first.ndim and all(_labelled(parts, dim) for dim in first.dims)):
         return first, False
@@ -96,7 +90,7 @@ def _places(own: xr.Dataset, part: xr.DataArray, by_label: bool, absent: float |
     mine = Observations.of([own[part.name]])
     if not by_label:
         try:
-            return matching.match(mine, Observations((part,)), "the others")
+            return alignment.match(mine, Observations((part,)), "the others")
         except InputError as error:
             raise InputError(
                 f"its {part.name!r} has dims {dict(mine.template.sizes)}, and another model's has "
@@ -114,5 +108,5 @@ def _labelled(parts: list[xr.DataArray], dim: Hashable) -> bool:
     """0, 1, 2, ... count as labels beside other whole numbers, as lags do."""
     if not all(dim in part.indexes and part.indexes[dim].is_unique for part in parts):
         return False
-    chosen = [matching.has_labels(part, dim) for part in parts]
+    chosen = [alignment.has_labels(part, dim) for part in parts]
     return all(chosen) or (any(chosen) and all(part[dim].dtype.kind in "iu" for part in parts))

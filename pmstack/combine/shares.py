@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmstack.adapters import labels, matching
-from pmstack.adapters.alignment import Alignment
-from pmstack.adapters.observations import Observations
-from pmstack.arrays import Floats, Positions
+from pmstack.data import Alignment, Observations, alignment
 from pmstack.errors import InputError
-from pmstack.methods.covariates import as_frame, has_index
-from pmstack.methods.interface import Weights
-from pmstack.methods.local import LocalWeights
+from pmstack.fits import Fits, labels
+from pmstack.methods.core import Weighted, as_frame
+from pmstack.methods.core.local import LocalWeights, has_index
+from pmstack.runtime import Floats, Positions, Seeds
 
 
 @dataclass(frozen=True, eq=False)
 class Shares:
-    """The models and their weights.
+    """The models, their weights, and the random numbers of one call.
 
     Attributes
     ----------
@@ -32,18 +30,20 @@ class Shares:
         Of the rows: the fitted observations, or the index of the new covariates.
     """
 
+    fits: Fits
+    seeds: Seeds
     average: dict[str, float]
     local: LocalWeights | None = None
     by_row: Floats | None = None
     labels: Observations | pd.Index | None = None
 
     @classmethod
-    def of(cls, names: list[str], found: Weights, fitted: Alignment) -> "Shares":
+    def of(cls, record: Weighted, seeds: Seeds) -> "Shares":
         """At the observations that were fitted."""
-        average = dict(zip(names, found.values.tolist(), strict=True))
-        if found.local is None:
-            return cls(average)
-        return cls(average, found.local, found.local.fitted, fitted.observations)
+        average = dict(zip(record.names, record.weights.tolist(), strict=True))
+        if (local := record.found.local) is None:
+            return cls(record.fits, seeds, average)
+        return cls(record.fits, seeds, average, local, local.fitted, record.alignment.observations)
 
     @property
     def in_use(self) -> list[str]:
@@ -54,7 +54,7 @@ class Shares:
     def covariates(self) -> list[str]:
         return [] if self.local is None else list(self.local.columns)
 
-    def for_rows(self, data: Any, covariates: Any) -> "Shares":
+    def for_rows(self, data: Any, covariates: object) -> "Shares":
         """At new rows, whose covariates are given or else are among the data."""
         if self.local is None:
             return self
@@ -90,7 +90,7 @@ def _fitted_rows(fitted: Observations, layout: Observations) -> Positions:
         )
         scored = Observations(tuple(parts))
     widths = [a.size // b.size for a, b in zip(layout.parts, scored.parts, strict=True)]
-    rows = matching.match(fitted, scored, "the predictions")
+    rows = alignment.match(fitted, scored, "the predictions")
     return np.repeat(rows, np.repeat(widths, np.diff(scored.offsets)))
 
 

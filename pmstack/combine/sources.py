@@ -3,20 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from pmstack.adapters import outcomes
-from pmstack.adapters.fit_data import FitData
-from pmstack.adapters.observations import Observations
-from pmstack.arrays import SAMPLE_DIMS, Array, Positions
+from pmstack.backends.protocols import Predictor
+from pmstack.data import NewData, Observations, outcomes
 from pmstack.errors import InputError
+from pmstack.fits import FitData
 from pmstack.psis.matrix import take_draws
-
-if TYPE_CHECKING:
-    from pmstack.adapters.models import BoundModel
+from pmstack.runtime import SAMPLE_DIMS, Array, Positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +52,24 @@ def stored_predictive(fit: FitData, group: str) -> Source | None:
     return stored(arrays) if len(arrays) == len(found) else None
 
 
-def replicated(model: "BoundModel", seed: int) -> Source:
+def replicated(predictor: Predictor, seed: int) -> Source:
     """Predictive draws that the model makes for just the posterior draws that are taken."""
-    fitted = model.fitted
 
     def take(positions: Positions) -> list[Array]:
-        draws = {name: values[positions] for name, values in fitted.draws.items()}
-        return model.predictor.replicate(draws, len(positions), seed + int(positions[0]))
+        return predictor.replicate(
+            predictor.parameters(positions), len(positions), seed + int(positions[0])
+        )
 
-    layout = Observations.of(list(model.observed_data().data_vars.values()))
-    return Source(fitted.n_chains, fitted.n_draws // fitted.n_chains, layout, take)
+    return Source(
+        predictor.n_chains, predictor.n_draws // predictor.n_chains, predictor.layout, take
+    )
+
+
+def drawn(predictor: Predictor, new: NewData, seed: int) -> Source:
+    """The same for new data."""
+    model, chains, draws = predictor.prepare(new), predictor.n_chains, predictor.n_draws
+    layout = Observations.of(model.templates)
+    return Source(chains, draws // chains, layout, lambda at: model.draw(at, seed + int(at[0])))
 
 
 def on_outcome_scale(fit: FitData, source: Source) -> Source:

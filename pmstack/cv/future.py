@@ -1,21 +1,16 @@
 """Leave-future-out cross-validation (Bürkner, Gabry and Vehtari, 2020)."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from pmstack import progress
-from pmstack.adapters.observations import Observations
-from pmstack.arrays import Floats, Positions
-from pmstack.cv import holdout, journal, log_likelihood, monte_carlo
-from pmstack.cv.estimate import Estimate
-from pmstack.cv.journal import Entry
-from pmstack.cv.refitters import Refit, Refitter, refitter_of
-from pmstack.cv.scheme import Plan, Scheme, Study
+from pmstack.backends.protocols import Refit, Refitter
+from pmstack.cv.core import Estimate, Plan, Points, Scheme, Study, jobs, merge, tempering
+from pmstack.data import Diagnosis, Observations, imprecision, log_likelihood
 from pmstack.errors import InputError, require_count
-from pmstack.logs import log_mean_exp
+from pmstack.montecarlo import log_mean_exp, precision
 from pmstack.psis import pareto, plain
-from pmstack.seeds import digest
+from pmstack.runtime import Entry, Positions, Seeds, digest, progress
 
 
 @dataclass(frozen=True)
@@ -46,32 +41,42 @@ class LeaveFutureOut(Scheme):
         require_count("horizon", self.horizon, 1)
 
     def plan(self, study: Study) -> Plan:
-        matrix, times = study.log_likelihood, study.order
-        estimate = Estimate.blank("lfo", self._units(study), matrix.n_draws, "psis")
+        matrix, times, units = study.terms.matrix, study.order, self._units(study)
         starts = range(self.min_train, len(times) - self.horizon + 1)
-        estimate.members = [times[start : start + self.horizon] for start in starts]
         full = matrix.columns(times)
         log_likelihood.require_valid(full, times, study.fit.observations)
         windows = (full[:, start : start + self.horizon].sum(axis=1) for start in starts)
-        estimate.lpd = float(sum(log_mean_exp(joint) for joint in windows))
+        lpd = float(sum(log_mean_exp(joint) for joint in windows))
 
-        refitter, fingerprint = refitter_of(study.fit), digest(full.tobytes())
-        entries: list[Entry] = []
+        refitter = study.fit.backend.get(Refitter, "this kind of cross-validation")
+        draws = digest(full.tobytes())
+        seeds, pareto_k = study.seeds.or_from(draws), np.full(len(starts), np.nan)
+        entries: list[Entry[Refit]] = []
+        steps, resumed = [], 0
         refit, log_ratios, future = None, np.empty(0), np.empty((0, 0))
         with progress.bar("Stepping through time", len(starts)) as advance:
             for unit, start in enumerate(starts):
+                source = "psis"
                 if refit is not None:
                     log_ratios, future = log_ratios + future[:, 0], future[:, 1:]
-                    log_weights, estimate.pareto_k[unit] = plain.smooth_one(log_ratios)
-                if refit is None or not estimate.pareto_k[unit] <= self._limit(len(future)):
-                    entries.append(Entry.of(study.fit, study.seeds, ("future", start, fingerprint)))
-                    refit = _without(times[start:], study, refitter, entries[-1])
-                    future, estimate.source[unit] = refit.log_likelihood, "refit"
+                    log_weights, pareto_k[unit] = plain.smooth_one(log_ratios)
+                if refit is None or not pareto_k[unit] <= self._limit(len(future)):
+                    entries.append(
+                        refitter.entry(("future", times[start:].tobytes(), draws, seeds.entropy))
+                    )
+                    resumed += entries[-1].get() is not None
+                    refit = _without(times[start:], study, refitter, seeds, entries[-1])
+                    future, source = refit.log_likelihood, "refit"
                     log_ratios = np.zeros(len(future))
                     log_weights = log_ratios - np.log(len(future))
                 joint = future[:, : self.horizon].sum(axis=1)
-                _enter(estimate, unit, log_weights, joint, refit.problem)
+                elpd, mcse = map(np.ravel, precision.weighted_mean(log_weights, joint))
+                problem = refit.problem or imprecision(mcse.item())
+                steps.append(Points(np.array([unit]), elpd, mcse, source, [problem]))
                 advance(1)
+        members = [times[start : start + self.horizon] for start in starts]
+        estimate = merge(Estimate.blank("lfo", units, matrix.n_draws, "psis"), steps)
+        estimate = replace(estimate, pareto_k=pareto_k, lpd=lpd, members=members, resumed=resumed)
         return Plan(estimate, entries=entries)
 
     def _limit(self, n_draws: int) -> float:
@@ -95,28 +100,20 @@ class LeaveFutureOut(Scheme):
                 f"min_train={self.min_train} and horizon={self.horizon} leave nothing of its "
                 f"{template.size} observations to predict. Lower them."
             )
-        return Observations(
-            (template.assign_coords({template.dims[0]: index})[self.min_train : last],)
-        )
+        return study.alignment.observations.at(np.arange(self.min_train, last))
 
 
-def _without(future: Positions, study: Study, refitter: Refitter, entry: Entry) -> Refit:
-    seed = study.seeds.integer(f"future {len(future)}")
-    try:
-        refit: Refit = entry.get() or refitter(future, np.zeros(len(future)), seed)
-        holdout.require_numbers(refit)
-    except InputError:
-        raise
-    except Exception as error:
-        held_out = f"all from {study.fit.observations.label(future[0])} on"
-        raise journal.resumable(held_out, holdout.failure(error)) from error
+def _without(
+    future: Positions, study: Study, refitter: Refitter, seeds: Seeds, entry: Entry[Refit]
+) -> Refit:
+    def attempt() -> Refit:
+        refit = refitter(future, np.zeros(len(future)), seeds.integer(f"future {len(future)}"))
+        tempering.require_numbers(refit.log_likelihood)
+        return refit
+
+    refit = entry.get() or jobs.or_failure(attempt)
+    if isinstance(refit, Diagnosis):
+        raise jobs.resumable(f"all from {study.fit.observations.label(future[0])} on", refit)
     if refit.problem is None:
         entry.keep(refit)
     return refit
-
-
-def _enter(
-    estimate: Estimate, unit: int, log_weights: Floats, joint: Floats, problem: str | None
-) -> None:
-    estimate.elpd_i[unit], estimate.mcse_i[unit] = monte_carlo.weighted_mean(log_weights, joint)
-    estimate.judge(unit, problem or monte_carlo.imprecision(estimate.mcse_i[unit]))

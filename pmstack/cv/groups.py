@@ -1,21 +1,18 @@
 """Leave-one-group-out cross-validation."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pmstack import memory
-from pmstack.adapters.observations import Observations
-from pmstack.cv import labels
-from pmstack.cv.corrected import first_estimate
-from pmstack.cv.executors import require_executor
-from pmstack.cv.log_likelihood import valid_blocks
-from pmstack.cv.loo import repair_jobs
-from pmstack.cv.scheme import Plan, Scheme, Study
+from pmstack.cv.core import Plan, Scheme, Study
+from pmstack.cv.repairs import importance, refit
+from pmstack.data import Observations, valid_blocks
 from pmstack.errors import InputError, require_count
 from pmstack.psis.matrix import from_array
+from pmstack.runtime import machine
+from pmstack.runtime.executors import require_executor
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +41,12 @@ class LeaveGroupOut(Scheme):
         require_executor(self.executor)
 
     def plan(self, study: Study) -> Plan:
-        fit, matrix = study.fit, study.log_likelihood
-        codes, distinct = labels.resolve(self.groups, "groups", study)
+        fit, matrix = study.fit, study.terms.matrix
+        codes, distinct = study.codes(self.groups, "groups")
         if len(distinct) < 2:
             raise InputError("groups= puts all observations in one group. It needs two or more.")
         own_codes = codes[np.argsort(study.order)]
-        memory.require(
+        machine.require_memory(
             8 * matrix.n_draws * len(distinct),
             f"the draws of {len(distinct):,} groups",
             "Use larger groups, or fewer draws.",
@@ -62,7 +59,8 @@ class LeaveGroupOut(Scheme):
 
         dim = distinct.name or "group"
         units = Observations.of([xr.DataArray(joint[0], {dim: distinct.to_numpy()}, [dim])])
-        r_eff = np.full(len(distinct), fit.r_eff)
-        estimate = first_estimate("logo", fit, from_array(joint), units, r_eff, None)
-        estimate.members = labels.members(codes, study)
-        return Plan(estimate, repair_jobs(study, estimate, self.max_refits))
+        r_eff = np.full(len(distinct), study.terms.r_eff)
+        estimate = importance.first_estimate(study.terms, from_array(joint), units, r_eff, None)
+        return refit.plan(
+            fit, replace(estimate, scheme="logo", members=study.members(codes)), self.max_refits
+        )

@@ -5,15 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.arrays import Positions
-from pmstack.cv import labels, log_likelihood
-from pmstack.cv.estimate import Estimate
-from pmstack.cv.executors import require_executor
-from pmstack.cv.refitters import refitter_of
-from pmstack.cv.repairs import Job
-from pmstack.cv.scheme import Plan, Scheme, Study
+from pmstack.cv import splits
+from pmstack.cv.core import Plan, Scheme, Study
 from pmstack.errors import InputError, require_count
-from pmstack.seeds import Seeds
+from pmstack.runtime import Positions, Seeds
+from pmstack.runtime.executors import require_executor
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +50,9 @@ class KFold(Scheme):
             raise InputError("KFold takes only one of stratify=, groups= and folds=.")
 
     def plan(self, study: Study) -> Plan:
-        fit, matrix = study.fit, study.log_likelihood
-        folds = labels.members(self._assign(study), study)
-        refitter = refitter_of(fit)
-        estimate = Estimate.blank("kfold", fit.observations, matrix.n_draws, "kfold")
-        estimate.lpd = float(log_likelihood.lpd_i(matrix, fit.observations).sum())
-        jobs = [
-            Job(fit, matrix, refitter, fold, list(fold[:, None]), "kfold", study.seeds)
-            for fold in folds
-        ]
-        return Plan(estimate, jobs)
+        folds = self._assign(study)
+        tests = (folds == fold for fold in range(folds.max() + 1))
+        return splits.plan(study, ((np.flatnonzero(~t), np.flatnonzero(t)) for t in tests))
 
     def _assign(self, study: Study) -> Positions:
         """Each observation's fold, in the order that all fits share."""
@@ -71,15 +60,13 @@ class KFold(Scheme):
         seeds = study.seeds if study.seeds.given else Seeds.of(0)
         rng, n = seeds.rng("folds"), len(study.order)
         if self.folds is not None:
-            folds, distinct = labels.resolve(self.folds, "folds", study)
+            folds, distinct = study.codes(self.folds, "folds")
             if len(distinct) < 2 or self.k not in (None, len(distinct)):
                 raise InputError(
                     f"folds= has {len(distinct)} folds, but needs {self.k or '2 or more'}."
                 )
             return folds
-        units = (
-            np.arange(n) if self.groups is None else labels.resolve(self.groups, "groups", study)[0]
-        )
+        units = np.arange(n) if self.groups is None else study.codes(self.groups, "groups")[0]
         sizes = np.bincount(units)
         k = self.k or max(2, min(10, len(sizes)))
         if k > len(sizes):
@@ -90,7 +77,7 @@ class KFold(Scheme):
         fold_of = np.empty(len(sizes), np.intp)
         if self.groups is None:
             if self.stratify is not None:
-                strata = labels.resolve(self.stratify, "stratify", study)[0]
+                strata = study.codes(self.stratify, "stratify")[0]
                 order = order[np.argsort(strata[order], kind="stable")]
             fold_of[order] = np.arange(n) % k
         else:

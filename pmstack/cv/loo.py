@@ -3,21 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from pmstack.adapters import matching
-from pmstack.adapters.observations import Observations
-from pmstack.arrays import Floats
-from pmstack.cv.corrected import first_estimate
-from pmstack.cv.estimate import Estimate
-from pmstack.cv.executors import require_executor
-from pmstack.cv.monte_carlo import TOLERATED_MCSE, WANTED_MCSE
-from pmstack.cv.refitters import can_refit, refitter_of
-from pmstack.cv.repairs import Job
-from pmstack.cv.scheme import Plan, Scheme, Study
+from pmstack.backends.protocols import Density
+from pmstack.cv.core import Plan, Scheme, Study, merge
+from pmstack.cv.repairs import importance, moment_matching, refit
+from pmstack.data import Observations, alignment
 from pmstack.errors import require_count
+from pmstack.montecarlo import TOLERATED_MCSE, WANTED_MCSE
 from pmstack.psis import pareto
+from pmstack.runtime import Floats
+from pmstack.runtime.executors import require_executor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,60 +45,32 @@ class LOO(Scheme):
 
     def __post_init__(self) -> None:
         require_count("max_refits", self.max_refits, 0)
-        require_executor(self.executor)
+        if self.executor is not None:
+            require_executor(self.executor)
         if self.threads is not None:
             require_count("threads", self.threads, 1)
 
     def plan(self, study: Study) -> Plan:
-        fit, matrix = study.fit, study.log_likelihood
-        estimate = first_estimate(
-            "loo", fit, matrix, fit.observations, self._r_eff(study), self.threads
+        fit, terms = study.fit, study.terms
+        estimate = importance.first_estimate(
+            terms, terms.matrix, fit.observations, self._r_eff(study), self.threads
         )
-        if self.moment_match and fit.model is not None:
-            from pmstack.cv import moment_matching
-
+        movable = fit.backend.offers(Density) and not terms.approximate
+        if self.moment_match and movable and not estimate.reliable.all():
             # With a refit to fall back on, only what is as precise as a refit will do.
             tolerated = WANTED_MCSE if self.max_refits else TOLERATED_MCSE
-            moment_matching.repair(fit, estimate, tolerated, study.seeds.rng("moment matching"))
-        return Plan(estimate, repair_jobs(study, estimate, self.max_refits))
+            density, rng = fit.backend.get(Density), study.seeds.rng("moment matching")
+            estimate = merge(estimate, moment_matching.repair(density, estimate, tolerated, rng))
+        return (
+            Plan(estimate)
+            if estimate.reliable.all()
+            else refit.plan(fit, estimate, self.max_refits)
+        )
 
     def _r_eff(self, study: Study) -> Floats:
         layout = study.fit.observations
-        r_eff = study.fit.r_eff if self.r_eff is None else self.r_eff
+        r_eff = study.terms.r_eff if self.r_eff is None else self.r_eff
         if isinstance(r_eff, xr.DataArray) and r_eff.ndim:
-            order = matching.match(Observations.of([r_eff]), layout, "r_eff")
+            order = alignment.match(Observations.of([r_eff]), layout, "r_eff")
             r_eff = r_eff.values.ravel()[order]
         return pareto.checked_r_eff(r_eff, layout.template.shape)
-
-
-def repair_jobs(study: Study, estimate: Estimate, max_refits: int) -> list[Job]:
-    """Refits for the flagged units, the worst first."""
-    estimate.can_refit = can_refit(study.fit)
-    flagged = np.flatnonzero(~estimate.reliable)
-    if not (estimate.can_refit and flagged.size and max_refits) or estimate.beyond_repair:
-        return []
-    refitter = refitter_of(study.fit)
-    flagged = flagged[np.argsort(-estimate.pareto_k[flagged], kind="stable")]
-    folds = list(flagged[:max_refits, None])
-    # One fold that held most of the data would leave little but the prior to predict from.
-    can_fold = refitter.masked and (max_refits > 1 or 2 * len(flagged) <= estimate.units.size)
-    if can_fold and len(flagged) > max_refits:
-        folds = [flagged[start::max_refits] for start in range(max_refits)]
-        estimate.notes.append(
-            f"{len(flagged)} were flagged, more than max_refits={max_refits}, so they were held "
-            "out in that many folds (source 'kfold'). Their elpd_i may be a little low; raise "
-            "max_refits to hold them out one at a time."
-        )
-    members = estimate.members
-    return [
-        Job(
-            study.fit,
-            study.log_likelihood,
-            refitter,
-            units,
-            list(units[:, None]) if members is None else [members[unit] for unit in units],
-            "refit" if len(units) == 1 else "kfold",
-            study.seeds,
-        )
-        for units in folds
-    ]

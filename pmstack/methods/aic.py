@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmstack.adapters.fit_data import FitData
+from pmstack.backends.protocols import Density, Terms, require_continuous
 from pmstack.errors import InputError, require_count
-from pmstack.methods.by_score import softmax
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights
-from pmstack.methods.whole_data import WholeDataMethod, for_each_fit, model_of
-from pmstack.psis.matrix import Matrix
+from pmstack.fits import FitData
+from pmstack.methods.core import Candidates, Weights, WholeDataMethod, softmax
+from pmstack.runtime import Floats
 
 
 @dataclass(frozen=True)
@@ -34,21 +32,43 @@ class AIC(WholeDataMethod):
             raise InputError(
                 f"n_parameters names {sorted(unknown)}, which are not among the models."
             )
-        aic = np.array(for_each_fit(candidates, self._aic))
+        aic = np.array(self.for_each_fit(candidates, self._aic))
         return Weights(softmax(-aic / 2), columns={"aic": aic})
 
     def _aic(self, name: str, fit: FitData) -> float:
-        count = (self.n_parameters or {}).get(name)
-        fit.require_draws()
-        if not isinstance(fit.densities, Matrix):
-            raise InputError("AIC needs its log likelihood, not held-out densities. Pass the fit.")
-        totals = np.sum([block.sum(axis=1) for _, block in fit.densities.blocks()], axis=0)
+        count, matrix = (self.n_parameters or {}).get(name), fit.backend.get(Terms, "AIC").matrix
+        totals = np.sum([block.sum(axis=1) for _, block in matrix.blocks()], axis=0)
         best = float(totals.max())
-        if fit.model is not None or count is None:
-            from pmstack.backend.maximum_likelihood import maximise
-
-            model = model_of(fit, "AIC", ", or count its parameters in AIC(n_parameters=)")
-            best, free = maximise(model.fitted, int(totals.argmax()))
-            count = free if count is None else count
+        if fit.backend.offers(Density) or count is None:
+            density = fit.backend.get(
+                Density, "AIC", ", or count its parameters in AIC(n_parameters=)"
+            )
+            require_continuous(
+                density, "maximum likelihood", "Marginalise them, or use method='pseudo-bma'."
+            )
+            best = _maximum(density, density.points[int(totals.argmax())])
+            count = density.points.shape[1] if count is None else count
         require_count("n_parameters", count, 0)
         return float(2 * count - 2 * (best + fit.log_jacobian.sum()))
+
+
+def _maximum(density: Density, start: Floats) -> float:
+    from scipy.optimize import minimize
+
+    def loss(point: Floats) -> tuple[float, Floats]:
+        value, slope = density.log_likelihood(point)
+        return -value, -slope
+
+    if not start.size:
+        return -loss(start)[0]
+    found = minimize(loss, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-13})
+    # The best of many draws falls short of a regular maximum by much less than this.
+    if not found.fun >= loss(start)[0] - 10 - len(start):
+        raise InputError(
+            "its likelihood has no regular maximum, as with latent effects or mixtures, so AIC "
+            "does not apply. Use method='pseudo-bma' with cv='waic' or 'loo'."
+        )
+    return float(-found.fun)
+
+
+NAMED = {"aic": AIC()}

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmstack.errors import require_positive
-from pmstack.methods import copies, posterior_mean
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights
+from pmstack.methods.core import Candidates, Method, Weights
 from pmstack.methods.scores.log_score import relative_density
+from pmstack.methods.solvers import posterior_mean, simplex
+from pmstack.runtime import Floats
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,15 @@ class BayesStacking(Method):
         # Random numbers go to models by their values, so that their order changes nothing.
         order = np.argsort(density.sum(axis=0), kind="stable")
         basis = density.T[order]
-        found = posterior_mean.sample(
-            lambda weights: np.log(weights @ basis) @ candidates.counts,
-            len(order),
-            len(density),
-            self.concentration,
-            rng,
-        )
-        weights, first = found.values[np.argsort(order)], copies.first_of(density)
+
+        def log_likelihood(weights: Floats) -> Floats:
+            return np.log(weights @ basis) @ candidates.counts
+
+        n_models, n_obs = basis.shape
+        found = posterior_mean.sample(log_likelihood, n_models, n_obs, self.concentration, rng)
+        weights, first = found.values[np.argsort(order)], simplex.first_of(density)
         totals = np.bincount(first, weights)[np.unique(first)]
-        return replace(found, values=copies.shared_equally(totals, first))
+        return replace(found, values=simplex.shared_equally(totals, first))
+
+
+NAMED = {"bayes-stacking": BayesStacking()}

@@ -6,13 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.arrays import Floats
 from pmstack.errors import InputError
-from pmstack.methods import evidence
-from pmstack.methods.by_score import softmax
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights
-from pmstack.methods.whole_data import WholeDataMethod
+from pmstack.methods.core import Candidates, Weights, WholeDataMethod, evidence, softmax
+from pmstack.runtime import Floats
 
 
 @dataclass(frozen=True)
@@ -56,3 +52,6 @@ class BMA(WholeDataMethod):
             )
         with np.errstate(divide="ignore"):
             return np.log(prior)
+
+
+NAMED = {"bma": BMA()}

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmstack.adapters import generations, labels
-from pmstack.arrays import Floats
+from pmstack.data import generations
 from pmstack.errors import InputError, require_count, require_positive
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.covariates import Covariate, as_frame, design, has_index
-from pmstack.methods.interface import Method, Weights
-from pmstack.methods.local import LocalWeights, weight_blocks
+from pmstack.fits import labels
+from pmstack.methods.core import Candidates, Method, Weights, as_frame, record_of
+from pmstack.methods.core.local import Covariate, LocalWeights, design, has_index, weight_blocks
 from pmstack.methods.scores.log_score import relative_density
-from pmstack.psis import columns, pareto
+from pmstack.psis import pareto, plain
 from pmstack.psis.plain import Pointwise
+from pmstack.runtime import Floats
 
 _CHAINS = 4
 
@@ -64,7 +63,9 @@ class HierarchicalStacking(Method):
         if density.shape[1] > 1:
             # Random numbers go to models by their values, so that their order changes nothing.
             order = np.argsort(density.sum(axis=0), kind="stable")
-            draws, concerns = self._sample(covariates, features, density[:, order], rng)
+            draws, concerns = self._sample(
+                [c.width for c in covariates], features, density[:, order], rng
+            )
             coefficients = draws[:, :, np.argsort(order)]
 
         fitted, average_draws, loo = _summarised(features, coefficients, density)
@@ -78,35 +79,31 @@ class HierarchicalStacking(Method):
         return Weights(fitted.mean(axis=0), concerns=tuple(concerns), local=local)
 
     def _lined_up(self, candidates: Candidates) -> pd.DataFrame:
-        inputs = candidates._inputs
-        if any(estimate.members is not None for estimate in inputs.estimates.values()):
+        record = record_of(candidates)
+        if not record.scores_single_points:
             raise InputError(
                 "HierarchicalStacking weights single observations. Use cv='loo' or 'kfold'."
             )
         numbers = pd.Series(np.arange(len(self.covariates)), self.covariates.index)
         given = numbers if self._indexed else numbers.to_numpy()
         return self.covariates.iloc[
-            labels.resolve(given, "covariates", inputs.fits, inputs.alignment)
+            labels.resolve(given, "covariates", record.fits, record.alignment)
         ]
 
     def _sample(
-        self,
-        covariates: tuple[Covariate, ...],
-        features: Floats,
-        density: Floats,
-        rng: np.random.Generator,
+        self, widths: list[int], features: Floats, density: Floats, rng: np.random.Generator
     ) -> tuple[Floats, list[str]]:
         """Draws of the coefficients, (draws, features, models), and any trouble with them."""
         import nutpie
         import pymc as pm
 
-        from pmstack.backend import graphs
-        from pmstack.backend.samplers import run_nutpie
-        from pmstack.backend.settings import MAX_DIVERGENT_SHARE, Settings
+        from pmstack.backends.pymc import graphs
+        from pmstack.backends.pymc.samplers import run_nutpie
+        from pmstack.backends.pymc.settings import MAX_DIVERGENT_SHARE, Settings
 
-        owner = np.repeat(np.arange(len(covariates)), [covariate.width for covariate in covariates])
+        owner = np.repeat(np.arange(len(widths)), widths)
         with graphs.quiet(), pm.Model(model=None) as model:
-            scales = pm.HalfStudentT("scales", 3, self.scale, shape=len(covariates))
+            scales = pm.HalfStudentT("scales", 3, self.scale, shape=len(widths))
             # The paper fixes one model's coefficients at 0; a zero sum treats all models alike.
             standard = pm.ZeroSumNormal("standard", shape=(features.shape[1], density.shape[1]))
             spread = pm.math.concatenate([[2.0], scales[owner]])
@@ -135,12 +132,12 @@ def _summarised(
         totals += weights.sum(axis=1)
         log_p = np.log(np.maximum(np.sum(weights * density[rows], axis=2), 1e-300))
         r_eff = np.ones(log_p.shape[1])
-        loo[:, rows] = columns.loo(log_p, pareto.tail_length(len(log_p), r_eff), r_eff, tuned=False)
+        loo[:, rows] = plain.loo(log_p, pareto.tail_length(len(log_p), r_eff), r_eff)
     return fitted, totals / len(density), Pointwise(*loo)
 
 
 def _disagreement(average_draws: Floats) -> list[str]:
-    from pmstack.backend.settings import MAX_R_HAT
+    from pmstack.backends.pymc.settings import MAX_R_HAT
 
     r_hat = np.fmax.reduce([generations.r_hat(own.reshape(_CHAINS, -1)) for own in average_draws.T])
     concern = f"The weights' chains disagree, with R-hat {r_hat:.2f}. Raise draws=."

@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmstack.methods.by_score import softmax
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights
+from pmstack.methods.core import Candidates, Method, Weights, softmax
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +19,7 @@ class PseudoBMA(Method):
 
     lognormal: bool = False
 
-    uses_counts = True
+    uses_counts = quick = True
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         counts, n = candidates.counts, len(candidates.counts)
@@ -31,3 +29,6 @@ class PseudoBMA(Method):
             deviations = candidates.log_density[:, finite] - elpd[finite] / n
             elpd[finite] -= np.sqrt(n / (n - 1) * counts @ deviations**2) / 2
         return Weights(softmax(elpd))
+
+
+NAMED = {"pseudo-bma": PseudoBMA(), "pseudo-bma-lognormal": PseudoBMA(lognormal=True)}

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmstack.errors import require_count, require_positive
-from pmstack.methods.by_score import softmax
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights
+from pmstack.methods.core import Candidates, Method, Weights, softmax
 
 _BLOCK_ELEMENTS = 1 << 19
 
@@ -50,3 +48,6 @@ class PseudoBMAPlus(Method):
             shares /= shares.sum(axis=1, keepdims=True)
             elpd[start : start + step, finite] = n * shares @ log_density
         return Weights(softmax(elpd).mean(axis=0))
+
+
+NAMED = {"pseudo-bma+": PseudoBMAPlus()}

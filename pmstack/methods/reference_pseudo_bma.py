@@ -5,16 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.adapters import alignment, reading
-from pmstack.adapters.fit import as_fit
-from pmstack.adapters.fit_data import FitData
-from pmstack.arrays import Floats
-from pmstack.cv.predictive import replicates
+from pmstack.backends.protocols import Predictor
+from pmstack.cv.core.held_out_draws import replicates
 from pmstack.errors import about_model, require_count
-from pmstack.methods.by_score import softmax
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights
-from pmstack.methods.whole_data import WholeDataMethod, for_each_fit, model_of
+from pmstack.fits import FitData, as_fit, line_up, opened
+from pmstack.methods.core import Candidates, Weights, WholeDataMethod, record_of, softmax
+from pmstack.runtime import Floats
 
 _POSTERIOR_DRAWS = 500
 _TOLERATED_MCSE = 0.05
@@ -43,19 +39,19 @@ class ReferencePseudoBMA(WholeDataMethod):
         require_count("draws", self.draws, 2)
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
-        fits = dict(candidates._inputs.fits)
+        fits = dict(record_of(candidates).fits)
         inside = isinstance(self.reference, str) and self.reference in fits
         source = self.reference if inside else _OUTSIDE
         if not inside:
-            fits[source] = reading.read(as_fit(self.reference), source)
-        order = alignment.line_up(fits).order
+            fits[source] = opened(as_fit(self.reference), source)
+        order = line_up(fits).order
         with about_model(source):
             outcomes = replicates(fits[source], self.draws, rng)[:, order[source]]
 
         def scores_of(name: str, fit: FitData) -> Floats:
             return _log_densities(fit, outcomes[:, np.argsort(order[name])])
 
-        scores = np.array(for_each_fit(candidates, scores_of))
+        scores = np.array(self.for_each_fit(candidates, scores_of))
         weights = softmax(scores.mean(axis=1))
         finite = np.isfinite(scores).all(axis=1)
         contrasts = scores[finite] - weights[finite] @ scores[finite]
@@ -74,14 +70,11 @@ class ReferencePseudoBMA(WholeDataMethod):
 
 def _log_densities(fit: FitData, outcomes: Floats) -> Floats:
     """Σ_i log p(ỹ_i | y) for each data set of (sets, obs, values), in the fit's own order."""
-    from pmstack.backend.other_outcomes import log_predictive_densities
-
-    model = model_of(fit, "its density of the reference's draws")
+    predictor = fit.backend.get(Predictor, "its density of the reference's draws")
     log_jacobian = np.zeros(len(outcomes))
     if fit.transform is not None:
         with np.errstate(all="ignore"):
             log_jacobian = fit.transform.log_jacobian(outcomes).sum(axis=(1, 2))
             outcomes = fit.transform.forward(outcomes)
-    own = outcomes[:, np.argsort(model.order)]
-    totals = log_predictive_densities(model.fitted, own, _POSTERIOR_DRAWS) + log_jacobian
+    totals = predictor.log_densities(outcomes, _POSTERIOR_DRAWS) + log_jacobian
     return np.where(np.isnan(totals), -np.inf, totals)

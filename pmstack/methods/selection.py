@@ -4,18 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmstack.methods import evidence
-from pmstack.methods.by_score import select
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights
-from pmstack.methods.whole_data import WholeDataMethod
+from pmstack.methods.core import Candidates, Method, Weights, WholeDataMethod, evidence, select
 
 
 @dataclass(frozen=True)
 class BestElpd(Method):
     """All weight on the highest elpd."""
 
-    uses_counts = True
+    uses_counts = quick = True
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         return Weights(select(candidates.counts @ candidates.log_density))
@@ -28,3 +24,6 @@ class BestEvidence(WholeDataMethod):
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         found = evidence.of(candidates)
         return found.behind(select(found.log_evidence), candidates.names)
+
+
+NAMED = {"best-elpd": BestElpd(), "best-evidence": BestEvidence()}

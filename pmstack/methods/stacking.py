@@ -5,12 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from pmstack.arrays import Floats
 from pmstack.errors import InputError, require_positive
 from pmstack.methods.bayes_stacking import BayesStacking
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights
+from pmstack.methods.core import Candidates, Method, Weights
 from pmstack.methods.scores import custom, dawid_sebastiani, energy, log_score, quadratic
+from pmstack.runtime import Floats
 
 SCORES = ("log", "crps", "energy", "quadratic", "dawid-sebastiani")
 
@@ -57,6 +56,10 @@ class Stacking(Method):
                 "concentration= needs score='log': no other score is on the scale of a log prior."
             )
 
+    @property
+    def quick(self) -> bool:
+        return self.score in ("log", "crps", "energy", "quadratic") and self.concentration >= 1
+
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         if callable(self.score):
             return custom.maximise(candidates, self.score)
@@ -69,3 +72,6 @@ class Stacking(Method):
         if self.concentration < 1:
             return BayesStacking(self.concentration).weigh(candidates, rng)
         return log_score.maximise(candidates.log_density, candidates.counts, self.concentration)
+
+
+NAMED = {"stacking": Stacking()} | {f"stacking-{score}": Stacking(score) for score in SCORES[1:]}

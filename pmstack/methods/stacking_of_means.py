@@ -4,12 +4,11 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from pmstack.arrays import Floats
-from pmstack.cv.predictive import Predictive
+from pmstack.cv.core import Predictive
 from pmstack.errors import InputError
-from pmstack.methods import copies, posterior_mean, simplex
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Method, Weights
+from pmstack.methods.core import Candidates, Method, Weights
+from pmstack.methods.solvers import posterior_mean, simplex
+from pmstack.runtime import Floats
 
 CONSTRAINTS = ("simplex", "non-negative", "free")
 
@@ -42,6 +41,10 @@ class StackingOfMeans(Method):
         if self.bayesian and name != "simplex":
             raise InputError("bayesian=True needs the simplex, where a flat prior is proper.")
 
+    @property
+    def quick(self) -> bool:
+        return self == StackingOfMeans()
+
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         table = candidates.pointwise("means", _outcome_and_means)
         table = table * np.sqrt(candidates.counts)[:, None, None]
@@ -56,13 +59,11 @@ class StackingOfMeans(Method):
             return simplex.minimise_quadratic(squares)
         # σ is integrated out.
         power, floor = -max(len(y) - 1, 1) / 2, 1e-12 * np.trace(squares) + 1e-300
-        return posterior_mean.sample(
-            lambda weights: power * np.log(np.sum(weights @ squares * weights, axis=1) + floor),
-            len(squares),
-            len(squares),
-            1.0,
-            rng,
-        )
+
+        def log_likelihood(weights: Floats) -> Floats:
+            return power * np.log(np.sum(weights @ squares * weights, axis=1) + floor)
+
+        return posterior_mean.sample(log_likelihood, len(squares), len(squares), 1.0, rng)
 
 
 def _outcome_and_means(observed: Floats, models: list[Predictive]) -> Floats:
@@ -72,10 +73,13 @@ def _outcome_and_means(observed: Floats, models: list[Predictive]) -> Floats:
 def _off_simplex(y: Floats, means: Floats, constraint: str) -> Weights:
     from scipy.optimize import nnls
 
-    first = copies.first_of(means)
+    first = simplex.first_of(means)
     means = means[:, np.unique(first)]
     if constraint == "free":
         weights = np.linalg.lstsq(means, y)[0]
     else:
         weights = nnls(means, y, maxiter=30 * means.shape[1])[0]
-    return Weights(copies.shared_equally(weights, first), on_simplex=False)
+    return Weights(simplex.shared_equally(weights, first), on_simplex=False)
+
+
+NAMED = {"stacking-of-means": StackingOfMeans()}

@@ -1,5 +1,5 @@
 """Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024)."""
 
-from pmstack.psis.labelled import smooth
+from pmstack.psis.smoothing import smooth
 
 __all__ = ["smooth"]

@@ -4,20 +4,21 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from pmstack import progress
-from pmstack.arrays import Floats, Positions
-from pmstack.cores import usable_cores
-from pmstack.psis import columns, pareto
+from pmstack.psis import pareto, plain
 from pmstack.psis.matrix import READ_ELEMENTS, JoinedMatrix, Matrix, Region, VariableMatrix
 from pmstack.psis.plain import Pointwise
 from pmstack.psis.tails import Tails
+from pmstack.runtime import Array, Floats, Positions, progress
+from pmstack.runtime.machine import usable_cores
 
 # Below this, loading numba costs more than the kernel saves.
 TUNED_ELEMENTS = 1 << 21
+_KERNEL_WIDTH = 1024
 # What all threads together may hold: 400 MB of float64.
 _HELD_ELEMENTS = 3 * READ_ELEMENTS
 
@@ -32,17 +33,29 @@ def loo(matrix: Matrix, r_eff: Floats, threads: int | None = None) -> Pointwise:
     size = matrix.n_draws * matrix.n_obs
     tuned = size >= TUNED_ELEMENTS and int(tail_length.min()) >= pareto.MIN_TAIL_LENGTH
     if isinstance(matrix, VariableMatrix) and matrix.variable.chunks:
-        from pmstack.psis import dask
+        from pmstack.psis import on_dask
 
-        out = dask.loo(matrix, tail_length, r_eff, tuned)
+        out = on_dask.loo(matrix, tail_length, r_eff, partial(_in_memory, tuned=tuned), tuned)
     else:
         with progress.bar("PSIS", size) as advance:
-            out = _Run(matrix, tail_length, r_eff, tuned, advance).on(threads or usable_cores())
+            out = _Run(matrix, tail_length, r_eff, tuned, advance).on(threads)
 
     # Where only the tails were kept, a column that they cannot serve is read again.
     for odd, block in matrix.blocks(np.flatnonzero(np.isnan(out[0]))):
-        out[:, odd] = columns.loo(block, tail_length[odd], r_eff[odd], tuned=False)
+        out[:, odd] = plain.loo(block, tail_length[odd], r_eff[odd])
     return Pointwise(*out)
+
+
+def _in_memory(
+    block: Array, tail_length: Positions, r_eff: Floats, tuned: bool, first: int = 0
+) -> Floats:
+    """The rows of `Pointwise` for whole columns. The kernel reads those from `first` on."""
+    if not tuned:
+        return np.array(plain.loo(block, tail_length, r_eff))
+    from pmstack.psis.tuned import loo as by_kernel
+
+    parts = (slice(start, start + _KERNEL_WIDTH) for start in range(0, len(r_eff), _KERNEL_WIDTH))
+    return np.hstack([by_kernel(block, first + o.start, tail_length[o], r_eff[o]) for o in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +66,10 @@ class _Run:
     tuned: bool
     advance: Callable[[int], None]
 
-    def on(self, threads: int) -> Floats:
+    def on(self, threads: int | None) -> Floats:
         work, regions, held = self._plan()
-        threads = min(threads, len(regions), max(1, _HELD_ELEMENTS // held))
+        most = min(len(regions), max(1, _HELD_ELEMENTS // held))
+        threads = 1 if most == 1 else min(most, threads or usable_cores())
         out = np.empty((4, self.matrix.n_obs))
         pool = ThreadPoolExecutor(threads)
         try:
@@ -69,7 +83,7 @@ class _Run:
         """What to do with each region, the regions, and how many numbers each holds in memory."""
         matrix, chunk_width = self.matrix, math.prod(self.matrix.chunks)
         if self.tuned and matrix.contiguous() is not None:
-            count = min(matrix.n_obs, 2 * math.ceil(matrix.n_obs / columns.KERNEL_WIDTH / 2))
+            count = min(matrix.n_obs, 2 * math.ceil(matrix.n_obs / _KERNEL_WIDTH / 2))
             edges = (np.arange(count + 1) * matrix.n_obs // count).tolist()
             return self._in_place, [(slice(*pair),) for pair in pairwise(edges)], 1
         if self.tuned and matrix.n_draws * chunk_width > READ_ELEMENTS:
@@ -85,13 +99,13 @@ class _Run:
     def _in_place(self, span: Region) -> tuple[Positions, Floats]:
         (own,), whole = span, self.matrix.contiguous()
         assert whole is not None
-        values = columns.loo(whole, self.tail_length[own], self.r_eff[own], True, own.start)
+        values = _in_memory(whole, self.tail_length[own], self.r_eff[own], True, own.start)
         self.advance(len(whole) * values.shape[1])
         return np.arange(own.start, own.stop), values
 
     def _by_columns(self, region: Region) -> tuple[Positions, Floats]:
         own, block = self.matrix.positions(region), self.matrix.read(region)
-        values = columns.loo(block, self.tail_length[own], self.r_eff[own], self.tuned)
+        values = _in_memory(block, self.tail_length[own], self.r_eff[own], self.tuned)
         self.advance(block.size)
         return own, values
 

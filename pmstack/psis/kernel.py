@@ -10,9 +10,9 @@ import math
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pmstack.arrays import Array, Floats, Positions
 from pmstack.psis.compiled import exp_both, jit, log
 from pmstack.psis.pareto import CONSTANT_SPREAD
+from pmstack.runtime import Array, Floats, Positions
 
 # A column that spans more than this would overflow the sums, and is left to the plain path.
 MAX_SPAN = 300.0

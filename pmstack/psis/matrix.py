@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from pmstack import progress
-from pmstack.arrays import SAMPLE_DIMS, Array, Positions
+from pmstack.runtime import SAMPLE_DIMS, Array, Positions, progress
 
 Region = tuple[slice, ...]
 
@@ -117,7 +116,7 @@ class VariableMatrix(Matrix):
         self.n_chains = variable.sizes["chain"]
         self.n_draws = self.n_chains * variable.sizes["draw"]
         self.shape = tuple(variable.sizes[dim] for dim in self.dims) or (1,)
-        self.in_memory = variable._in_memory
+        self.in_memory = is_in_memory(variable)
         stored = {} if self.in_memory else variable.encoding.get("preferred_chunks", {})
         stored = {dim: max(sizes) for dim, sizes in variable.chunksizes.items()} or stored
         self._chunk = {
@@ -208,3 +207,8 @@ def take_draws(variable: xr.Variable, positions: Positions) -> Array:
         part = variable.isel(chain=int(this_chain), draw=wanted)
         out[rows] = np.moveaxis(part.values, part.get_axis_num("draw"), 0)[back]
     return out
+
+
+def is_in_memory(variable: xr.Variable) -> bool:
+    """xarray has no public way to tell loaded values from those that it reads on demand."""
+    return bool(variable._in_memory)

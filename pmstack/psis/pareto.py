@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmstack.arrays import Floats, Positions
 from pmstack.errors import InputError
+from pmstack.runtime import Floats, Positions
 
 MIN_TAIL_LENGTH = 5
 # Log ratios that differ by less than this, relative to their size, differ by rounding alone.

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmstack.arrays import Array, Floats, Positions
-from pmstack.logs import log_mean_exp, log_sum_exp
+from pmstack.montecarlo import log_mean_exp, log_sum_exp
 from pmstack.psis import pareto
+from pmstack.runtime import Array, Floats, Positions
+
+_BLOCK_ELEMENTS = 1 << 17
 
 
 class Pointwise(NamedTuple):
@@ -58,6 +60,13 @@ def _smooth_tail(log_ratios: Floats, length: int) -> tuple[Floats, Floats]:
 
 def loo(log_likelihood: Array, tail_length: Positions, r_eff: Floats) -> Pointwise:
     """PSIS-LOO of a (draws, obs) log likelihood."""
+    step = max(1, _BLOCK_ELEMENTS // len(log_likelihood))
+    parts = (slice(start, start + step) for start in range(0, len(r_eff), step))
+    found = [_loo(log_likelihood[:, own], tail_length[own], r_eff[own]) for own in parts]
+    return Pointwise(*np.concatenate(found, axis=1))
+
+
+def _loo(log_likelihood: Array, tail_length: Positions, r_eff: Floats) -> Floats:
     log_p = np.array(log_likelihood.T, dtype=float, order="C")
     finite = np.isfinite(log_p).all(axis=1)
     log_p[~finite] = 0
@@ -68,4 +77,4 @@ def loo(log_likelihood: Array, tail_length: Positions, r_eff: Floats) -> Pointwi
     # Σ w² (p − E p)² / (E p)², then the log-normal approximation that R loo uses.
     variance = np.sum((np.exp(log_w + log_p - elpd_i[:, None]) - np.exp(log_w)) ** 2, axis=1)
     mcse_i = np.sqrt(np.log1p(variance / r_eff))
-    return Pointwise(*np.where(finite, [elpd_i, pareto_k, mcse_i, lpd_i], np.nan))
+    return np.where(finite, [elpd_i, pareto_k, mcse_i, lpd_i], np.nan)

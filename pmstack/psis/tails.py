@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmstack.arrays import Array, Floats, Positions
+from pmstack.runtime import Array, Floats, Positions
 
 _BLOCK_ELEMENTS = 1 << 17
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pmstack.arrays import Array, Floats, Positions
 from pmstack.psis import kernel, plain
 from pmstack.psis.tails import Tails
+from pmstack.runtime import Array, Floats, Positions
 
 _GROUPS = 64
 _QUICK_SORT = 256  # NumPy sorts this many in one vector network, several times as fast as more
@@ -26,10 +26,8 @@ def loo(log_likelihood: Array, start: int, tail_length: Positions, r_eff: Floats
         tails.absorb(log_p[:, start + missed])
         out[:, missed] = tails.finish(tail_length[missed], r_eff[missed])
         odd = np.flatnonzero(np.isnan(out[0]))
-        for columns in np.array_split(odd, odd.size // 32 + 1) if odd.size else ():
-            out[:, columns] = plain.loo(
-                log_p[:, start + columns], tail_length[columns], r_eff[columns]
-            )
+        if odd.size:
+            out[:, odd] = plain.loo(log_p[:, start + odd], tail_length[odd], r_eff[odd])
     return out
 
 

@@ -1,63 +1,83 @@
-"""In plain words, how far a stack's weights can be trusted."""
+"""In plain words, what in a result should not be trusted, and what to do about it."""
+
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from pmstack.cv.estimate import Estimate, standard_error
-from pmstack.report import reliability
+from pmstack.cv.core import Estimate, Scheme
+from pmstack.cv.loo import LOO
+from pmstack.cv.waic import WAIC
+from pmstack.data import Kind, alignment
+from pmstack.methods.core import Weighted
+from pmstack.montecarlo import standard_error
 from pmstack.report.score import Score
-from pmstack.report.summary import Summary
-from pmstack.report.words import counted, listed, unit_of
+from pmstack.report.words import counted, in_words, listed, unit_of
 
 # Yao et al. (2018) find leave-one-out poor with fewer observations for each parameter.
 _POINTS_PER_PARAMETER = 5
 _NOTABLE_WEIGHT = 0.01
 # The standard error of a smaller difference is itself unreliable (Sivula et al., 2025).
 _NOTABLE_GAIN = 4.0
+_SHOWN = 3
 
 
-def of_stack(summary: Summary, score: Score | None) -> list[str]:
-    """The sentences, the gravest first. Without `score`, the gain is judged in sample."""
-    sentences = reliability.stack_concerns(summary)
-    repaired = sum(int(estimate.repaired.sum()) for estimate in summary.estimates.values())
+class Sentence(NamedTuple):
+    """`on_one_model` lets a report with many models fold it away."""
+
+    text: str
+    on_one_model: bool = False
+
+
+def of_stack(record: Weighted, score: Score | None) -> list[Sentence]:
+    """The gravest first. Without `score`, the gain is judged in sample."""
+    return [*stack_concerns(record), *map(Sentence, _remarks(record, score))]
+
+
+def _remarks(record: Weighted, score: Score | None) -> list[str]:
+    sentences = _resumed(record.estimates.values())
+    repaired = sum(int(estimate.repaired.sum()) for estimate in record.estimates.values())
     if repaired:
-        unit = unit_of(next(iter(summary.estimates.values())))
+        unit = unit_of(next(iter(record.estimates.values())))
         sentences.append(f"Repaired: {counted(repaired, unit)} that PSIS could not handle.")
-    if crowded := [name for name, one in summary.estimates.items() if _is_crowded(one)]:
+    if crowded := [name for name, one in record.estimates.items() if _is_crowded(one)]:
         sentences.append(
             f"There are under {_POINTS_PER_PARAMETER} observations for each effective parameter "
             f"of {listed(crowded)}, so cross-validation is noisy, and so are the weights."
         )
-    if len(summary.names) == 1:
+    if len(record.names) == 1:
         return sentences
-    sentences += _interchangeable(summary)
-    if not summary.found.on_simplex:
+    sentences += _interchangeable(record)
+    if not record.found.on_simplex:
         return [*sentences, "These weights combine point predictions only: use predict_mean()."]
-    if (local := summary.found.local) is not None:
+    if (local := record.found.local) is not None:
         names = listed(covariate.name for covariate in local.covariates)
         sentences.append(
             f"The weights vary with {names}; these are their averages. See weights_at()."
         )
-    sentences += _gain(summary, score)
-    if "log_evidence" in summary.found.columns:
-        return [
-            *sentences,
-            "A weight is the probability that a model is true only if one of these is true, and "
-            "it depends strongly on their priors.",
-        ]
-    return [
-        *sentences,
-        "A weight is a model's share of the prediction, not the probability that it is true.",
-    ]
+    sentences += _gain(record, score)
+    meaning = "a model's share of the prediction, not the probability that it is true"
+    if "log_evidence" in record.found.columns:
+        meaning = "the probability that a model is true only if one of these is true, and it "
+        meaning += "depends strongly on their priors"
+    return [*sentences, f"A weight is {meaning}."]
 
 
-def of_elpd(estimate: Estimate) -> list[str]:
-    sentences = reliability.concerns({None: estimate})
+def of_elpd(estimate: Estimate) -> list[Sentence]:
+    sentences = _resumed([estimate])
     if _is_crowded(estimate):
         sentences.append(
             f"There are under {_POINTS_PER_PARAMETER} observations for each effective parameter, "
             "so cross-validation is noisy."
         )
-    return sentences
+    return [*concerns({None: estimate}), *map(Sentence, sentences)]
+
+
+def _resumed(estimates: Iterable[Estimate]) -> list[str]:
+    count = sum(estimate.resumed for estimate in estimates)
+    kept = f"Kept from an earlier call that did not finish: {counted(count, 'refit')}."
+    return [kept] if count else []
 
 
 def _is_crowded(estimate: Estimate) -> bool:
@@ -65,37 +85,37 @@ def _is_crowded(estimate: Estimate) -> bool:
     return bool(n < _POINTS_PER_PARAMETER * estimate.p < np.inf)
 
 
-def _interchangeable(summary: Summary) -> list[str]:
+def _interchangeable(record: Weighted) -> list[str]:
     """Models between which moving all the weight changes the log score by under about 1."""
     sentences = []
     seen: set[int] = set()
-    for model in np.argsort(-summary.weights)[: np.sum(summary.weights > _NOTABLE_WEIGHT)]:
+    for model in np.argsort(-record.weights)[: np.sum(record.weights > _NOTABLE_WEIGHT)]:
         if model in seen:
             continue
         with np.errstate(invalid="ignore"):
-            differences = summary.log_density - summary.log_density[:, [model]]
+            differences = record.log_density - record.log_density[:, [model]]
             alike = (abs(differences.sum(axis=0)) < 1) & (np.sum(differences**2, axis=0) < 1)
         seen.update(np.flatnonzero(alike))
         if alike.sum() > 1:
-            names = listed(summary.names[other] for other in np.flatnonzero(alike))
+            names = listed(record.names[other] for other in np.flatnonzero(alike))
             sentences.append(
                 f"{names} are interchangeable: they predict so nearly alike that only their total "
-                f"weight, {summary.weights[alike].sum():.2f}, means anything."
+                f"weight, {record.weights[alike].sum():.2f}, means anything."
             )
     return sentences
 
 
-def _gain(summary: Summary, score: Score | None) -> list[str]:
-    best = summary.ranking[0]
+def _gain(record: Weighted, score: Score | None) -> list[str]:
+    best = record.ranking[0]
     if score is None:
-        gains, how = summary.gains(), "on the data that chose the weights"
+        gains, how = record.gains(), "on the data that chose the weights"
         gain, se = float(gains.sum()), standard_error(gains)
     else:
         gain, se, how = score.elpd_diff, score.dse, "with the weights cross-validated"
-    name = summary.names[best]
+    name = record.names[best]
     if not np.isfinite(se):
         return []
-    if summary.weights[best] > 1 - 1e-6:
+    if record.weights[best] > 1 - 1e-6:
         return [f"The mixture is just the best single model, {name!r}."]
     if abs(gain) <= 2 * se:
         verdict = "That is within the noise."
@@ -109,3 +129,119 @@ def _gain(summary: Summary, score: Score | None) -> list[str]:
         f"The mixture's elpd is {abs(gain):.1f} {'lower' if gain < 0 else 'higher'} (se {se:.1f}) "
         f"than that of the best single model, {name!r}, {how}. {verdict}"
     ]
+
+
+def concerns(estimates: Mapping[str | None, Estimate]) -> list[Sentence]:
+    """A sentence for each model's trouble, and then the remedies."""
+    sentences = []
+    remedies: dict[str, None] = {}
+    for name, estimate in estimates.items():
+        own = [*_unreliable(estimate), *_impossible(estimate), *map(in_words, estimate.notes)]
+        texts = [t[0].upper() + t[1:] if name is None else f"Model {name!r}: {t}" for t in own]
+        sentences += [Sentence(text, on_one_model=name is not None) for text in texts]
+        remedies |= dict.fromkeys(_remedies(estimate))
+    general = []
+    if any(estimate.units.size == 1 for estimate in estimates.values()):
+        general.append(
+            "There is only one observation: no standard error can be had, and any weights rest "
+            "on it alone."
+        )
+    schemes = {estimate.scheme for estimate in estimates.values()} - {"held-out"}
+    if len(schemes) > 1:
+        general.append(
+            f"The models were cross-validated in different ways ({', '.join(sorted(schemes))}), "
+            "which can favour some of them. Use one way for all."
+        )
+    return [*sentences, *map(Sentence, [*general, *remedies])]
+
+
+def stack_concerns(record: Weighted) -> list[Sentence]:
+    """`concerns`, and those of the weighting method."""
+    own = concerns(dict(record.estimates.items()))
+    return [*own, *map(Sentence, [*_other_folds(record), *record.found.concerns])]
+
+
+def unused(scheme: Scheme, estimates: Iterable[Estimate]) -> list[str]:
+    """For a `cv=` that had nothing to do. The default is silent, so that any can be reweighted."""
+    same = isinstance(scheme, WAIC) and all(estimate.scheme == "waic" for estimate in estimates)
+    if same or isinstance(scheme, LOO):
+        return []
+    return [
+        f"cv= ({type(scheme).__name__}) was not used, because every model came with its held-out "
+        "densities. Pass the fits themselves, or leave cv= out."
+    ]
+
+
+def _other_folds(record: Weighted) -> list[str]:
+    folds = {}
+    refitted = {k: v for k, v in record.estimates.items() if v.scheme == "kfold" and v.refits}
+    if len(refitted) > 1:
+        order = alignment.by_label(
+            {name: record.fits[name].observations for name in refitted}
+        ).order
+        for name, estimate in refitted.items():
+            shared = np.argsort(order[name])
+            folds[name] = {frozenset(shared[refit.held_out].tolist()) for refit in estimate.refits}
+    return [
+        f"Model {name!r}: its folds are not those of {first!r}, which can favour either. Stack "
+        "the fits themselves, under one cv=."
+        for first, name in pairwise(folds)
+        if folds[name] != folds[first]
+    ][:1]
+
+
+def _unreliable(estimate: Estimate) -> list[str]:
+    positions = np.flatnonzero(~estimate.reliable)
+    if not positions.size or estimate.beyond_repair:
+        return []
+    worst = positions[np.argsort(-estimate.pareto_k[positions], kind="stable")].tolist()
+    # A failed refit must be seen even when other points have a higher k̂.
+    worst.sort(key=lambda position: position not in estimate.problems)
+    cases = [f"{estimate.units.label(at)} ({_why(estimate, at)})" for at in worst[:_SHOWN]]
+    if len(worst) > _SHOWN:
+        cases.append(f"and {len(worst) - _SHOWN} more")
+    return [
+        f"{len(worst)} of {counted(estimate.units.size, unit_of(estimate))} "
+        f"{'is' if len(worst) == 1 else 'are'} unreliable: {'; '.join(cases)}."
+    ]
+
+
+def _why(estimate: Estimate, position: int) -> str:
+    problem = estimate.problems.get(position)
+    return f"k̂ = {estimate.pareto_k[position]:.2f}" if problem is None else in_words(problem)
+
+
+def _impossible(estimate: Estimate) -> list[str]:
+    positions = np.flatnonzero(estimate.elpd_i == -np.inf)
+    if not positions.size:
+        return []
+    return [
+        f"{counted(positions.size, unit_of(estimate))} with density 0 (a log density of -inf), "
+        f"first {estimate.units.label(positions[0])}, so its elpd is -inf. Check the support of "
+        "its likelihood."
+    ]
+
+
+def _remedies(estimate: Estimate) -> list[str]:
+    positions = np.flatnonzero(~estimate.reliable).tolist()
+    if estimate.beyond_repair or not positions:
+        return []
+    if estimate.scheme == "waic":
+        return ["WAIC cannot be repaired. Use cv='loo'."]
+    failed = {unit for unit, one in estimate.problems.items() if one.kind is Kind.REFIT_FAILED}
+    refitted = np.isin(estimate.source, ("refit", "kfold")) | (estimate.scheme == "lfo")
+    tried = [refitted[position] or position in failed for position in positions]
+    remedies = []
+    if not all(tried):
+        remedies.append(
+            "To repair the rest, raise max_refits, as in cv=pmstack.cv.LOO(max_refits=100)."
+            if estimate.can_refit
+            else "To have such points refitted exactly, pass pmstack.Fit(idata, model), or "
+            "Fit(..., refit=function) for a fit from elsewhere."
+        )
+    if any(tried):
+        remedies.append(
+            "Where a refit fell short, give it more draws or a higher target_accept "
+            "(Fit(..., sample_kwargs=) for a PyMC model), or use a likelihood with heavier tails."
+        )
+    return remedies

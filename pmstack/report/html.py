@@ -9,11 +9,12 @@ from html import escape
 
 import numpy as np
 
-from pmstack.cv.estimate import Estimate
+from pmstack.cv.core import Estimate
 from pmstack.errors import printable
+from pmstack.methods.core import Weighted
 from pmstack.report import diagnosis, text
+from pmstack.report.diagnosis import Sentence
 from pmstack.report.score import Score
-from pmstack.report.summary import Summary
 
 _SHOWN_MODELS = 12
 _SHOWN_SENTENCES = 8
@@ -21,32 +22,29 @@ _CELL = "padding:3px 9px;border:0;background:none;white-space:nowrap;"
 _RULE = "border-bottom:1px solid rgba(128,128,128,.35);"
 
 
-def stack_html(summary: Summary, score: Score | None) -> str:
-    header, *rows = text.stack_rows(summary)
+def stack_html(record: Weighted, score: Score | None) -> str:
+    header, *rows = text.stack_rows(record)
     figures = [
         at for at, name in enumerate(header) if at > 1 and name not in ("repaired", "unreliable")
     ]
     heading = ["model", "weight", *(header[at] for at in figures), "reliability"]
-    largest = max(np.abs(summary.weights).max(), 1.0)
+    largest = max(np.abs(record.weights).max(), 1.0)
     cells = {}
-    for model, row in zip(summary.ranking, rows, strict=True):
-        cells[model] = [
-            _name(row[0]),
-            _bar(abs(summary.weights[model]) / largest) + row[1],
-            *(row[at] for at in figures),
-            _reliability(summary.estimates[row[0]]),
-        ]
+    for model, row in zip(record.ranking, rows, strict=True):
+        weight = _bar(abs(record.weights[model]) / largest) + row[1]
+        verdict = _reliability(record.estimates[row[0]])
+        cells[model] = [_name(row[0]), weight, *(row[at] for at in figures), verdict]
     # The models that carry the weight, and then those with the best elpd.
-    by_interest = sorted(cells, key=lambda model: -abs(summary.weights[model]).round(3))
+    by_interest = sorted(cells, key=lambda model: -abs(record.weights[model]).round(3))
     shown = set(by_interest[: _SHOWN_MODELS if len(cells) > _SHOWN_MODELS + 3 else None])
-    shown.add(summary.ranking[0])
+    shown.add(record.ranking[0])
     body = _table(heading, [row for model, row in cells.items() if model in shown])
     if rest := [model for model in cells if model not in shown]:
-        doubtful = sum(not summary.estimates[summary.names[m]].reliable.all() for m in rest)
-        label = f"{len(rest)} more models, with weight {summary.weights[rest].sum():.3f} in all"
+        doubtful = sum(not record.estimates[record.names[m]].reliable.all() for m in rest)
+        label = f"{len(rest)} more models, with weight {record.weights[rest].sum():.3f} in all"
         label += f"; {doubtful} with unreliable points" if doubtful else ""
         body += _folded(label, _table(heading, [cells[model] for model in rest]))
-    return _report(text.stack_title(summary), body, diagnosis.of_stack(summary, score))
+    return _report(text.stack_title(record), body, diagnosis.of_stack(record, score))
 
 
 def elpd_html(estimate: Estimate) -> str:
@@ -89,14 +87,11 @@ def _table(heading: list[str], rows: list[list[str]]) -> str:
             "left" if heading[at] == "reliability" or not at else "right"
             for at in range(len(cells))
         ]
-        return (
-            '<tr style="background:none">'
-            + "".join(
-                f'<{tag} style="{_CELL}{style}text-align:{side}">{cell}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
-            )
-            + "</tr>"
+        row = "".join(
+            f'<{tag} style="{_CELL}{style}text-align:{side}">{cell}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
         )
+        return f'<tr style="background:none">{row}</tr>'
 
     return (
         '<div style="overflow:auto;max-height:34em;margin:.5em 0"><table style="border:0;margin:0;'
@@ -111,13 +106,13 @@ def _folded(label: str, content: str) -> str:
     return f"<details>{summary}{content}</details>"
 
 
-def _report(title: str, body: str, sentences: list[str]) -> str:
-    def listed(items: list[str]) -> str:
-        lines = "".join(f"<li>{safe(item)}</li>" for item in items)
+def _report(title: str, body: str, sentences: list[Sentence]) -> str:
+    def listed(items: list[Sentence]) -> str:
+        lines = "".join(f"<li>{safe(item.text)}</li>" for item in items)
         style = "margin:.5em 0;padding-left:1.3em;max-width:60em;overflow-wrap:anywhere"
         return f'<ul style="{style}">{lines}</ul>'
 
-    about_one = [sentence for sentence in sentences if sentence.startswith("Model ")]
+    about_one = [sentence for sentence in sentences if sentence.on_one_model]
     hidden = about_one[3:] if len(sentences) > _SHOWN_SENTENCES else []
     notes = listed([sentence for sentence in sentences if sentence not in hidden])
     notes += _folded(f"{len(hidden)} more notes on single models", listed(hidden)) if hidden else ""

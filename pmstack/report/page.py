@@ -7,7 +7,7 @@ from contextlib import suppress
 from pmstack.errors import InputError
 from pmstack.report.html import safe
 from pmstack.report.plots import Plots
-from pmstack.report.plots.models import MOST_ROWS
+from pmstack.report.plots.per_model import MOST_ROWS
 
 _FIGURES = {
     "weights": "The weights",

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pmstack.arrays import Floats
-from pmstack.cv.estimate import standard_error
-from pmstack.report.summary import Summary
+from pmstack.methods.core import Weighted
+from pmstack.montecarlo import standard_error
+from pmstack.runtime import Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,20 +42,18 @@ class Score:
     elpd_in_sample: float
 
     @classmethod
-    def of(cls, elpd_i: Floats, summary: Summary) -> "Score":
-        best = summary.ranking[0]
+    def of(cls, elpd_i: Floats, record: Weighted) -> "Score":
+        best = record.ranking[0]
         with np.errstate(invalid="ignore"):  # the best model may rule points out too
-            gains = elpd_i - summary.log_density[:, best]
+            gains = elpd_i - record.log_density[:, best]
             elpd_diff = float(gains.sum())
-        return cls(
+        own = (
             float(elpd_i.sum()),
             standard_error(elpd_i),
-            summary.alignment.observations.wrap(elpd_i, "elpd_i"),
-            summary.names[best],
-            elpd_diff,
-            standard_error(gains),
-            float(summary.mixture().sum()),
+            record.alignment.observations.wrap(elpd_i, "elpd_i"),
         )
+        against_best = record.names[best], elpd_diff, standard_error(gains)
+        return cls(*own, *against_best, float(record.mixture().sum()))
 
     def __repr__(self) -> str:
         return (

@@ -5,43 +5,44 @@ import textwrap
 import numpy as np
 from rich.cells import cell_len
 
-from pmstack.cv.estimate import Estimate
+from pmstack.cv.core import Estimate
 from pmstack.errors import printable
+from pmstack.methods.core import Weighted
 from pmstack.report import diagnosis, table
+from pmstack.report.diagnosis import Sentence
 from pmstack.report.score import Score
-from pmstack.report.summary import Summary
 from pmstack.report.words import counted, number, scheme_of, unit_of
 
 _WIDTH = 96
 
 
-def stack_title(summary: Summary) -> str:
-    first = next(iter(summary.estimates.values()))
-    schemes = dict.fromkeys(map(scheme_of, summary.estimates.values()))
+def stack_title(record: Weighted) -> str:
+    first = next(iter(record.estimates.values()))
+    schemes = dict.fromkeys(map(scheme_of, record.estimates.values()))
     return (
-        f"{counted(len(summary.names), 'model')} weighted by {summary.method} "
+        f"{counted(len(record.names), 'model')} weighted by {record.method_name} "
         f"({' and '.join(schemes)}, {counted(first.units.size, unit_of(first))})"
     )
 
 
-def stack_rows(summary: Summary) -> list[list[str]]:
+def stack_rows(record: Weighted) -> list[list[str]]:
     """The header, and a row for each model."""
     rows = [
         ["", "weight", "elpd", "se", "elpd_diff", "dse", "p", "max k̂", "repaired", "unreliable"]
     ]
-    for row in table.facts(summary).itertuples():
+    for row in table.facts(record).itertuples():
         figures = map(number, (row.elpd, row.se, row.elpd_diff, row.dse, row.p))
         checks = [number(row.max_pareto_k, 2), str(row.n_repaired), str(row.n_unreliable)]
         rows.append([row.Index, number(row.weight, 3), *figures, *checks])
-    for name, values in summary.found.columns.items():
-        column = [name, *(number(values[model], 2) for model in summary.ranking)]
+    for name, values in record.found.columns.items():
+        column = [name, *(number(values[model], 2) for model in record.ranking)]
         for row, cell in zip(rows, column, strict=True):
             row.append(cell)
     return rows
 
 
-def stack_text(summary: Summary, score: Score | None) -> str:
-    return _page(stack_title(summary), stack_rows(summary), diagnosis.of_stack(summary, score))
+def stack_text(record: Weighted, score: Score | None) -> str:
+    return _page(stack_title(record), stack_rows(record), diagnosis.of_stack(record, score))
 
 
 def elpd_title(estimate: Estimate) -> str:
@@ -73,7 +74,7 @@ def elpd_text(estimate: Estimate) -> str:
     return _page(title, elpd_rows(estimate), diagnosis.of_elpd(estimate))
 
 
-def _page(title: str, rows: list[list[str]], sentences: list[str]) -> str:
+def _page(title: str, rows: list[list[str]], sentences: list[Sentence]) -> str:
     cells = [list(map(printable, row)) for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     lines = []
@@ -81,15 +82,8 @@ def _page(title: str, rows: list[list[str]], sentences: list[str]) -> str:
         pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
         rest = [pad + cell for pad, cell in zip(pads[1:], row[1:], strict=True)]
         lines.append("  ".join([row[0] + pads[0], *rest]))
-    notes = [
-        textwrap.fill(
-            printable(text),
-            _WIDTH,
-            initial_indent="- ",
-            subsequent_indent="  ",
-            break_on_hyphens=False,
-            break_long_words=False,
-        )
-        for text in sentences
-    ]
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, "- ", "  ", break_on_hyphens=False, break_long_words=False
+    )
+    notes = [wrapper.fill(printable(sentence.text)) for sentence in sentences]
     return "\n\n".join(filter(None, [printable(title), "\n".join(lines), "\n".join(notes)]))

@@ -1,10 +1,11 @@
-"""Numbers, names and counts, as all reports spell them."""
+"""Numbers, names, counts and diagnoses, as all reports spell them."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from pmstack.cv.estimate import Estimate
+from pmstack.cv.core import Estimate
+from pmstack.data import Diagnosis, Kind
 
 _SCHEMES = {
     "loo": "leave-one-out",
@@ -13,6 +14,40 @@ _SCHEMES = {
     "lfo": "leave-future-out",
     "waic": "WAIC",
 }
+
+
+_DIAGNOSES = {
+    Kind.RULED_OUT: "the log likelihood is -inf in {} of {} draws",
+    Kind.HIGH_VARIANCE: "its log likelihood has variance {:.2f}",
+    Kind.IMPRECISE: "its Monte Carlo error is {:.2g}",
+    Kind.UNKNOWN_ERROR: "its Monte Carlo error is too large to tell",
+    Kind.REFIT_FAILED: "the refit failed ({})",
+    Kind.DIVERGENCES: "the refit had {} divergences in {} draws",
+    Kind.CHAINS_DISAGREE: "the refit's chains disagree, with R-hat {:.2f}",
+    Kind.SAMPLES_DISAGREE: "the refit and the full fit differ by more than the held-out "
+    "likelihood, so one has not converged, or they are not the same model, or the wrong points "
+    "were held out",
+    Kind.HELD_OUT_IN_FOLDS: "{} were flagged, more than max_refits={}, so they were held out in "
+    "that many folds (source 'kfold'). Their elpd_i may be a little low; raise max_refits to hold "
+    "them out one at a time.",
+    Kind.FEW_DRAWS: "{} draws are too few for PSIS to be trusted. Sample 1000 or more.",
+    Kind.SATURATED: "it follows each point so closely that even those with a low k̂ may be scored "
+    "too high. Use cv='kfold', or stronger priors.",
+    Kind.POOR_APPROXIMATION: "its approximation is too far from the posterior to be corrected "
+    "(k̂ = {:.2f}), so its draws are taken as they are. Use a richer one, such as full-rank ADVI, "
+    "or MCMC.",
+    Kind.UNKNOWN_APPROXIMATION: "its draws are from an approximation whose density is not known, "
+    "so they are taken as they are. Pass Fit(..., log_ratio=), or for ADVI or Laplace the model "
+    "and more draws.",
+    Kind.WAIC_OF_APPROXIMATION: "WAIC cannot correct for an approximate posterior. Use cv='loo'.",
+    Kind.ARVIZ_WARNED: "ArviZ warned when it computed these densities.",
+    Kind.WORDED: "{}",
+}
+
+
+def in_words(diagnosis: Diagnosis) -> str:
+    """To follow a model's name or a point's label."""
+    return _DIAGNOSES[diagnosis.kind].format(*diagnosis.figures)
 
 
 def scheme_of(estimate: Estimate) -> str:

@@ -1,38 +1,26 @@
 """Read a stack."""
 
 import json
-from dataclasses import dataclass
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pmstack.adapters import alignment
-from pmstack.adapters.fit import Fit
-from pmstack.adapters.fit_data import FitData
-from pmstack.adapters.held_out import HeldOut
-from pmstack.adapters.observations import Observations
-from pmstack.cv.estimate import Estimate
-from pmstack.cv.refitters import Remains
+from pmstack.backends.protocols import Backend, Remains
+from pmstack.cv.core import Estimate, Record
+from pmstack.data import Diagnosis, HeldOut, Kind, Observations, alignment
 from pmstack.errors import InputError
-from pmstack.methods import Method, Weights
-from pmstack.methods.candidates import Inputs
-from pmstack.methods.covariates import Covariate
-from pmstack.methods.local import LocalWeights
-from pmstack.seeds import Seeds
-from pmstack.store import FORMAT, layouts, methods
+from pmstack.fits import FitData
+from pmstack.methods.core import Weighted, Weights
+from pmstack.methods.core.local import Covariate, LocalWeights
+from pmstack.runtime import Seeds
+from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings
 
 
-@dataclass(frozen=True, eq=False)
-class Saved:
-    inputs: Inputs
-    method: Method
-    method_name: str
-    found: Weights
-
-
-def load(path: Path) -> Saved:
+def load(path: Path) -> Weighted:
     """Its fits are stubs, with labels and observed data but no draws."""
     if not path.exists():
         raise InputError(f"There is no file {str(path)!r}. Check the path.")
@@ -64,11 +52,11 @@ def _require_format(attrs: dict[str, Any], path: Path) -> None:
         )
 
 
-def _saved(groups: dict[str, xr.Dataset]) -> Saved:
+def _saved(groups: dict[str, xr.Dataset]) -> Weighted:
     root = groups["/"]
     about = json.loads(root.attrs["about"])
     known = {
-        name: layouts.from_dataset(g) for name, g in groups.items() if name.startswith("/layout_")
+        name: encodings.from_dataset(g) for name, g in groups.items() if name.startswith("/layout_")
     }
     columns = {
         v.attrs["name"]: v.values for key, v in root.items() if str(key).startswith("column_")
@@ -91,17 +79,13 @@ def _saved(groups: dict[str, xr.Dataset]) -> Saved:
         for name, g in groups.items()
         if name.startswith("/terms_")
     }
-    found = Weights(
-        root["weight"].values,
-        about["gap"],
-        on_simplex=about["on_simplex"],
-        columns=columns,
-        concerns=tuple(about["concerns"]),
-        local=_local(groups["/local"]) if "/local" in groups else None,
-    )
-    inputs = Inputs(fits, estimates, lined_up, Seeds(*about["seeds"]), terms)
+    local = _local(groups["/local"]) if "/local" in groups else None
+    found = Weights(root["weight"].values, about["gap"], on_simplex=about["on_simplex"])
+    found = replace(found, columns=columns, concerns=tuple(about["concerns"]), local=local)
+    record = replace(Record.of(fits, estimates, lined_up, Seeds(*about["seeds"][:2])), terms=terms)
     name = about["method_name"]
-    return Saved(inputs, methods.from_json(root.attrs["method"], name), name, found)
+    method = encodings.method_from_json(root.attrs["method"], name)
+    return Weighted(**vars(record), method=method, method_name=name, found=found)
 
 
 def _estimate(
@@ -109,25 +93,23 @@ def _estimate(
 ) -> Estimate:
     back = np.argsort(own["position"].values)
     sources = np.array(own["source"].attrs["flag_meanings"].split(), object)
-    members = details["members"]
+    members, problems = details["members"], details["problems"]
+    arrays: dict[str, Any] = {name: own[name].values[back] for name in POINTWISE}
     return Estimate(
-        scheme=details["scheme"],
+        **{name: details[name] for name in DETAILS} | arrays,
         units=units,
-        n_draws=details["n_draws"],
-        elpd_i=own["elpd_i"].values[back],
-        pareto_k=own["pareto_k"].values[back],
-        mcse_i=own["mcse_i"].values[back],
         source=sources[own["source"].values[back]],
-        reliable=own["reliable"].values[back].astype(bool),
-        r_eff=own["r_eff"].values[back],
-        lpd=details["lpd"],
-        can_refit=details["can_refit"],
-        beyond_repair=details["beyond_repair"],
-        problems={int(position): text for position, text in details["problems"].items()},
-        notes=details["notes"],
+        problems={int(unit): _diagnosis(text) for unit, text in problems.items()},
+        notes=tuple(map(_diagnosis, details["notes"])),
         members=None if members is None else [np.array(unit, np.intp) for unit in members],
-        refits=refits,
+        refits=tuple(refits),
     )
+
+
+def _diagnosis(text: str) -> Diagnosis:
+    """Format 1 holds words. Only a failed refit must be told apart, as it has its own remedy."""
+    failed = re.fullmatch(r"the refit failed \((.*)\)", text, re.DOTALL)
+    return Diagnosis(Kind.REFIT_FAILED, (failed[1],)) if failed else Diagnosis(Kind.WORDED, (text,))
 
 
 def _local(group: xr.Dataset) -> LocalWeights:
@@ -135,7 +117,7 @@ def _local(group: xr.Dataset) -> LocalWeights:
     for number, own in enumerate(json.loads(group.attrs["covariates"])):
         covariates.append(Covariate(**own | {"levels": own["levels"] and tuple(own["levels"])}))
         column = group[f"column_{number}"]
-        columns[own["name"]] = np.asarray(layouts.decoded(column.values, column.attrs["kind"]))
+        columns[own["name"]] = np.asarray(encodings.decoded(column.values, column.attrs["kind"]))
     arrays = (
         group[name].values for name in ("coefficients", "fitted", "average_draws", "held_out")
     )
@@ -152,14 +134,8 @@ def _remains(group: xr.Dataset) -> Remains:
 def _stub(
     name: str, details: dict[str, Any], layout: Observations, groups: dict[str, xr.Dataset]
 ) -> FitData:
-    return FitData(
-        name,
-        Fit(None, log_evidence=details["log_evidence"]),
-        {},
-        layout,
-        HeldOut(layout.template),
-        details["observed"] and groups[details["observed"]]["observed"].values,
-        None,
-        np.full(layout.size, details["log_jacobian"] / layout.size),
-        saved_fingerprint=np.array(details["fingerprint"]),
-    )
+    observed = details["observed"] and groups[details["observed"]]["observed"].values
+    log_jacobian = np.full(layout.size, details["log_jacobian"] / layout.size)
+    known = HeldOut(layout.template), observed, log_jacobian, details["log_evidence"]
+    fingerprint = np.array(details["fingerprint"])
+    return FitData(name, layout, Backend(saved=True), *known, saved_fingerprint=fingerprint)

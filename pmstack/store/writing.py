@@ -7,43 +7,42 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pmstack import outputs
-from pmstack.adapters.fit_data import FitData
-from pmstack.arrays import Array
-from pmstack.cv.estimate import Estimate
-from pmstack.cv.refitters import Remains
+from pmstack.backends.protocols import Remains
+from pmstack.cv.core import Estimate
 from pmstack.errors import InputError
-from pmstack.methods import Method
-from pmstack.methods.candidates import Inputs
-from pmstack.methods.local import LocalWeights
-from pmstack.report.summary import Summary
-from pmstack.store import FORMAT, layouts, methods
+from pmstack.fits import FitData
+from pmstack.methods.core import Weighted
+from pmstack.methods.core.local import LocalWeights
+from pmstack.report.words import in_words
+from pmstack.runtime import Array, safe_writes
+from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings
 from pmstack.version import __version__
 
-_POINTWISE = ("model", "observation")
 # More than this for each observation are draws and not results, and the fits have those.
 _MOST_TERMS = 2500
 
 
-def save(path: Path, summary: Summary, method: Method, inputs: Inputs) -> None:
-    outputs.require_writable(path, [source for fit in inputs.fits.values() for source in fit.paths])
-    groups = {"/": _root(summary, method, inputs)}
+def save(path: Path, record: Weighted) -> None:
+    safe_writes.require_writable(
+        path, [source for fit in record.fits.values() for source in fit.paths]
+    )
+    groups = {"/": _root(record)}
     described = []
-    for number, (name, estimate) in enumerate(summary.estimates.items()):
-        described.append(_describe(inputs.fits[name], estimate, groups))
+    for number, (name, estimate) in enumerate(record.estimates.items()):
+        described.append(_describe(record.fits[name], estimate, groups))
         for count, remains in enumerate(estimate.refits):
             groups[f"/refit_{number}_{count}"] = _refit(remains)
     groups["/"]["details"] = ("model", np.array(list(map(json.dumps, described)), object))
-    if summary.found.local is not None:
-        groups["/local"] = _local(summary.found.local)
-    for number, (key, terms) in enumerate(inputs.terms.items()):
+    if record.found.local is not None:
+        groups["/local"] = _local(record.found.local)
+    for number, (key, terms) in enumerate(record.terms.items()):
         if terms[0].size <= _MOST_TERMS:
             groups[f"/terms_{number}"] = xr.Dataset(
                 {"terms": _variable("terms", terms)}, attrs={"key": key}
             )
 
     try:
-        with outputs.replacing(path) as temporary:
+        with safe_writes.replacing(path) as temporary:
             for group in groups.values():
                 for variable in group.variables.values():
                     if variable.dtype.kind in "iufb" and variable.ndim and variable.size:
@@ -53,75 +52,51 @@ def save(path: Path, summary: Summary, method: Method, inputs: Inputs) -> None:
         raise InputError(f"Cannot write {str(path)!r} ({error}). Nothing was changed.") from error
 
 
-def _root(summary: Summary, method: Method, inputs: Inputs) -> xr.Dataset:
-    lined_up = summary.lined_up
-    sources = sorted({source for one in summary.estimates.values() for source in set(one.source)})
-    source = lined_up("source")
+def _root(record: Weighted) -> xr.Dataset:
+    dims, found, source = ("model", "observation"), record.found, record.lined_up("source")
+    sources = sorted({source for one in record.estimates.values() for source in set(one.source)})
     codes = sum((source == name) * np.int8(code) for code, name in enumerate(sources))
-    found = summary.found
-    root = xr.Dataset(
-        {
-            "weight": ("model", found.values),
-            **{
-                name: (_POINTWISE, lined_up(name))
-                for name in ("elpd_i", "pareto_k", "mcse_i", "reliable", "r_eff")
-            },
-            "source": (
-                _POINTWISE,
-                codes,
-                {
-                    "flag_values": np.arange(len(sources), dtype=np.int8),
-                    "flag_meanings": " ".join(sources),
-                },
-            ),
-            "position": (
-                _POINTWISE,
-                np.array([summary.alignment.order[name] for name in summary.names]),
-            ),
-            **{
-                f"column_{at}": ("model", values, {"name": name})
-                for at, (name, values) in enumerate(found.columns.items())
-            },
-        },
-        {"model": np.array([name.replace("\0", " ") for name in summary.names], object)},
-    )
+    flags = {
+        "flag_values": np.arange(len(sources), dtype=np.int8),
+        "flag_meanings": " ".join(sources),
+    }
+    names = np.array([name.replace("\0", " ") for name in record.names], object)
+    root = xr.Dataset({"weight": ("model", found.values)}, {"model": names})
+    root.update({name: (dims, record.lined_up(name)) for name in POINTWISE})
+    root["source"] = dims, codes, flags
+    root["position"] = dims, np.array([record.alignment.order[name] for name in record.names])
+    for at, (name, values) in enumerate(found.columns.items()):
+        root[f"column_{at}"] = "model", values, {"name": name}
     about = {
-        "names": summary.names,
-        "reference": summary.alignment.reference,
-        "method_name": summary.method,
+        "names": record.names,
+        "reference": record.alignment.reference,
+        "method_name": record.method_name,
         "gap": found.gap,
         "on_simplex": found.on_simplex,
         "concerns": found.concerns,
-        "seeds": [inputs.seeds.entropy, inputs.seeds.given, inputs.seeds.number],
+        "seeds": [record.seeds.entropy, record.seeds.given, None],
     }
+    root.attrs = {"pmstack_format": FORMAT, "pmstack_version": __version__}
     return root.assign_attrs(
-        pmstack_format=FORMAT,
-        pmstack_version=__version__,
-        method=methods.to_json(method),
-        about=json.dumps(about),
+        method=encodings.method_to_json(record.method), about=json.dumps(about)
     )
 
 
 def _describe(fit: FitData, estimate: Estimate, groups: dict[str, xr.Dataset]) -> dict[str, object]:
-    observed = (
-        None
-        if fit.observed is None
-        else xr.Dataset({"observed": _variable("observed", fit.observed)})
-    )
-    evidence = fit.given.log_evidence
+    observed, evidence = None, fit.log_evidence
+    if fit.observed is not None:
+        observed = _shared(
+            groups, "observed", xr.Dataset({"observed": _variable("observed", fit.observed)})
+        )
     return {
-        "scheme": estimate.scheme,
-        "n_draws": estimate.n_draws,
-        "lpd": estimate.lpd,
-        "can_refit": estimate.can_refit,
-        "beyond_repair": estimate.beyond_repair,
-        "notes": estimate.notes,
-        "problems": estimate.problems,
+        **{name: getattr(estimate, name) for name in DETAILS},
+        "notes": list(map(in_words, estimate.notes)),
+        "problems": {unit: in_words(problem) for unit, problem in estimate.problems.items()},
         "members": None if estimate.members is None else [own.tolist() for own in estimate.members],
         "n_refits": len(estimate.refits),
-        "units": _shared(groups, "layout", layouts.to_dataset(estimate.units)),
-        "observations": _shared(groups, "layout", layouts.to_dataset(fit.observations)),
-        "observed": None if observed is None else _shared(groups, "observed", observed),
+        "units": _shared(groups, "layout", encodings.to_dataset(estimate.units)),
+        "observations": _shared(groups, "layout", encodings.to_dataset(fit.observations)),
+        "observed": observed,
         "log_evidence": None if evidence is None else float(evidence),
         "log_jacobian": float(fit.log_jacobian.sum()),
         "fingerprint": fit.fingerprint().tolist(),
@@ -139,7 +114,7 @@ def _shared(groups: dict[str, xr.Dataset], kind: str, dataset: xr.Dataset) -> st
 
 
 def _refit(remains: Remains) -> xr.Dataset:
-    variables = {"holdout": _variable("holdout", remains.holdout)}
+    variables = {"holdout": _variable("holdout", remains.held_out)}
     if remains.predictive is not None:
         variables["predictive"] = _variable("predictive", remains.predictive)
     for number, values in enumerate((remains.parameters or {}).values()):
@@ -152,7 +127,7 @@ def _local(local: LocalWeights) -> xr.Dataset:
     arrays = ("coefficients", "fitted", "average_draws", "held_out")
     dataset = xr.Dataset({name: _variable(name, getattr(local, name)) for name in arrays})
     for number, column in enumerate(local.columns.values()):
-        values, kind = layouts.encoded(column)
+        values, kind = encodings.encoded(column)
         dataset[f"column_{number}"] = xr.Variable("row", values, {"kind": kind})
     return dataset.assign_attrs(covariates=json.dumps(list(map(asdict, local.covariates))))
 

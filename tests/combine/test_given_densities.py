@@ -8,7 +8,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 from tests.combine.test_mixing import Fixed
 
 NEW = pd.Series([0.3, 1.0, 2.5, 4.0], pd.Index(list("pqrs"), name="site"))

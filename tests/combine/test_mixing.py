@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import pmstack
-from pmstack.adapters.generations import container, is_legacy
+from pmstack.data.generations import container, is_legacy
 from pmstack.methods import Method, Weights
 from tests.truth import changed, groups, idata, rivals
 

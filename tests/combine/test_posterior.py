@@ -6,7 +6,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 from tests.combine.test_mixing import Fixed
 from tests.truth import idata
 

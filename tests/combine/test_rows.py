@@ -11,7 +11,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 from tests.combine.test_mixing import LABELS, Fixed
 from tests.combine.test_new_data import X, Y, known, of_log, stacked, with_dims
 from tests.truth import changed, groups, idata, rivals

@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster
 
 import pmstack
 from pmstack import Fit
-from pmstack.cores import usable_cores
 from pmstack.cv import LOO, KFold
+from pmstack.runtime.machine import usable_cores
 from tests.fitting import fitted_regression
 from tests.truth import Regression
 
@@ -52,13 +52,13 @@ def killer(marker):
 def seeded_hook(before=lambda: None):
     X, y = MODEL.X, MODEL.y
 
-    def refit(holdout):
+    def refit(held_out):
         before()
-        kept = np.delete(np.arange(len(y)), holdout)
+        kept = np.delete(np.arange(len(y)), held_out)
         covariance = np.linalg.inv(X[kept].T @ X[kept] + np.eye(2) / 100)
-        rng = np.random.default_rng(holdout)
+        rng = np.random.default_rng(held_out)
         beta = rng.multivariate_normal(covariance @ X[kept].T @ y[kept], covariance, 4000)
-        return -0.5 * (y[holdout] - beta @ X[holdout].T) ** 2 - 0.5 * np.log(2 * np.pi)
+        return -0.5 * (y[held_out] - beta @ X[held_out].T) ** 2 - 0.5 * np.log(2 * np.pi)
 
     return refit
 
@@ -125,6 +125,6 @@ def test_the_standard_librarys_executors():
         xr.testing.assert_identical(by_folds(unevenly, threads), expected)
         xr.testing.assert_allclose(by_folds(seeded_hook(), processes), expected, rtol=0, atol=1e-12)
         with pytest.raises(pmstack.InputError, match=r"Model 'model_\d': refit= returned"):
-            by_folds(lambda holdout: None, processes)
+            by_folds(lambda held_out: None, processes)
     with pytest.raises(pmstack.InputError, match="executor= is a int"):
         LOO(executor=4)

@@ -104,10 +104,10 @@ def test_a_failed_fold_is_an_error_and_loses_nothing():
     calls, failures = [], [OSError("disk full")]
     exact = MODEL.hook(calls=calls)
 
-    def fragile(holdout):
+    def fragile(held_out):
         if len(calls) == 1 and failures:
             raise failures.pop()
-        return exact(holdout)
+        return exact(held_out)
 
     with pytest.raises(pmstack.PmstackError, match=r"Model 'm': .*disk full"):
         pmstack.stack({"m": Fit(FIT, refit=fragile)}, cv=KFold(4))
@@ -157,13 +157,13 @@ def test_a_finished_estimate_must_hold_out_the_same_things():
 
 def test_another_method_of_the_same_object_gets_no_kept_refit():
     class Runner:
-        def broken(self, holdout):
-            if 23 in holdout:
+        def broken(self, held_out):
+            if 23 in held_out:
                 raise OSError("disk full")
-            return MODEL.hook()(holdout)
+            return MODEL.hook()(held_out)
 
-        def mended(self, holdout):
-            return MODEL.hook(calls=calls)(holdout)
+        def mended(self, held_out):
+            return MODEL.hook(calls=calls)(held_out)
 
     runner, calls = Runner(), []
     with pytest.raises(pmstack.PmstackError, match="disk full"):
@@ -173,8 +173,8 @@ def test_another_method_of_the_same_object_gets_no_kept_refit():
 
 
 def test_a_point_that_its_refit_rules_out_has_density_zero():
-    def refit(holdout):
-        return np.where(holdout == 0, -np.inf, MODEL.hook()(holdout))
+    def refit(held_out):
+        return np.where(held_out == 0, -np.inf, MODEL.hook()(held_out))
 
     fits = [Fit(FIT, refit=refit), Fit(FIT, refit=MODEL.hook())]
     with pytest.warns(pmstack.ReliabilityWarning, match="density 0"):

@@ -64,10 +64,10 @@ def test_a_second_call_goes_on_from_the_finished_refits():
     calls, failures = [], [KeyboardInterrupt()]
     exact = MODEL.hook(calls=calls)
 
-    def fragile(holdout):
+    def fragile(held_out):
         if len(calls) == 5 and failures:
             raise failures.pop()
-        return exact(holdout)
+        return exact(held_out)
 
     scheme = LeaveFutureOut(30, k_threshold=-np.inf)
     with pytest.raises(KeyboardInterrupt):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError, ReliabilityWarning
-from pmstack.cv import bridge
+from pmstack.montecarlo import bridge
 from tests.truth import Regression, changed
 
 MODEL = Regression.simulated(outliers=[(40, 6), (-45, -5), (50, 7)])
@@ -69,8 +69,8 @@ def test_the_bridge_beats_the_plain_mean_and_its_error_is_honest():
 
 
 def test_a_hook_may_return_a_whole_fit_in_any_order():
-    def refit(holdout):
-        fit = MODEL.fit(5, holdout, labels=FIT["log_likelihood"]["obs"].values)
+    def refit(held_out):
+        fit = MODEL.fit(5, held_out, labels=FIT["log_likelihood"]["obs"].values)
         return changed(fit, lambda group: group.isel(obs=slice(None, None, -1)))
 
     found = pmstack.loo(Fit(FIT, refit=refit))
@@ -113,8 +113,8 @@ def test_no_overlap_is_reported():
 
 
 def test_a_hook_that_holds_nothing_out_is_caught():
-    def forgetful(holdout):
-        return MODEL.fit(9)["log_likelihood"]["y"].values[..., holdout]
+    def forgetful(held_out):
+        return MODEL.fit(9)["log_likelihood"]["y"].values[..., held_out]
 
     with pytest.warns(ReliabilityWarning, match="3 of 30 .* wrong points were held out"):
         pmstack.loo(Fit(FIT, refit=forgetful))
@@ -139,7 +139,7 @@ def test_a_support_that_depends_on_the_held_out_point():
 @pytest.mark.parametrize("answer", [None, np.zeros((1, 4000)), np.zeros((4000, 30)), -3.0])
 def test_a_wrong_answer_is_an_input_error(answer):
     with pytest.raises(InputError, match=r"Model 'm': refit= returned .*\(draws, 1\)"):
-        pmstack.stack({"m": Fit(FIT, refit=lambda holdout: answer)})
+        pmstack.stack({"m": Fit(FIT, refit=lambda held_out: answer)})
 
 
 @pytest.mark.parametrize("failure", [RuntimeError("out of memory"), KeyboardInterrupt()])
@@ -147,10 +147,10 @@ def test_a_second_call_goes_on_where_the_first_failed(failure):
     calls, failures = [], [failure]
     exact = MODEL.hook(calls=calls)
 
-    def fragile(holdout):
+    def fragile(held_out):
         if len(calls) == 2 and failures:
             raise failures.pop()
-        return exact(holdout)
+        return exact(held_out)
 
     if isinstance(failure, KeyboardInterrupt):
         with pytest.raises(KeyboardInterrupt):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError, ReliabilityWarning
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 from tests.fitting import regression_model
 from tests.truth import Regression, changed, groups
 

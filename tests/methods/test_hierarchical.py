@@ -7,9 +7,9 @@ from scipy import special, stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 from pmstack.methods import HierarchicalStacking
-from pmstack.methods.covariates import Covariate
+from pmstack.methods.core.local import Covariate
 from tests import drawn
 
 

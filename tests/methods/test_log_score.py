@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import pmstack
-from pmstack.adapters.generations import is_legacy
+from pmstack.data.generations import is_legacy
 from pmstack.methods.scores import log_score
 from tests.truth import run_r
 

@@ -4,7 +4,8 @@ import pytest
 from scipy import special, stats
 
 import pmstack
-from pmstack.methods import Method, resampling
+from pmstack.methods import Method
+from pmstack.methods.core import resampling
 from tests.truth import Regression, rivals
 
 

@@ -5,12 +5,12 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from pmstack.cv.core import Predictive
 from scipy import optimize, special, stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.adapters.generations import container
-from pmstack.cv.predictive import Predictive
+from pmstack.data.generations import container
 from pmstack.methods import Stacking, StackingOfMeans
 from pmstack.methods.scores import dawid_sebastiani, energy, quadratic
 from tests.fitting import fitted_regression
@@ -203,7 +203,7 @@ def exact_predictives(models):
 
 
 def whole_fit_hook(model):
-    return lambda holdout: model.fit(1, holdout, draws=700)
+    return lambda held_out: model.fit(1, held_out, draws=700)
 
 
 @pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.adapters.generations import container
+from pmstack.data.generations import container
 from pmstack.methods import AIC, BMA, ReferencePseudoBMA
 from tests.fitting import fitted_regression, regression_model
 from tests.truth import Regression, changed, groups, rivals, run_r

@@ -13,11 +13,10 @@ import pytest
 import xarray as xr
 
 import pmstack
-from pmstack import memory
-from pmstack.adapters import files
-from pmstack.backend import computed
-from pmstack.psis import blocks, matrix
-from pmstack.psis import dask as psis_dask
+from pmstack.backends.pymc import terms
+from pmstack.psis import blocks, matrix, on_dask
+from pmstack.readers.core import files
+from pmstack.runtime import machine
 from tests.fitting import fitted_regression
 from tests.truth import idata, rivals
 
@@ -39,13 +38,13 @@ def assert_as_in_memory(found):
 @pytest.fixture
 def small_limits(monkeypatch):
     """Make small data take the paths of large data. Gives the size of each block read."""
-    for module in (matrix, blocks, computed, psis_dask):
+    for module in (matrix, blocks, terms, on_dask):
         monkeypatch.setattr(module, "READ_ELEMENTS", LIMIT)
     monkeypatch.setattr(blocks, "_HELD_ELEMENTS", LIMIT)
     monkeypatch.setattr(blocks, "TUNED_ELEMENTS", 0)
-    monkeypatch.setattr(files, "_LAZY_BYTES", 0)
+    monkeypatch.setattr(files, "LAZY_BYTES", 0)
     sizes, as_block = [], matrix.as_block
-    for module in (matrix, psis_dask):
+    for module in (matrix, on_dask):
         monkeypatch.setattr(module, "as_block", lambda x: sizes.append(x.size) or as_block(x))
     return sizes
 
@@ -82,7 +81,7 @@ def test_a_lazy_variable_with_its_draws_last(tmp_path, small_limits):
     )
     with xr.open_dataset(tmp_path / "y.nc") as lazy:
         found = pmstack.loo(lazy)
-        assert not lazy["y"].variable._in_memory
+        assert not matrix.is_in_memory(lazy["y"].variable)
     assert max(small_limits) <= LIMIT
     assert_as_in_memory(found)
 
@@ -107,7 +106,7 @@ def test_a_models_log_likelihood_is_consumed_piece_by_piece(request, monkeypatch
     expected = pmstack.loo(pmstack.Fit(fit, model), max_refits=0)
     request.getfixturevalue("small_limits")
     monkeypatch.setattr(blocks, "_HELD_ELEMENTS", 4000)
-    monkeypatch.delattr(computed, "from_array")
+    monkeypatch.delattr(terms, "from_array")
     found = pmstack.loo(pmstack.Fit(fit, model), max_refits=0)
     xr.testing.assert_allclose(found.elpd_i, expected.elpd_i, rtol=0, atol=1e-9)
     xr.testing.assert_allclose(found.pareto_k, expected.pareto_k, rtol=0, atol=1e-9)
@@ -130,7 +129,7 @@ def test_what_cannot_fit_is_refused_with_its_size(monkeypatch):
     result = pmstack.stack(rivals())
     with pytest.raises(pmstack.InputError, match=r"10,000,000,000,000 mixed draws .* GB .* draws="):
         result.posterior_predictive(10**13)
-    monkeypatch.setattr(memory, "available", lambda: 10**9)
+    monkeypatch.setattr(machine, "available", lambda: 10**9)
     with pytest.raises(pmstack.InputError, match=r"8\.0 GB of memory, and 1\.0 GB are free"):
         pmstack.psis.smooth(da.zeros((4000, 250_000)))
 

@@ -4,19 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmstack.arrays import Floats
-from pmstack.cv.predictive import Predictive
+from pmstack.cv.core import Predictive
 from pmstack.errors import InputError
-from pmstack.methods import simplex
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights
+from pmstack.methods.core import Candidates, Weights, record_of
+from pmstack.methods.solvers import simplex
+from pmstack.runtime import Floats
 
 
 def maximise(candidates: Candidates, rule: Callable[[Floats, Floats, Floats], Floats]) -> Weights:
     pooled = candidates.pointwise("pooled", _pooled)
     masses, draws = pooled[..., 0], pooled[..., 2:]
     owners = pooled[0, :, 1].astype(int)
-    observed = np.nan_to_num(candidates._inputs.observed()[candidates.rows])
+    observed = np.nan_to_num(record_of(candidates).observed()[candidates.rows])
     if observed.shape[1] == 1:
         draws, observed = draws[..., 0], observed[:, 0]
     draws.flags.writeable = observed.flags.writeable = False

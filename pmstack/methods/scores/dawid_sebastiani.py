@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from pmstack.arrays import Floats
-from pmstack.cv.predictive import Predictive
-from pmstack.methods import copies, simplex
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights
+from pmstack.cv.core import Predictive
+from pmstack.methods.core import Candidates, Weights
+from pmstack.methods.solvers import simplex
+from pmstack.runtime import Floats
 
 
 def maximise(candidates: Candidates) -> Weights:
     each = candidates.pointwise("moments", moments)
-    first = copies.first_of(np.moveaxis(each, 1, -1).reshape(-1, len(candidates.names)))
+    first = simplex.first_of(np.moveaxis(each, 1, -1).reshape(-1, len(candidates.names)))
     each, shares = each[:, np.unique(first)], candidates.counts / candidates.counts.sum()
 
     def objective(weights: Floats) -> tuple[float, Floats]:
@@ -19,7 +18,7 @@ def maximise(candidates: Candidates) -> Weights:
         return float(shares @ values), shares @ slopes
 
     found = simplex.search(objective, each.shape[1], gradient=True)
-    return Weights(copies.shared_equally(found.values, first), concerns=found.concerns)
+    return Weights(simplex.shared_equally(found.values, first), concerns=found.concerns)
 
 
 def moments(observed: Floats, models: list[Predictive]) -> Floats:

@@ -8,19 +8,18 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pmstack.arrays import Floats
-from pmstack.cv.predictive import Predictive
+from pmstack.cv.core import Predictive
 from pmstack.errors import InputError
-from pmstack.methods import simplex
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights
+from pmstack.methods.core import Candidates, Weights, record_of
+from pmstack.methods.solvers import simplex
+from pmstack.runtime import Floats
 
 _PARTNERS = 8
 _GRID_ELEMENTS = 1 << 20
 
 
 def maximise(candidates: Candidates, beta: float, scalar_only: bool) -> Weights:
-    width = candidates._inputs.observed().shape[1]
+    width = record_of(candidates).observed().shape[1]
     if scalar_only and width > 1:
         raise InputError(
             f"CRPS is for scalar outcomes, and each of these has {width} values. Use "

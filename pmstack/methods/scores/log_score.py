@@ -7,9 +7,9 @@ Anitescu, 2020).
 
 import numpy as np
 
-from pmstack.arrays import Floats, Positions
-from pmstack.methods import copies, simplex
-from pmstack.methods.interface import Weights
+from pmstack.methods.core import Weights
+from pmstack.methods.solvers import simplex
+from pmstack.runtime import Floats, Positions
 
 _WANTED_GAP = 1e-11
 _EM_STEPS = 5
@@ -30,12 +30,12 @@ def maximise(log_density: Floats, counts: Floats, concentration: float) -> Weigh
         # The prior Σ (α − 1) log w_k is the log score of points that only one model allows.
         density = np.vstack([density, np.eye(density.shape[1])])
         counts = np.append(counts, np.full(density.shape[1], concentration - 1))
-    first = copies.first_of(density)
+    first = simplex.first_of(density)
     distinct = np.unique(first)
     if len(distinct) < len(first):
         density = density[:, distinct]
     weights, gap = solve(density, counts / counts.sum())
-    return simplex.optimum(copies.shared_equally(weights, first), gap)
+    return simplex.optimum(simplex.shared_equally(weights, first), gap)
 
 
 def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from pmstack.arrays import Floats, Positions
-from pmstack.cv.predictive import Predictive
+from pmstack.cv.core import Predictive
 from pmstack.errors import InputError
-from pmstack.methods import simplex
-from pmstack.methods.candidates import Candidates
-from pmstack.methods.interface import Weights
+from pmstack.methods.core import Candidates, Weights
+from pmstack.methods.solvers import simplex
+from pmstack.runtime import Floats, Positions
 
 _BINS_PER_MODEL = 50
 

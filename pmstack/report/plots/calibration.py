@@ -1,16 +1,11 @@
 """The leave-one-out probability integral transform of the mixture."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from pmstack.arrays import Floats
-from pmstack.cv.predictive import Predictive
+from pmstack.cv.core import Predictive
 from pmstack.errors import InputError
-from pmstack.report.plots.style import Canvas
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from pmstack.report.plots.style import Canvas, Drawn
+from pmstack.runtime import Floats
 
 GRID = np.linspace(0, 1, 101)
 
@@ -19,12 +14,9 @@ def steps(observed: Floats, models: list[Predictive]) -> Floats:
     """(obs, models, 2): P(Y < y) and P(Y ≤ y), which differ where the outcome is discrete."""
     if observed.shape[1] > 1:
         raise InputError("LOO-PIT is for scalar outcomes, and these are vectors.")
+    sides = (np.less, np.less_equal)
     each = [
-        [
-            np.sum(model.weights * side(model.draws[..., 0], observed), axis=1)
-            for side in (np.less, np.less_equal)
-        ]
-        for model in models
+        [np.sum(m.weights * side(m.draws[..., 0], observed), 1) for side in sides] for m in models
     ]
     return np.transpose(each, (2, 0, 1))
 
@@ -36,21 +28,15 @@ def distribution(below: Floats, up_to: Floats) -> Floats:
     return np.array([0, *inner, 1])
 
 
-def draw(canvas: Canvas, each: Floats) -> "Axes":
+def draw(canvas: Canvas, each: Floats) -> Drawn:
     ax, n = canvas.axes(), len(each)
-    below, up_to = np.einsum("ik,iks->si", canvas.summary.point_weights(), each)
+    below, up_to = np.einsum("ik,iks->si", canvas.record.point_weights(), each)
     # A band that holds the whole curve of a uniform sample in 95% of simulations.
     simulated = np.random.default_rng(0).multinomial(n, np.diff(GRID), 2000).cumsum(axis=1) / n
     spread = np.sqrt((GRID * (1 - GRID) + 1 / n) / n)
     half = np.quantile((np.abs(simulated - GRID[1:]) / spread[1:]).max(axis=1), 0.95) * spread
-    band = ax.fill_between(
-        GRID,
-        np.maximum(-half, -GRID),
-        np.minimum(half, 1 - GRID),
-        color=canvas.ink,
-        alpha=0.12,
-        lw=0,
-    )
+    low, high = np.maximum(-half, -GRID), np.minimum(half, 1 - GRID)
+    band = ax.fill_between(GRID, low, high, color=canvas.ink, alpha=0.12, lw=0)
     canvas.key("calibrated, 95%", band)
     ax.axhline(0, color=canvas.ink, lw=0.6)
     for model in canvas.coloured:

@@ -1,25 +1,20 @@
 """The posterior predictive of the models and the mixture, against the data."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmstack.arrays import Array, Floats
-from pmstack.cv.predictive import replicates
+from pmstack.cv.core.held_out_draws import replicates
 from pmstack.errors import InputError, about_model
-from pmstack.methods.candidates import Inputs
-from pmstack.report.plots.style import PALETTE, Canvas, bins_of, by_weight, literal
-from pmstack.report.summary import Summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from pmstack.methods.core import Weighted
+from pmstack.report.plots.style import PALETTE, Canvas, Drawn, bins_of, by_weight, literal
+from pmstack.runtime import Array, Floats
 
 _ELEMENTS = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Replicates:
     """The data, (obs,), and (draws, obs) of some models, by position, and of the mixture."""
 
     name: str
@@ -28,8 +23,8 @@ class Sample:
     mixture: Floats
 
     @classmethod
-    def of(cls, summary: Summary, inputs: Inputs) -> "Sample":
-        observed = inputs.observed()
+    def of(cls, record: Weighted) -> "Replicates":
+        observed = record.observed()
         if observed.shape[1] > 1:
             raise InputError(
                 "This plot is for scalar outcomes. For vectors, plot the values of interest from "
@@ -39,19 +34,19 @@ class Sample:
         rng = np.random.default_rng(0)
         # Each draw comes from one model: at each observation, the one whose weight spans `turn`.
         turn = (np.arange(count)[:, None] + 0.5) / count
-        cumulative = np.cumsum(summary.point_weights(), axis=1)
-        prominent = by_weight(summary)[: len(PALETTE)]
+        cumulative = np.cumsum(record.point_weights(), axis=1)
+        prominent = by_weight(record)[: len(PALETTE)]
         mixture = np.full((count, len(observed)), np.nan)
         models: dict[int, Floats] = {}
-        for model, (name, fit) in enumerate(inputs.fits.items()):
+        for model, (name, fit) in enumerate(record.fits.items()):
             own = np.isnan(mixture) & (turn <= cumulative[:, model])
             if own.any() or (model in prominent and "posterior_predictive" in fit.groups):
                 with about_model(name):
-                    draws = replicates(fit, count, rng)[:, summary.alignment.order[name], 0]
+                    draws = replicates(fit, count, rng)[:, record.alignment.order[name], 0]
                 draws = draws[np.arange(count) % len(draws)]
                 mixture[own] = draws[own]
                 models |= {model: draws} if model in prominent else {}
-        plain = [fit for fit in inputs.fits.values() if not fit.transform]
+        plain = [fit for fit in record.fits.values() if not fit.transform]
         name = str(plain[0].observations.parts[0].name) if plain else "outcome"
         return cls(name, observed[:, 0], models, mixture)
 
@@ -60,7 +55,7 @@ class Sample:
         return bool(np.array_equal(self.mixture, self.mixture.round()))
 
 
-def overall(canvas: Canvas, sample: Sample) -> "Axes":
+def overall(canvas: Canvas, sample: Replicates) -> Drawn:
     ax = canvas.axes()
     low, high = np.quantile(sample.mixture, [0.002, 0.998])
     low, high = min(low, sample.observed.min()), max(high, sample.observed.max())
@@ -83,7 +78,7 @@ def overall(canvas: Canvas, sample: Sample) -> "Axes":
     return canvas.finish(literal(sample.name), "probability" if counts else "density")
 
 
-def along(canvas: Canvas, sample: Sample, x: Array, name: str) -> "Axes":
+def along(canvas: Canvas, sample: Replicates, x: Array, name: str) -> Drawn:
     ax, n = canvas.axes(), len(sample.observed)
     places, categorical = canvas.on_axis(x)
     # Bands of single draws of 0 or 1 would say nothing, so those are of each bin's mean.

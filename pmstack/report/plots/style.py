@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pmstack.arrays import Array, Floats, Positions
 from pmstack.errors import InputError, PmstackError, printable
-from pmstack.report.summary import Summary
+from pmstack.methods.core import Weighted
+from pmstack.runtime import Array, Floats, Positions
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+Drawn: TypeAlias = "Axes"  # so that the plots can name it before matplotlib is loaded
 
 # Paul Tol's muted scheme, which people with any common colour blindness can tell apart.
 PALETTE = (
@@ -42,21 +45,21 @@ def literal(text: str) -> str:
     return short.replace("$", r"\$")
 
 
-def by_weight(summary: Summary) -> list[int]:
+def by_weight(record: Weighted) -> list[int]:
     """The models, the heaviest first, and by elpd where weights tie."""
-    return sorted(summary.ranking, key=lambda model: -abs(summary.weights[model]))
+    return sorted(record.ranking, key=lambda model: -abs(record.weights[model]))
 
 
 class Canvas:
     """Axes to draw one stack on. A new figure is made when they are first used."""
 
-    def __init__(self, summary: Summary, ax: "Axes | None") -> None:
+    def __init__(self, record: Weighted, ax: "Axes | None") -> None:
         require_matplotlib()
         import matplotlib
 
-        self.summary, self._ax = summary, ax
+        self.record, self._ax = record, ax
         self.ink = matplotlib.rcParams["text.color"]
-        self.by_weight = by_weight(summary)
+        self.by_weight = by_weight(record)
         self.coloured = sorted(self.by_weight[: len(PALETTE)])
         self._entries: dict[str, Any] = {}
 
@@ -72,9 +75,9 @@ class Canvas:
         return PALETTE[self.coloured.index(model)] if model in self.coloured else GREY
 
     def name(self, model: int) -> str:
-        return literal(self.summary.names[model])
+        return literal(self.record.names[model])
 
-    def key(self, label: str, handle: Any) -> None:
+    def key(self, label: str, handle: "Artist") -> None:
         """Add to the legend, where matplotlib's own would skip a name that starts with `_`."""
         self._entries[label] = handle
 

@@ -1,1 +1,0 @@
-"""From whatever a user holds to `FitData`, and back to ArviZ's containers."""

@@ -1,0 +1,1 @@
+"""The public functions and results. They only join the other layers."""

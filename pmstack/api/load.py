@@ -1,0 +1,81 @@
+"""`load`: a saved `Stack`, with the fits handed back whose draws it does not hold."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pmstack.api.elpd import unpacked
+from pmstack.api.result import Stack
+from pmstack.data import alignment
+from pmstack.errors import InputError, about_model
+from pmstack.fits import Fit, FitData, named_fits, opened
+from pmstack.fits.fit_data import differs
+from pmstack.methods.core import Weighted
+from pmstack.store import reading
+
+
+def load(path: str | os.PathLike[str], fits: object = None) -> Stack:
+    """Open a stack that `Stack.save` wrote, under either generation of ArviZ.
+
+    It can be shown, plotted, and weighted anew with ``stack(loaded.elpd, method)``.
+
+    Parameters
+    ----------
+    path : str or path
+        Of the netCDF file.
+    fits : mapping or list, optional
+        The fits that were stacked, or those of them that have weight. Mixing and predicting need
+        their draws, which the file does not hold.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged or from a newer pmstack, or a fit is not the one that was stacked.
+    """
+    saved = reading.load(Path(path).expanduser())
+    if fits is not None:
+        given = {name: (unpacked(fit) or [fit])[0] for name, fit in named_fits(fits).items()}
+        saved = _with_fits(saved, given)
+    return Stack(saved, progressbar=True)
+
+
+def _with_fits(saved: Weighted, given: dict[str, Fit | FitData]) -> Weighted:
+    """Put fits in the place of their stubs, if they are the ones that were stacked."""
+    fits = dict(saved.fits)
+    for name, fit in given.items():
+        if name not in fits:
+            raise InputError(f"The saved stack has no model {name!r}, only {list(fits)}.")
+        stub = fits[name]
+        names = stub.observations.names
+        if isinstance(fit, Fit):
+            if fit.log_evidence is None:
+                fit = replace(fit, log_evidence=stub.log_evidence)
+            fit = opened(fit, name, None if names == ["None"] else names)
+        fits[name] = fit
+        with about_model(name):
+            _require_same(fits[name], stub)
+    return replace(saved, fits=fits)
+
+
+def _require_same(fit: FitData, stub: FitData) -> None:
+    order = alignment.match(fit.observations, stub.observations, "the saved fit")
+    mine, saved = fit.fingerprint(), stub.fingerprint()
+    if (np.diff(order) < 0).any():
+        cause = "its observations are in another order"
+    elif mine.shape != saved.shape or not np.allclose(mine, saved, rtol=1e-6, atol=1e-9):
+        cause = "its log likelihood has other draws"
+    elif not np.isclose(fit.log_jacobian.sum(), stub.log_jacobian.sum()):
+        cause = "it has another transform="
+    elif (
+        fit.observed is not None
+        and stub.observed is not None
+        and differs(fit.observed, stub.observed).any()
+    ):
+        cause = "its observed data differ"
+    else:
+        return
+    raise InputError(
+        f"this is not the fit that was stacked: {cause}. Pass that one, or stack the new fits."
+    )

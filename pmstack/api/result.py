@@ -1,0 +1,310 @@
+"""`Stack`: the public face of a result. The work is done in the modules that it calls."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property, partial, wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pmstack.api.elpd import Elpd
+from pmstack.combine import new_density, new_inputs, posterior, predictions
+from pmstack.combine.shares import Shares
+from pmstack.data import Container
+from pmstack.errors import InputError, require_count
+from pmstack.fits import named_fits
+from pmstack.methods.core import Weighted, as_frame, resampling
+from pmstack.report import html, text
+from pmstack.report.plots import Plots
+from pmstack.report.score import Score
+from pmstack.report.table import like_arviz
+from pmstack.runtime import Seed, Seeds, as_names, progress
+from pmstack.store import writing
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _with_progress(method: Function) -> Function:
+    """Show bars in a method of `Stack` if they were wanted in `stack`."""
+
+    @wraps(method)
+    def shown(self: "Stack", *args: Any, **kwargs: Any) -> Any:
+        with progress.showing(self._progressbar):
+            return method(self, *args, **kwargs)
+
+    return cast(Function, shown)
+
+
+class Stack:
+    """Several models, their weights, and the predictive distribution of their mixture."""
+
+    def __init__(self, record: Weighted, progressbar: bool) -> None:
+        self._record, self._progressbar = record, progressbar
+
+    @property
+    def weights(self) -> xr.DataArray:
+        """The weights, over ``model`` in the order given; their average, where they vary."""
+        coords = {"model": self._record.names}
+        return xr.DataArray(self._record.weights.copy(), coords, "model", "weight")
+
+    def weights_at(self, covariates: object) -> xr.DataArray:
+        """The weights for any rows, over ``row`` and ``model``.
+
+        They differ only under `HierarchicalStacking`. A level that was not seen gets the weights
+        that are to be expected of a new one.
+        """
+        local = self._record.found.local
+        frame = as_frame(covariates, [] if local is None else list(local.columns))
+        values = np.tile(self.weights, (len(frame), 1)) if local is None else local.at(frame)
+        coords = {"row": frame.index.to_flat_index().rename("row"), "model": self._record.names}
+        return xr.DataArray(values, coords, ("row", "model"), "weight")
+
+    @property
+    def elpd(self) -> dict[str, Elpd]:
+        """Each model's `Elpd`, by name. Pass this to `stack` to weight them in another way."""
+        return {
+            name: Elpd(one, self._record.fits[name]) for name, one in self._record.estimates.items()
+        }
+
+    @property
+    def gap(self) -> float:
+        """At most how much mean score other weights could gain; NaN if nothing was optimised."""
+        return self._record.found.gap
+
+    @property
+    def plot(self) -> Plots:
+        """`weights`, `compare`, `khat`, `pointwise`, `predictive` and `calibration` plots."""
+        draws = partial(self.weight_draws, random_seed=0)
+        return Plots(self._record, draws, self.score)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights and every pointwise result to one netCDF file, for `pmstack.load`.
+
+        The fits' draws are not in it. A file that is there is replaced only by a whole new one.
+        """
+        writing.save(Path(path).expanduser(), self._record)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each model, the best first: the columns of `az.compare`, then pmstack's own."""
+        return like_arviz(self._record)
+
+    @_with_progress
+    def posterior_predictive(
+        self, draws: int | None = None, *, random_seed: Seed = None
+    ) -> Container:
+        """Draws of the observed variable from the mixture.
+
+        Each is one whole draw of one model, and they are shuffled.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Default: as many as the largest fit has, or fewer if that would repeat a draw.
+        random_seed : int or Generator, optional
+            Default: derived from the seed given to `stack`.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With ``posterior_predictive`` (one chain), ``observed_data``, and
+            ``sample_stats["model"]``, the model that each draw is from.
+        """
+        return predictions.posterior_predictive(self._shares(random_seed), draws)
+
+    @_with_progress
+    def predict(
+        self,
+        data: object = None,
+        *,
+        coords: Mapping[str, ArrayLike] | None = None,
+        draws: int | None = None,
+        redraw: str | Sequence[str] = (),
+        covariates: object = None,
+        random_seed: Seed = None,
+    ) -> Container:
+        """As `posterior_predictive`, with its `draws` and `random_seed`, for new inputs.
+
+        Parameters
+        ----------
+        data : mapping or DataFrame, optional
+            New values by the name of a ``pm.Data``, or a DataFrame for Bambi models. Each model
+            takes the inputs that it has. Without it, the fits' own ``predictions`` are mixed.
+        coords : mapping, optional
+            Labels for the new rows, by dim.
+        redraw : str or sequence of str
+            Parameters that have a value for each row, to be drawn from their priors for the new
+            rows; or the groups' effects, to predict for a group that was not fitted.
+        covariates : DataFrame, optional
+            For weights that vary, the new rows' covariates. Default: taken from `data` by name.
+        """
+        shares = self._shares(random_seed).for_rows(data, covariates)
+        new = None if data is None else new_inputs.read(data, coords, redraw, shares)
+        return predictions.predict(shares, new, draws)
+
+    @_with_progress
+    def log_density(
+        self,
+        data: object = None,
+        observed: ArrayLike | None = None,
+        *,
+        by_model: object = None,
+        coords: Mapping[str, ArrayLike] | None = None,
+        redraw: str | Sequence[str] = (),
+        covariates: object = None,
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """The mixture's log predictive density of each new observation.
+
+        The arguments that are not listed here are those of `predict`.
+
+        Parameters
+        ----------
+        data : mapping or DataFrame, optional
+            As for `predict`. It may hold the outcome too, under the observed variable's name.
+        observed : array, optional
+            The new outcome, on its own scale whatever the models' transforms. A list of arrays
+            where several variables are scored, in the order of the first fit's.
+        by_model : mapping, list or DataFrame, optional
+            In place of `data`, for fits that came without their models: each one's log likelihood
+            of the new observations, or its log density of them, in any form that `stack` takes.
+        """
+        if data is None and by_model is None:
+            raise InputError("log_density needs new data, or each model's densities as by_model=.")
+        shares = self._shares(random_seed).for_rows(data, covariates)
+        if by_model is None:
+            new = new_inputs.read(data, coords, redraw, shares)
+            return new_density.from_models(shares, new, observed)
+        if data is not None or observed is not None or coords is not None or redraw:
+            raise InputError(
+                "by_model= holds the models' densities, so data, observed, coords and redraw "
+                "would not be used. Pass one or the other."
+            )
+        return new_density.from_given(shares, named_fits(by_model))
+
+    @_with_progress
+    def predict_mean(
+        self,
+        data: object = None,
+        *,
+        coords: Mapping[str, ArrayLike] | None = None,
+        redraw: str | Sequence[str] = (),
+        covariates: object = None,
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """The weighted sum of the models' predictive means, also for weights off the simplex.
+
+        The arguments are those of `predict`. Without `data` it is at the fitted inputs.
+        """
+        shares = self._shares(random_seed, mixing=False)
+        if data is None:
+            return predictions.fitted_mean(shares)
+        shares = shares.for_rows(data, covariates)
+        new = new_inputs.read(data, coords, redraw, shares)
+        return predictions.new_mean(shares, new)
+
+    @_with_progress
+    def posterior(
+        self,
+        var_names: str | Sequence[str],
+        *,
+        absent: float | None = None,
+        draws: int | None = None,
+        random_seed: Seed = None,
+    ) -> Container:
+        """The mixed posterior of quantities that mean the same in every model.
+
+        `draws` and `random_seed` are as for `posterior_predictive`.
+
+        Parameters
+        ----------
+        var_names : str or sequence of str
+            Variables of the fits' posteriors.
+        absent : float, optional
+            The value of a variable, or of a labelled element of one, in a model that lacks it: 0
+            for a coefficient. Without it, that is an error.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With ``posterior`` (one chain) and ``sample_stats["model"]``.
+        """
+        return posterior.posterior(self._shares(random_seed), as_names(var_names), absent, draws)
+
+    @_with_progress
+    def weight_draws(self, draws: int = 1000, *, random_seed: Seed = None) -> xr.DataArray:
+        """The weights under a Bayesian bootstrap of the observations, over ``draw`` and ``model``.
+
+        They show how much the weights owe to the luck of these data. Under `HierarchicalStacking`
+        they are posterior draws of the average weights.
+        """
+        require_count("draws", draws, 1)
+        rng = self._seeds_or(random_seed).rng("bootstrap")
+        if (local := self._record.found.local) is not None:
+            values = np.resize(
+                rng.permutation(local.average_draws), (draws, len(self._record.fits))
+            )
+        else:
+            values = resampling.bootstrap(self._record, draws, rng)
+        coords = {"draw": range(draws), "model": self._record.names}
+        return xr.DataArray(values, coords, ("draw", "model"), "weight")
+
+    @_with_progress
+    def score(self, folds: int = 20, *, random_seed: Seed = None) -> Score:
+        """The mixture's own elpd, free of the optimism of weights chosen on the same points.
+
+        The weights are found again without each of `folds` parts of the held-out densities, and
+        score that part. No model is refitted. Under `HierarchicalStacking` each observation is
+        left out of the weights' posterior by PSIS instead.
+
+        Returns
+        -------
+        Score
+            With `elpd`, `se`, `elpd_i` and `elpd_in_sample`; and against the `best_model`,
+            `elpd_diff` and its standard error `dse`.
+        """
+        require_count("folds", folds, 2)
+        self._record.require_mixture()
+        if (local := self._record.found.local) is not None:
+            return Score.of(local.held_out, self._record)
+        seeds = self._seeds_or(random_seed)
+        rng = (seeds if seeds.given else Seeds.of(0)).rng("score")
+        elpd_i = resampling.cross_validated(self._record, folds, rng)
+        return Score.of(elpd_i, self._record)
+
+    @cached_property
+    def _quick_score(self) -> Score | None:
+        """For the report, where it costs no time to speak of."""
+        n_obs, n_models = self._record.log_density.shape
+        small = n_obs > 1 and n_models > 1 and n_obs * n_models**2 <= 1_000_000
+        if (small and self._record.method.quick) or self._record.found.local is not None:
+            with suppress(InputError):  # a loaded stack may lack what its method needs
+                return self.score()
+        return None
+
+    def _shares(self, random_seed: Seed, mixing: bool = True) -> Shares:
+        if mixing:
+            self._record.require_mixture()
+        return Shares.of(self._record, self._seeds_or(random_seed))
+
+    def _seeds_or(self, random_seed: Seed) -> Seeds:
+        return (
+            self._record.seeds
+            if random_seed is None and self._record.seeds.given
+            else Seeds.of(random_seed)
+        )
+
+    def __repr__(self) -> str:
+        return text.stack_text(self._record, self._quick_score)
+
+    def _repr_html_(self) -> str:
+        return html.stack_html(self._record, self._quick_score)
+
+
+def weighted_of(result: Stack) -> Weighted:
+    """For the other faces of a result: `compare` and the command line."""
+    return result._record

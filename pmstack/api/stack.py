@@ -1,0 +1,110 @@
+"""`stack`: the main job, which only joins the other modules."""
+
+import sys
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import TypeAlias
+
+from numpy.typing import ArrayLike
+
+from pmstack import methods
+from pmstack.api.elpd import open_all
+from pmstack.api.result import Stack
+from pmstack.cv.core import Record, Scheme, cross_validate
+from pmstack.cv.kfold import KFold
+from pmstack.cv.loo import LOO
+from pmstack.cv.splits import Splits, Splitter
+from pmstack.cv.waic import WAIC
+from pmstack.data import alignment
+from pmstack.errors import InputError, unknown, warn
+from pmstack.fits import Fit, named_fits
+from pmstack.methods.core import Method, Weighted
+from pmstack.report import diagnosis
+from pmstack.runtime import Seed, Seeds, VarName, progress
+
+CV: TypeAlias = str | Scheme | Splitter | Iterable[tuple[ArrayLike, ArrayLike]]
+
+_SCHEMES: dict[str, Callable[[], Scheme]] = {"loo": LOO, "kfold": KFold, "waic": WAIC}
+
+
+def stack(
+    fits: object,
+    method: str | Method = "stacking",
+    *,
+    cv: CV = "loo",
+    var_name: VarName = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Stack:
+    """Weight several models by how well their mixture predicts held-out data.
+
+    Parameters
+    ----------
+    fits : mapping, list, DataFrame or path
+        Names to fits, each a `Fit` or anything that it takes as `data`. The fits in a list are
+        named ``model_1``, ``model_2``, ... A DataFrame or a CSV file has held-out log densities,
+        a column for each model.
+    method : str or pmstack.methods.Method
+        How to weight the models.
+    cv : str, an instance from pmstack.cv, a splitter, or pairs of positions
+        How to hold data out. A scikit-learn splitter, or any iterable of ``(train, test)``,
+        counts positions in the first fit's flattened observations. Only tested points are
+        scored, and one that is tested several times gets the mean of its log densities.
+    var_name : str or list of str, optional
+        Which observed variables to score, where a fit has several.
+    random_seed : int or Generator, optional
+        For refits, folds, bootstraps and mixing.
+    progressbar : bool
+        Show the progress of long work in a terminal or notebook.
+
+    Raises
+    ------
+    InputError
+        If a fit cannot be read, or the fits do not describe the same data.
+
+    Warns
+    -----
+    ReliabilityWarning
+        Once, with all that should not be trusted.
+    """
+    chosen, scheme, seeds = resolve_method(method), _resolve_scheme(cv), Seeds.of(random_seed)
+    with progress.showing(progressbar):
+        read, finished = open_all(named_fits(fits), var_name)
+        estimates = cross_validate(scheme, read, seeds, finished)
+        units = alignment.by_label({name: one.units for name, one in estimates.items()})
+        name = next((name for name, known in _named().items() if known == chosen), repr(chosen))
+        record = Weighted.by(Record.of(read, estimates, units, seeds), chosen, name)
+    concerns = [sentence.text for sentence in diagnosis.stack_concerns(record)]
+    if all(name in finished or fit.held_out is not None for name, fit in read.items()):
+        concerns += diagnosis.unused(scheme, estimates.values())
+    warn(concerns)
+    return Stack(record, progressbar)
+
+
+@cache
+def _named() -> dict[str, Method]:
+    """The strings that stand for a method, from the module of each."""
+    homes = (sys.modules[getattr(methods, name).__module__] for name in methods.__all__)
+    return {name: one for home in homes for name, one in getattr(home, "NAMED", {}).items()}
+
+
+def resolve_method(method: str | Method) -> Method:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str):
+        name = method.lower().replace("bb-pseudo-bma", "pseudo-bma+")
+        if name in _named():
+            return _named()[name]
+    elif hasattr(method, "to_netcdf") or isinstance(method, Fit):
+        raise InputError("The second argument is the method. Pass all fits in one dict or list.")
+    raise unknown("method", method, sorted(_named()), Method)
+
+
+def _resolve_scheme(cv: CV) -> Scheme:
+    if isinstance(cv, Scheme):
+        return cv
+    if isinstance(cv, str) and cv.lower() in _SCHEMES:
+        return _SCHEMES[cv.lower()]()
+    if not isinstance(cv, str | type) and (hasattr(cv, "split") or isinstance(cv, Iterable)):
+        return Splits(cv)
+    raise unknown("cv", cv, _SCHEMES, Scheme)

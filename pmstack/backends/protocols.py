@@ -1,0 +1,202 @@
+"""What a fit can do. The rest of the package asks a `Backend` for the protocol that it needs."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol, TypeVar, cast
+
+import xarray as xr
+
+from pmstack.data import Diagnosis, NewData, Observations
+from pmstack.errors import InputError
+from pmstack.psis.matrix import Matrix
+from pmstack.runtime import Array, Draws, Entry, Floats, Positions
+
+
+class Terms(Protocol):
+    """The pointwise log likelihood of the modelled values, under each draw.
+
+    `r_eff` is the draws' effective sample size over their number. Where they are from an
+    approximation, `log_ratio` is of the posterior's density to that, if it can be had.
+    """
+
+    observations: Observations
+    matrix: Matrix
+    r_eff: float
+    approximate: bool
+    log_ratio: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class Remains:
+    """What is kept of a refit so that its predictions for the held-out points can be had.
+
+    Attributes
+    ----------
+    parameters : dict or None
+        Draws of the model's parameters, from which pmstack can draw the predictions.
+    predictive : (draws, len(held_out), values) array or None
+        The predictions themselves, on the modelled scale.
+    """
+
+    held_out: Positions
+    parameters: Draws | None = None
+    predictive: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """The held-out log likelihood, (draws, len(held_out)), and why it can't be trusted, if so."""
+
+    log_likelihood: Floats
+    remains: Remains
+    problem: Diagnosis | None = None
+
+
+class Refitter(Protocol):
+    """Fits again, with each held-out point's likelihood raised to a power."""
+
+    @property
+    def tempers(self) -> bool:
+        """Whether a power may lie between 0 and 1. Otherwise all must be 0."""
+
+    def entry(self, work: Hashable) -> Entry[Any]:
+        """The place in the journal of some work, as this refitter would do it."""
+
+    def __call__(self, held_out: Positions, powers: Floats, seed: int) -> Refit: ...
+
+
+class Density(Protocol):
+    """The log posterior in unconstrained space. Points are (draws, parameters).
+
+    `discrete` names any parameters that are not continuous. Only without them is it of use.
+    """
+
+    n_chains: int
+    n_draws: int
+    discrete: list[str]
+
+    @property
+    def points(self) -> Floats:
+        """The fit's draws, chain by chain."""
+
+    def log_posterior(self, points: Floats) -> Floats: ...
+
+    def with_one_term(self, position: int) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """A function from points to the log posterior and one observation's term."""
+
+    def log_likelihood(self, point: Floats) -> tuple[float, Floats]:
+        """The sum of all terms at one point, and its gradient."""
+
+    def constrain(self, points: Floats) -> Draws:
+        """As draws of the model's parameters."""
+
+    def require_normalised(self) -> None:
+        """Refuse a density whose integral is not the marginal likelihood."""
+
+
+def require_continuous(density: Density, purpose: str, remedy: str) -> None:
+    if density.discrete:
+        raise InputError(
+            f"{purpose} needs continuous parameters, and {density.discrete} are not. {remedy}"
+        )
+
+
+class Prepared(Protocol):
+    """A model that is set to new data. Lists have an item for each scored variable."""
+
+    @property
+    def templates(self) -> list[xr.DataArray]:
+        """The layout of each outcome."""
+
+    def draw(self, positions: Positions, seed: int) -> list[Array]:
+        """Each outcome under the chosen posterior draws, (len(positions), ...)."""
+
+    def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
+        """The pointwise log posterior predictive density of each outcome."""
+
+
+class Predictor(Protocol):
+    """Draws and densities of the modelled values, at the fitted data or at new data."""
+
+    n_chains: int
+    n_draws: int
+    takes_frames: bool
+
+    @property
+    def layout(self) -> Observations:
+        """Of the outcomes that `replicate` gives."""
+
+    def parameters(self, positions: Positions) -> Draws:
+        """Some of the fit's draws."""
+
+    def replicate(self, parameters: Draws, count: int, seed: int) -> list[Array]:
+        """Each scored variable at the fitted data, (count, ...)."""
+
+    def by_observation(self, parameters: Draws, count: int, seed: int) -> Floats:
+        """The same as (count, obs, values), in the fit's order."""
+
+    def log_densities(self, outcomes: Floats, n_draws: int) -> Floats:
+        """Σ_i log p(ỹ_i | y) for each of (sets, obs, values), from `n_draws` posterior draws."""
+
+    def input_names(self) -> set[str]: ...
+
+    def dim_names(self) -> set[str]: ...
+
+    def outcome_names(self) -> list[list[str]]:
+        """For each scored variable, the names under which new data can hold it."""
+
+    def column(self, name: str) -> Array | None:
+        """An input that has a value for each observation and that the fit does not store."""
+
+    def lengths(self, new: NewData) -> dict[Hashable, int]:
+        """See `NewData.lengths`."""
+
+    def prepare(self, new: NewData) -> Prepared: ...
+
+
+Ability = TypeVar("Ability")
+
+_WITH_MODEL = "Pass pmstack.Fit(idata, model)"
+_LACKING: dict[type, str] = {
+    Terms: "needs its log likelihood, and not held-out densities. Pass the fit itself",
+    Refitter: f"refits the model. {_WITH_MODEL}, or Fit(..., refit=function)",
+    Density: f"needs its model. {_WITH_MODEL}",
+    Predictor: f"needs its model. {_WITH_MODEL}",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Backend:
+    """For each protocol that is offered, a function that gives it: a model is checked only then.
+
+    `saved` marks a fit of a saved stack, which has lost all that it offered.
+    """
+
+    makers: Mapping[type, Callable[[], Any]] = field(default_factory=dict)
+    saved: bool = False
+
+    @classmethod
+    def of(cls, ability: type[Ability], ready: Ability) -> "Backend":
+        return cls({ability: partial(cast, ability, ready)})
+
+    def __or__(self, other: "Backend") -> "Backend":
+        """All that either offers. The second goes first."""
+        return Backend({**self.makers, **other.makers})
+
+    def offers(self, ability: type) -> bool:
+        return ability in self.makers
+
+    def get(self, ability: type[Ability], purpose: str = "this", otherwise: str = "") -> Ability:
+        """The implementation, or an error that says what `purpose` needs, and how to supply it."""
+        self.require_draws()
+        if not self.offers(ability):
+            raise InputError(f"{purpose} {_LACKING[ability]}{otherwise}.")
+        return cast(Ability, self.makers[ability]())
+
+    def require_draws(self) -> None:
+        if self.saved:
+            raise InputError(
+                "this needs its draws, which a saved stack does not hold. Hand the fits back with "
+                "pmstack.load(path, fits=...)."
+            )

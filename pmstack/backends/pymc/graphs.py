@@ -1,0 +1,114 @@
+"""Private copies of a model, and compiled functions of its draws."""
+
+import logging
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.model.fgraph import clone_model
+from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.graph import Variable
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.tensor import TensorVariable
+
+from pmstack.backends.pymc import private
+from pmstack.errors import InputError, first_line
+from pmstack.runtime import Array, Draws, progress
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """PyMC's warnings and log lines about our copy of the model would only puzzle the user."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
+    """A copy with data containers of its own, and without `initval`s."""
+    # PyMC refuses to clone a model with initvals. Refits start from posterior draws instead.
+    shallow = private.without_initvals(model)
+    try:
+        with quiet():
+            return clone_model(shallow) if transforms else remove_value_transforms(shallow)
+    except Exception as error:
+        raise InputError(
+            f"PyMC cannot copy its model ({first_line(error)}). Pass the outermost model, or "
+            "leave the model out and use Fit(..., refit=function)."
+        ) from error
+
+
+def as_tensor(variable: Variable, like: Variable | None = None) -> TensorVariable:
+    """A plain tensor, also for a variable of `pymc.dims`, its dims in the order of `like`."""
+    if not hasattr(variable.type, "dims"):
+        return variable
+    order = [dim for dim in getattr(like, "dims", variable.dims) if dim in variable.dims]
+    return pt.as_tensor(variable.transpose(*order).values)
+
+
+class PerDraw:
+    """A function of some named variables, applied to each of their draws.
+
+    With `interpreted`, nothing is compiled or rewritten: better for a few calls, and for errors.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], interpreted: bool = False
+    ) -> None:
+        outputs = [as_tensor(output) for output in outputs]
+        self._inputs = [(variable.name, variable.dtype) for variable in inputs]
+        self._rngs = find_rng_nodes(outputs)
+        mode = {"mode": "FAST_COMPILE"} if interpreted else {}
+        with quiet():
+            self._function = pm.compile(list(inputs), outputs, on_unused_input="ignore", **mode)
+        self._checked = interpreted
+
+    def each(self, draws: Draws, count: int, seed: int | None = None) -> Iterator[list[Array]]:
+        """The outputs for each draw in turn. Use it inside `quiet`."""
+        if seed is not None and self._rngs:
+            reseed_rngs(self._rngs, seed)
+        columns = [np.ascontiguousarray(draws[name], dtype) for name, dtype in self._inputs]
+        with progress.bar("Evaluating the model", count) as advance:
+            for draw in range(count):
+                # Checking the arguments takes longer than a small model does, and once is enough.
+                self._function.trust_input = draw > 0 and not self._checked
+                yield self._function(*[column[draw, ...] for column in columns])
+                if draw % 50 == 49:
+                    advance(50)
+
+    def __call__(self, draws: Draws, count: int, seed: int | None = None) -> list[Array]:
+        """Each output, (count, ...)."""
+        stacked: list[Array] = []
+        with quiet():
+            for draw, values in enumerate(self.each(draws, count, seed)):
+                stacked = stacked or [np.empty((count, *v.shape), v.dtype) for v in values]
+                for out, value in zip(stacked, values, strict=True):
+                    out[draw] = value
+        return stacked
+
+
+def given_parameters(
+    model: pm.Model, names: Sequence[str], sizes: Mapping[Hashable, list[Variable]] | None = None
+) -> list[Variable]:
+    """The named random variables, with all others fixed at their value variables."""
+    known = {rv: value for rv, value in model.rvs_to_values.items() if rv.name not in names}
+    for rv in (rv for rv in model.basic_RVs if rv.name in names):
+        if sizes is None:
+            known[rv] = graph_replace([rv], known, strict=False)[0]
+            continue
+        # Rebuilt, or an outcome that feeds another would be held to its old static shape.
+        known[rv] = clone_replace([rv], known, rebuild_strict=False)[0]
+        if not hasattr(rv.type, "dims"):  # a variable of pymc.dims follows its inputs by itself
+            known[rv] = change_dist_size(known[rv], sizes[rv.name])
+    return [known[model[name]] for name in names]

@@ -1,0 +1,112 @@
+"""Draw a PyMC model's outcome, or evaluate its density, given draws of its parameters.
+
+Parameters are arguments of the compiled functions, so none can be drawn from its prior by mistake.
+"""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph.traversal import ancestors
+
+from pmstack.backends.protocols import Prepared
+from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.backends.pymc.graphs import PerDraw, given_parameters
+from pmstack.backends.pymc.input_values import NewInputs
+from pmstack.backends.pymc.resized import Resized
+from pmstack.data import NewData, Observations
+from pmstack.data.outcomes import joined
+from pmstack.errors import InputError
+from pmstack.montecarlo import log_mean_exp
+from pmstack.runtime import Array, Draws, Floats, Positions, machine, progress, some_draws
+
+
+class ModelPredictor:
+    """A `Predictor`. `order` is the model's position of each of the fit's observations."""
+
+    takes_frames = False
+
+    def __init__(self, fitted: FittedModel, order: Positions) -> None:
+        self.fitted, self.order = fitted, order
+        self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
+
+    @property
+    def layout(self) -> Observations:
+        return Observations.of(list(self.fitted.observed_data().data_vars.values()))
+
+    def parameters(self, positions: Positions) -> Draws:
+        return some_draws(self.fitted.draws, positions)
+
+    @cached_property
+    def _in_sample(self) -> PerDraw:
+        model = self.fitted.constrained
+        return PerDraw(model.value_vars, given_parameters(model, self.fitted.names))
+
+    def replicate(self, parameters: Draws, count: int, seed: int) -> list[Array]:
+        return self._in_sample(parameters, count, seed)
+
+    def by_observation(self, parameters: Draws, count: int, seed: int) -> Floats:
+        remedy = "Store predictive draws in the fit's file, or use method='stacking'."
+        machine.require_memory(24 * count * len(self.order), "making its predictive draws", remedy)
+        pairs = zip(self.replicate(parameters, count, seed), self.fitted.templates, strict=True)
+        return joined([array.reshape(count, like.size, -1) for array, like in pairs])[:, self.order]
+
+    def log_densities(self, outcomes: Floats, n_draws: int) -> Floats:
+        return _log_densities(self.fitted, outcomes[:, np.argsort(self.order)], n_draws)
+
+    def column(self, name: str) -> Array | None:
+        return None
+
+    def dim_names(self) -> set[str]:
+        made_up = {f"{name}_dim_{axis}" for name in self.fitted.names for axis in range(2)}
+        return set(self.fitted.model.dim_lengths) | made_up
+
+    def input_names(self) -> set[str]:
+        model = self.fitted.model
+        return {variable.name for variable in model.data_vars + model.observed_RVs}
+
+    def outcome_names(self) -> list[list[str]]:
+        model = self.fitted.model
+        values = [[model.rvs_to_values[model[name]]] for name in self.fitted.names]
+        return [
+            [name, *(data.name for data in model.data_vars if data in ancestors(value))]
+            for name, value in zip(self.fitted.names, values, strict=True)
+        ]
+
+    def lengths(self, new: NewData) -> dict[Hashable, int]:
+        return NewInputs(self.fitted, new).lengths()
+
+    def prepare(self, new: NewData) -> Prepared:
+        return Resized(self.fitted, new)
+
+
+def _log_densities(fitted: FittedModel, outcomes: Floats, n_draws: int) -> Floats:
+    model = graphs.private_copy(fitted.constrained)
+    values = {name: pytensor.shared(fitted.observed(name)) for name in fitted.names}
+    for name, value in values.items():
+        model.rvs_to_values[model[name]] = value
+    with graphs.quiet():
+        terms = [pm.logp(given_parameters(model, [name])[0], values[name]) for name in values]
+    function = PerDraw(model.value_vars, terms)
+    count = min(n_draws, fitted.n_draws)
+    draws = some_draws(fitted.draws, np.arange(count) * fitted.n_draws // count)
+
+    ends = np.cumsum([like.size for like in fitted.templates])
+    totals = np.empty(len(outcomes))
+    with progress.bar("Scoring the reference's draws", len(outcomes)) as advance:
+        for number, outcome in enumerate(outcomes):
+            for value, rows in zip(values.values(), np.split(outcome, ends[:-1]), strict=True):
+                old = value.get_value()
+                new = rows[:, : old.size // len(rows)].reshape(old.shape)
+                if old.dtype.kind != "f" and not np.array_equal(new, new.round()):
+                    raise InputError(
+                        "it is discrete, and the reference is not. Use one of its kind."
+                    )
+                value.set_value(new.astype(old.dtype))
+            each = np.hstack([term.reshape(count, -1) for term in function(draws, count)])
+            totals[number] = np.sum(log_mean_exp(each))
+            advance(1)
+    return totals

@@ -1,0 +1,78 @@
+"""The `Refitter` of a PyMC model. Each refit is diagnosed."""
+
+import threading
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmstack.backends.protocols import Refit, Remains
+from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.backends.pymc.samplers import Sampler, Trace
+from pmstack.backends.pymc.settings import MAX_DIVERGENT_SHARE, MAX_R_HAT, Settings
+from pmstack.data import Diagnosis, Kind, generations
+from pmstack.runtime import Entry, Floats, Positions
+
+_KEPT_BYTES = 1 << 24
+
+# Neither PyTensor's compiler nor its compiled functions can be used by two threads at once.
+_one_at_a_time = threading.Lock()
+
+
+class ModelRefitter:
+    """`order` is the model's position of each of the fit's observations.
+
+    `owner` is the user's own model, on which finished refits are kept.
+    """
+
+    tempers = True
+
+    def __init__(
+        self, fitted: FittedModel, order: Positions, settings: Settings, owner: object = None
+    ) -> None:
+        self.fitted, self.order, self.settings, self.owner = fitted, order, settings, owner
+
+    def entry(self, work: Hashable) -> Entry[Any]:
+        return Entry.of(self.owner, (work, self.settings))
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return Sampler(self.fitted, self.settings)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ModelRefitter, (self.fitted.for_refits(), self.order, self.settings)
+
+    def __call__(self, held_out: Positions, powers: Floats, seed: int) -> Refit:
+        with _one_at_a_time:
+            return self._refit(held_out, powers, seed)
+
+    def _refit(self, held_out: Positions, powers: Floats, seed: int) -> Refit:
+        own = self.order[held_out]
+        if not self.fitted.draws:  # with no parameters there is nothing to learn, or to forget
+            return Refit(self.fitted.log_likelihood({}, 2, own), Remains(held_out, {}))
+        for settings in dict.fromkeys([self.settings, self.settings.more_careful()]):
+            trace = self.sampler.sample(own, powers, settings, seed)
+            log_likelihood = self.fitted.log_likelihood(trace.draws, trace.count, own)
+            problem = _diagnose(trace, log_likelihood)
+            if problem is None:
+                break
+        size = sum(values.nbytes for values in trace.draws.values())
+        thinning = int(np.clip(size // _KEPT_BYTES + 1, 1, max(1, trace.count // 500)))
+        kept = {name: values[::thinning].copy() for name, values in trace.draws.items()}
+        return Refit(log_likelihood, Remains(held_out, kept), problem)
+
+
+def _diagnose(trace: Trace, log_likelihood: Floats) -> Diagnosis | None:
+    """R-hat is of the densities and not the parameters, whose labels may switch harmlessly."""
+    if trace.divergences > MAX_DIVERGENT_SHARE * trace.count:
+        return Diagnosis(Kind.DIVERGENCES, (trace.divergences, trace.count))
+    watched = [log_likelihood.sum(axis=1)]
+    if trace.log_posterior is not None:
+        watched.append(trace.log_posterior)
+    with graphs.quiet():
+        r_hats = [generations.r_hat(values.reshape(trace.n_chains, -1)) for values in watched]
+    if np.fmax.reduce(r_hats) > MAX_R_HAT:
+        return Diagnosis(Kind.CHAINS_DISAGREE, (float(np.fmax.reduce(r_hats)),))
+    return None

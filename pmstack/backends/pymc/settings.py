@@ -1,0 +1,96 @@
+"""How refits are sampled: as the fit was, unless the user says otherwise."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from pmstack.errors import InputError, require_count
+
+SampleKwargs = Mapping[str, Any] | None
+
+# Beyond either of these a sample is not trusted.
+MAX_DIVERGENT_SHARE = 0.005
+MAX_R_HAT = 1.05
+
+# Users pass on the arguments that they gave pm.sample. These have no bearing on a refit.
+_IRRELEVANT = {
+    "compute_convergence_checks",
+    "discard_tuned_samples",
+    "idata_kwargs",
+    "init",
+    "initvals",
+    "progressbar",
+    "quiet",
+    "random_seed",
+    "return_inferencedata",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Arguments of `pm.sample`, except that `step` is a class and not an instance."""
+
+    draws: int = 1000
+    tune: int = 1000
+    chains: int = 4
+    cores: int | None = None
+    target_accept: float = 0.8
+    max_treedepth: int = 10
+    nuts_sampler: str = "nutpie"
+    step: type | None = None
+    fixed: frozenset[str] = frozenset()
+
+    def more_careful(self) -> "Settings":
+        """For a second try. What the user chose stays."""
+        changes: dict[str, Any] = {
+            "draws": 2 * self.draws,
+            "tune": max(2 * self.tune, 1000),
+            "target_accept": max(self.target_accept, 0.99),
+        }
+        return replace(self, **{k: v for k, v in changes.items() if k not in self.fixed})
+
+
+def recorded(posterior: xr.Dataset, stats: xr.Dataset | None) -> Settings:
+    """What a fit says of how it was sampled. One that is not from MCMC says nothing."""
+    if not stats or "log_marginal_likelihood" in stats:
+        return Settings()
+    found: dict[str, Any] = {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]}
+    attrs = {**stats.attrs, **posterior.attrs}
+    if "tuning_steps" in attrs:
+        found["tune"] = int(attrs["tuning_steps"])
+    nutpie = json.loads(attrs.get("inference_library_settings", "{}")).get("settings", {})
+    step_size = nutpie.get("adapt_options", {}).get("step_size_settings", {})
+    for name, holder, key in (
+        ("tune", nutpie, "num_tune"),
+        ("max_treedepth", nutpie, "maxdepth"),
+        ("target_accept", step_size, "target_accept"),
+    ):
+        if key in holder:
+            found[name] = holder[key]
+    if "diverging" not in stats and "nstep_in" in stats:
+        found["step"] = pm.Slice
+    return Settings(**found)
+
+
+def overridden(settings: Settings, sample_kwargs: SampleKwargs) -> Settings:
+    given = {key: value for key, value in (sample_kwargs or {}).items() if key not in _IRRELEVANT}
+    given |= given.pop("nuts", {})
+    known = [field.name for field in fields(Settings) if field.name != "fixed"]
+    for key, value in given.items():
+        if key not in known:
+            raise InputError(f"sample_kwargs has {key!r}, but refits take only {known}.")
+        if key in ("draws", "tune", "chains", "cores", "max_treedepth"):
+            require_count(f"sample_kwargs[{key!r}]", value, 1)
+    result = replace(settings, **given, fixed=frozenset(given))
+    if not 0 < result.target_accept < 1:
+        raise InputError("sample_kwargs['target_accept'] must lie between 0 and 1.")
+    if not isinstance(result.step, type | None):
+        raise InputError(
+            "sample_kwargs['step'] must be a class, such as pm.Slice: an instance is bound to the "
+            "model with all its data."
+        )
+    return result

@@ -1,0 +1,82 @@
+"""The `Terms` of a model: computed as they are needed, and corrected for an approximation."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import stats
+
+from pmstack.backends.protocols import Density
+from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.backends.stored import StoredTerms
+from pmstack.psis.matrix import READ_ELEMENTS, Matrix, Region, from_array
+from pmstack.runtime import Array, Floats, Positions, progress, some_draws
+
+
+class ComputedMatrix(Matrix):
+    """A model gives all observations of one draw at once, so it is one chunk wide."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self.fitted = fitted
+        self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
+        self.shape = self.chunks = (fitted.n_obs,)
+
+    def slabs(self, region: Region) -> Iterator[Array]:
+        return self._slabs(region[0], region[0].stop - region[0].start)
+
+    def columns(self, positions: Positions) -> Array:
+        out, done = np.empty((self.n_draws, len(positions))), 0
+        with progress.bar("Computing the log likelihood", self.n_draws) as advance:
+            for slab in self._slabs(positions, len(positions)):
+                out[done : done + len(slab)] = slab
+                done += len(slab)
+                advance(len(slab))
+        return out
+
+    def _slabs(self, columns: Positions | slice, width: int) -> Iterator[Array]:
+        step = int(np.clip(READ_ELEMENTS // 2 // width, 1, 250))
+        for start in range(0, self.n_draws, step):
+            draws = some_draws(self.fitted.draws, slice(start, start + step))
+            yield self.fitted.log_likelihood(draws, min(step, self.n_draws - start), columns)
+
+
+def computed(fitted: FittedModel) -> Matrix:
+    """In memory if it is small."""
+    matrix = ComputedMatrix(fitted)
+    if matrix.n_draws * matrix.n_obs > READ_ELEMENTS:
+        return matrix
+    return from_array(matrix.columns(np.arange(matrix.n_obs)), matrix.n_chains)
+
+
+@dataclass(eq=False)
+class ModelTerms(StoredTerms):
+    """`density` gives the model's, once it is needed."""
+
+    density: Callable[[], Density] = field(kw_only=True)
+
+    def _found_ratio(self) -> Floats | None:
+        if (density := self.density()).n_draws == self.matrix.n_draws:
+            return _normal_log_ratio(density)
+        return super()._found_ratio()
+
+
+def _normal_log_ratio(density: Density) -> Floats | None:
+    """ADVI and Laplace draws are normal in the unconstrained space, which gives their density.
+
+    None where they are not, or are too few for its covariance to be learned.
+    """
+    if density.discrete or not (points := density.points).size:
+        return None
+    count, dimension = points.shape
+    if not np.isfinite(points).all() or len(np.unique(points[:, 0])) < 0.99 * count:
+        return None
+    z = (points - points.mean(axis=0)) / points.std(axis=0)
+    if count < max(100, 10 * dimension) or stats.normaltest(z).pvalue.min() < 1e-6 / dimension:
+        return None
+    correlation = z.T @ z / count
+    if np.abs(correlation - np.eye(dimension)).max() > 6 / np.sqrt(count):  # not mean-field
+        if dimension**2 > count:
+            return None
+        z = np.linalg.solve(np.linalg.cholesky(correlation), z.T).T
+    ratios = density.log_posterior(points) + np.sum(z**2, axis=1) / 2
+    return np.where(np.isnan(ratios), -np.inf, ratios)

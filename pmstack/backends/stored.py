@@ -1,0 +1,108 @@
+"""The back end of draws that are stored, in memory or in a file. It offers `Terms`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pmstack.data import Groups, Observations, generations
+from pmstack.errors import InputError
+from pmstack.psis.matrix import Matrix
+from pmstack.runtime import SAMPLE_DIMS, Floats
+
+# The mean ESS settles long before this many, and each costs as much as PSIS for 50 points.
+_ESS_PARAMETERS = 32
+# The log posterior and the approximation's, as Stan's ADVI, Laplace and Pathfinder store them.
+_STAN_PAIRS = (("log_p__", "log_g__"), ("log_p__", "log_q__"), ("lp__", "lp_approx__"))
+
+
+@dataclass(eq=False)
+class StoredTerms:
+    """`given_ratio` is `Fit(..., log_ratio=)`."""
+
+    matrix: Matrix
+    observations: Observations
+    groups: Groups
+    given_ratio: ArrayLike | None = None
+
+    @cached_property
+    def r_eff(self) -> float:
+        """The mean over the posterior's parameters; 1 without chains or a posterior."""
+        draws = _some_parameters(self.groups.get("posterior"))
+        sizes = generations.ess(draws) if len(draws) else np.empty(0)
+        known = sizes[sizes > 0]
+        return float(known.mean() / draws[0].size) if known.size else 1.0
+
+    @cached_property
+    def approximate(self) -> bool:
+        return self.given_ratio is not None or _is_approximate(self.groups)
+
+    @cached_property
+    def log_ratio(self) -> Floats | None:
+        if self.given_ratio is not None:
+            return _given(self.given_ratio, self.matrix.n_draws)
+        return self._found_ratio() if self.approximate else None
+
+    def _found_ratio(self) -> Floats | None:
+        return _from_stan(self.groups)
+
+
+def _some_parameters(posterior: xr.Dataset | None) -> Floats:
+    """(parameters, chain, draw), spread evenly over all the posterior's values."""
+    if posterior is None or posterior.sizes.get("chain", 0) < 2:
+        return np.empty((0, 0, 0))
+    variables = [
+        array.variable
+        for array in posterior.data_vars.values()
+        if set(SAMPLE_DIMS) <= set(array.dims) and array.dtype.kind in "biuf"
+    ]
+    shape = (posterior.sizes["chain"], posterior.sizes.get("draw", 0))
+    if not variables or shape[1] < 4:
+        return np.empty((0, 0, 0))
+    offsets = np.cumsum([0] + [variable.size // np.prod(shape) for variable in variables])
+    picks = np.linspace(0, offsets[-1] - 1, min(offsets[-1], _ESS_PARAMETERS)).round()
+    rows = []
+    for pick in picks.astype(int):
+        which = np.searchsorted(offsets, pick, side="right") - 1
+        sizes = {d: n for d, n in variables[which].sizes.items() if d not in SAMPLE_DIMS}
+        at = np.unravel_index(pick - offsets[which], tuple(sizes.values())) if sizes else ()
+        row = variables[which].isel(dict(zip(sizes, at, strict=True))).compute()
+        rows.append(row.transpose(*SAMPLE_DIMS).values)
+    draws = np.array(rows, dtype=float).reshape(-1, *shape)
+    return draws[np.isfinite(draws).all(axis=(1, 2))]
+
+
+def _is_approximate(groups: Groups) -> bool:
+    """PyMC stores a variational fit as one bare chain, and a Laplace fit with a `fit` group."""
+    posterior, stats = groups.get("posterior", xr.Dataset()), groups.get("sample_stats", ())
+    from_pymc = str(posterior.attrs.get("inference_library")).startswith("pymc")
+    bare = from_pymc and posterior.sizes.get("chain") == 1 and not stats
+    return bare or "fit" in groups or any(name in stats for _, name in _STAN_PAIRS)
+
+
+def _given(log_ratio: ArrayLike, n_draws: int) -> Floats:
+    """`Fit(..., log_ratio=)`, flattened as the draws are."""
+    if isinstance(log_ratio, xr.DataArray):
+        log_ratio = log_ratio.transpose(*SAMPLE_DIMS, ..., missing_dims="ignore")
+    values = np.asarray(log_ratio).ravel()
+    if values.dtype.kind not in "iuf" or values.size != n_draws or not np.isfinite(values.max()):
+        raise InputError(
+            f"log_ratio= must be one number for each of its {n_draws} draws, none NaN or +inf: the "
+            "log posterior less the approximation's log density."
+        )
+    return values.astype(float)
+
+
+def _from_stan(groups: Groups) -> Floats | None:
+    stats = groups.get("sample_stats", xr.Dataset())
+    for posterior, approximation in _STAN_PAIRS:
+        if posterior in stats and approximation in stats:
+            ratios = (
+                (stats[posterior] - stats[approximation]).transpose(*SAMPLE_DIMS).values.ravel()
+            )
+            # Pathfinder resamples its draws by this ratio unless told not to. Repeats show that.
+            resampled = len(np.unique(ratios)) < 0.99 * len(ratios)
+            return None if resampled else np.where(np.isnan(ratios), -np.inf, ratios)
+    return None

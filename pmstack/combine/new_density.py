@@ -1,0 +1,117 @@
+"""The mixture's log predictive density of new data: log Σ_k w_k p_k(new outcome)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pmstack.backends.protocols import Predictor
+from pmstack.combine import row_order
+from pmstack.combine.new_inputs import require_one_order
+from pmstack.combine.predictions import predictor_of
+from pmstack.combine.shares import Shares
+from pmstack.cv.core import as_given
+from pmstack.data import Alignment, NewData, Observations, alignment, axis_key, log_likelihood
+from pmstack.errors import InputError, about_model
+from pmstack.fits import Fit, FitData, Fits, line_up, opened
+from pmstack.montecarlo import log_mixture
+from pmstack.runtime import Array, Floats
+
+
+def from_models(shares: Shares, new: NewData, observed: ArrayLike | None) -> xr.DataArray:
+    """Each model evaluates its own density."""
+    if observed is not None:
+        require_one_order({**new.inputs, "observed=": observed})
+    first, outcomes = _outcomes(shares.fits, new, observed)
+    layouts, densities = {}, {}
+    for name in shares.in_use:
+        with about_model(name):
+            own = outcomes
+            if outcomes is not None and len(outcomes) == len(shares.fits[name].observations.parts):
+                places = alignment.pair_variables(first, shares.fits[name].observations)
+                own = [outcomes[at] for at in places]
+            arrays = _evaluated(shares.fits[name], new, own, shares.seeds.integer(name))
+            layouts[name] = Observations.of(arrays)
+            densities[name] = np.concatenate(arrays, axis=None)
+            if (undefined := np.isnan(densities[name])).any():
+                where = layouts[name].label(int(np.argmax(undefined)))
+                raise InputError(f"the density of the new data is NaN at {where}. Check that row.")
+    return _mixed(shares, densities, row_order.new(layouts))
+
+
+def from_given(shares: Shares, given: Mapping[str, Fit]) -> xr.DataArray:
+    """The user has each model's log likelihood of the new data, or its log density."""
+    if unknown := [name for name in given if name not in shares.fits]:
+        raise InputError(f"by_model= names {unknown[0]!r}. The models are {list(shares.fits)}.")
+    read, densities = {}, {}
+    for name in shares.in_use:
+        with about_model(name):
+            if name not in given:
+                raise InputError("it has a share of the mixture. Add it to by_model=.")
+            if shares.fits[name].log_jacobian.any() and given[name].transform is None:
+                raise InputError(
+                    "it models a function of the outcome. Pass its entry in by_model= as "
+                    "Fit(..., transform=), with the new values as observed_data."
+                )
+            own = read[name] = opened(given[name], name)
+            if own.held_out is not None:
+                modelled = as_given(own.held_out, own.observations).elpd_i
+            else:
+                modelled = log_likelihood.lpd_i(own.terms.matrix, own.observations)
+            densities[name] = modelled + own.log_jacobian
+    return _mixed(shares, densities, line_up(read))
+
+
+def _mixed(shares: Shares, densities: Mapping[str, Floats], lined_up: Alignment) -> xr.DataArray:
+    at = shares.at(lined_up)
+    log_density = np.stack([own[lined_up.order[name]] for name, own in densities.items()], axis=-1)
+    weights = np.stack([at[name] for name in densities], axis=-1)
+    return lined_up.observations.wrap(log_mixture(log_density, weights), "log_density")
+
+
+def _evaluated(
+    fit: FitData, new: NewData, outcomes: list[Array] | None, seed: int
+) -> list[xr.DataArray]:
+    """One model's pointwise log density of each scored variable, on the outcome's own scale."""
+    if outcomes is not None and not new.lengths:  # no model has inputs
+        names = fit.observations.names
+        sizes = {axis_key(names, at, 0): len(y) for at, y in enumerate(outcomes) if y.ndim}
+        new = replace(new, lengths=sizes)
+    model = predictor_of(fit).prepare(new)
+    if fit.transform is None:
+        return model.log_density(outcomes, seed)
+    if outcomes is None:
+        raise InputError(
+            "it models a function of the outcome. Pass the new outcome itself, not transformed, "
+            "as observed=."
+        )
+    with np.errstate(all="ignore"):
+        modelled = [fit.transform.forward(y.astype(float)) for y in outcomes]
+        jacobians = [fit.transform.log_jacobian(y.astype(float)) for y in outcomes]
+    # Where the transform has no value the model has no density, but it must be given a number.
+    arrays = model.log_density([np.where(np.isfinite(z), z, 0) for z in modelled], seed)
+    for array, z, jacobian in zip(arrays, modelled, jacobians, strict=True):
+        terms = np.where(np.isfinite(z), jacobian, -np.inf)
+        array += terms.reshape(*array.shape, -1).sum(axis=-1)
+    return arrays
+
+
+def _outcomes(fits: Fits, new: NewData, observed: Any) -> tuple[Observations, list[Array] | None]:
+    """Some fit's scored variables, and the new value of each on the outcome's own scale."""
+    first = next(iter(fits.values())).observations
+    if observed is not None:
+        given = observed if len(first.parts) > 1 else [observed]
+        if len(given) != len(first.parts):
+            names = [part.name for part in first.parts]
+            raise InputError(f"observed= must be a list with an array for each of {names}.")
+        return first, [np.asarray(y) for y in given]
+    for fit in fits.values():
+        if fit.backend.offers(Predictor) and fit.transform is None:
+            options = predictor_of(fit).outcome_names()
+            names = [next((n for n in own if n in new.inputs), None) for own in options]
+            if None not in names:
+                return fit.observations, [np.asarray(new.inputs[str(name)]) for name in names]
+    return first, None

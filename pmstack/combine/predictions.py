@@ -1,0 +1,116 @@
+"""The mixture's predictions, at the fitted data and for new inputs."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import xarray as xr
+
+from pmstack.backends.protocols import Predictor
+from pmstack.combine import row_order, sources
+from pmstack.combine.mixture import mix, mix_means
+from pmstack.combine.shares import Shares
+from pmstack.combine.sources import Source
+from pmstack.data import Container, NewData, Observations, alignment, generations, outcomes
+from pmstack.errors import InputError
+from pmstack.fits import FitData, Fits
+
+
+def posterior_predictive(shares: Shares, size: int | None) -> Container:
+    """A container with the mixed draws, the observed data, and each draw's model."""
+    observed = _observed_data(shares.fits.values())
+    groups = mix(shares, partial(_replicates, shares), _at_fitted_rows(shares.fits, observed), size)
+    if observed is not None:
+        groups["observed_data"] = observed
+    return generations.container(groups)
+
+
+def fitted_mean(shares: Shares) -> xr.DataArray:
+    line_up = _at_fitted_rows(shares.fits, _observed_data(shares.fits.values()))
+    return mix_means(shares, partial(_replicates, shares), line_up)
+
+
+def _at_fitted_rows(fits: Fits, observed: xr.Dataset | None) -> row_order.LineUp:
+    stacked = fits[alignment.reference_of({name: fit.observations for name, fit in fits.items()})]
+    own = _layout(_observed_data([stacked]))
+    # The observed data have more elements than the log likelihood where an outcome is a vector.
+    if own is None or own.size == stacked.observations.size:
+        own = stacked.observations
+    return partial(row_order.fitted, own, _layout(observed))
+
+
+def _layout(observed: xr.Dataset | None) -> Observations | None:
+    return None if observed is None else Observations.of(list(observed.data_vars.values()))
+
+
+def _replicates(shares: Shares, name: str) -> Source:
+    """A model's predictive draws at the data that it was fitted to."""
+    fit, seeds = shares.fits[name], shares.seeds
+    fit.backend.require_draws()
+    source = sources.stored_predictive(fit, "posterior_predictive")
+    if source is None and fit.backend.offers(Predictor):
+        source = sources.replicated(fit.backend.get(Predictor), seeds.integer(f"draw {name}"))
+    if source is None:
+        raise InputError(
+            "it has a share of the mixture but no posterior predictive draws of its observed "
+            "variable. Run pm.sample_posterior_predictive(idata, model=model, "
+            "extend_inferencedata=True), or pass pmstack.Fit(idata, model). In Stan, name "
+            "them y_rep."
+        )
+    return sources.on_outcome_scale(fit, source)
+
+
+def _observed_data(fits: Iterable[FitData]) -> xr.Dataset | None:
+    """On the outcome's own scale, from the best labelled fit that has them."""
+    holders = [fit for fit in fits if fit.observed is not None and fit.groups]
+    if not holders:
+        return None
+    fit = max(holders, key=lambda fit: (alignment.n_labelled(fit.observations), not fit.transform))
+    found = (outcomes.find(fit.groups, "observed_data", part) for part in fit.observations.parts)
+    arrays = [array.compute().copy() for array in found if array is not None]
+    if fit.transform is not None:
+        arrays = [array.copy(data=fit.transform.inverse(array.values)) for array in arrays]
+    return xr.Dataset({array.name: array for array in arrays})
+
+
+def predict(shares: Shares, new: NewData | None, size: int | None) -> Container:
+    """A container with the mixed draws."""
+    line_up = row_order.stored if new is None else partial(_at_new_rows, shares.fits)
+    return generations.container(mix(shares, partial(_predicted, shares, new), line_up, size))
+
+
+def new_mean(shares: Shares, new: NewData) -> xr.DataArray:
+    return mix_means(shares, partial(_predicted, shares, new), row_order.new)
+
+
+def _at_new_rows(fits: Fits, layouts: row_order.Layouts) -> alignment.Alignment:
+    """The draws are on the outcome's own scale, so they take its name where a model has that."""
+    lined_up = row_order.new(layouts)
+    modelled = (fit for fit in fits.values() if fit.backend.offers(Predictor))
+    plain = [fit.observations.names for fit in modelled if not fit.transform]
+    if not fits[lined_up.reference].transform or not plain:
+        return lined_up
+    parts = lined_up.observations.parts
+    if {part.name for part in parts} == set(plain[0]) or len(parts) != len(plain[0]):
+        return lined_up
+    renamed = tuple(part.rename(name) for part, name in zip(parts, plain[0], strict=True))
+    return replace(lined_up, observations=Observations(renamed))
+
+
+def _predicted(shares: Shares, new: NewData | None, name: str) -> Source:
+    """A model's predictive draws for new data, or without any, its own `predictions`."""
+    fit = shares.fits[name]
+    fit.backend.require_draws()
+    if new is not None:
+        source = sources.drawn(predictor_of(fit), new, shares.seeds.integer(f"draw {name}"))
+        return sources.on_outcome_scale(fit, source)
+    if (stored := sources.stored_predictive(fit, "predictions")) is None:
+        raise InputError(
+            "it has no predictions group. Pass new data, or run pm.sample_posterior_predictive("
+            "idata, predictions=True, extend_inferencedata=True) for each model."
+        )
+    return sources.on_outcome_scale(fit, stored)
+
+
+def predictor_of(fit: FitData) -> Predictor:
+    return fit.backend.get(Predictor, "it has a share of the mixture, so predicting new data")

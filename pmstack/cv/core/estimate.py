@@ -1,0 +1,156 @@
+"""`Estimate`: one model's held-out densities, and how each was obtained."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pmstack.backends.protocols import Remains
+from pmstack.data import Diagnosis, HeldOut, Kind, Observations
+from pmstack.errors import InputError
+from pmstack.montecarlo import standard_error
+from pmstack.psis import pareto
+from pmstack.runtime import Array, Floats, Mask, Positions
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Flat arrays with a value for each of `units`: observations, or groups of them.
+
+    Attributes
+    ----------
+    scheme : str
+        What was held out: "loo", "kfold", ...
+    lpd : float
+        The log predictive density of the same units with nothing held out.
+    beyond_repair : bool
+        Whether the fit as a whole is at fault, so that refitting single units would not help.
+    problems : mapping
+        By position, why a unit is unreliable, where there is more to say than its k̂.
+    notes : tuple
+        What the user should be warned of besides.
+    members : list of arrays or None
+        The observations of each unit, unless the units are the observations.
+    refits : tuple
+        What is kept of each refit whose values were taken.
+    resumed : int
+        How many of those an earlier call had made, which did not finish.
+    """
+
+    scheme: str
+    units: Observations
+    n_draws: int
+    elpd_i: Floats
+    pareto_k: Floats
+    mcse_i: Floats
+    source: Array
+    reliable: Mask
+    lpd: float
+    r_eff: Floats
+    can_refit: bool = False
+    beyond_repair: bool = False
+    problems: Mapping[int, Diagnosis] = field(default_factory=dict)
+    notes: tuple[Diagnosis, ...] = ()
+    members: list[Positions] | None = None
+    refits: tuple[Remains, ...] = ()
+    resumed: int = 0
+
+    def __post_init__(self) -> None:
+        for array in (self.elpd_i, self.pareto_k, self.mcse_i, self.source, self.reliable):
+            array.flags.writeable = False
+
+    @classmethod
+    def blank(cls, scheme: str, units: Observations, n_draws: int, source: str) -> "Estimate":
+        """An estimate to start from: all its numbers are NaN, and all its units reliable."""
+        elpd_i, pareto_k, mcse_i = np.full((3, units.size), np.nan)
+        sources, reliable = np.full(units.size, source, object), np.ones(units.size, bool)
+        r_eff = np.broadcast_to(1.0, units.size)
+        return cls(
+            scheme, units, n_draws, elpd_i, pareto_k, mcse_i, sources, reliable, np.nan, r_eff
+        )
+
+    def noting(self, kind: Kind, *figures: float) -> "Estimate":
+        return replace(self, notes=(*self.notes, Diagnosis(kind, figures)))
+
+    @property
+    def elpd(self) -> float:
+        return float(self.elpd_i.sum())
+
+    @property
+    def se(self) -> float:
+        return standard_error(self.elpd_i)
+
+    @property
+    def p(self) -> float:
+        return self.lpd - self.elpd
+
+    @property
+    def mcse(self) -> float:
+        return float(np.sqrt(np.sum(self.mcse_i**2)))
+
+    @property
+    def k_threshold(self) -> float:
+        return pareto.k_threshold(self.n_draws) if self.n_draws else 0.7
+
+    @property
+    def repaired(self) -> Mask:
+        """The units that PSIS flagged and that now have a reliable value."""
+        return self.reliable & (self.pareto_k > self.k_threshold)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """New values for some units of an estimate, and each one's problem, or None."""
+
+    units: Positions
+    elpd_i: Floats
+    mcse_i: Floats
+    source: str | Array
+    problems: Sequence[Diagnosis | None]
+    remains: Remains | None = None
+
+
+def merge(estimate: Estimate, repairs: Sequence[Points]) -> Estimate:
+    """The estimate with these values in place of its own. A unit given twice gets the mean."""
+    if not repairs:
+        return estimate
+    size, units = estimate.units.size, np.concatenate([points.units for points in repairs])
+    counts = np.bincount(units, minlength=size)
+    total = np.bincount(units, np.concatenate([points.elpd_i for points in repairs]), size)
+    variance = np.bincount(units, np.concatenate([points.mcse_i for points in repairs]) ** 2, size)
+    source, reliable = estimate.source.copy(), estimate.reliable | (counts > 0)
+    problems = {unit: problem for unit, problem in estimate.problems.items() if not counts[unit]}
+    for points in repairs:
+        source[points.units] = points.source
+        for unit, problem in zip(points.units.tolist(), points.problems, strict=True):
+            if problem is not None:
+                reliable[unit], problems[unit] = False, problem
+    return replace(
+        estimate,
+        elpd_i=np.where(counts, total / np.maximum(counts, 1), estimate.elpd_i),
+        mcse_i=np.where(counts, np.sqrt(variance) / np.maximum(counts, 1), estimate.mcse_i),
+        source=source,
+        reliable=reliable,
+        problems=problems,
+        refits=(*estimate.refits, *(p.remains for p in repairs if p.remains is not None)),
+    )
+
+
+def as_given(given: HeldOut, units: Observations) -> Estimate:
+    """Take held-out densities that were computed elsewhere."""
+    elpd_i = given.elpd_i.values.astype(float).ravel()
+    if (invalid := np.flatnonzero(~(elpd_i < np.inf))).size:
+        kind = "NaN" if np.isnan(elpd_i[invalid[0]]) else "+inf"
+        raise InputError(
+            f"the held-out log density is {kind} at {units.label(invalid[0])}. Compute "
+            "it again there, or leave that observation out of every model."
+        )
+    estimate = Estimate.blank(given.scheme, units, given.n_draws, "given")
+    estimate = replace(estimate, elpd_i=elpd_i, lpd=float(elpd_i.sum()) + given.p)
+    if given.pareto_k is not None:
+        ordered = given.pareto_k.transpose(*given.elpd_i.dims, missing_dims="ignore")
+        pareto_k = np.broadcast_to(ordered.values.ravel(), units.size).astype(float)
+        estimate = replace(estimate, pareto_k=pareto_k, reliable=~(pareto_k > estimate.k_threshold))
+    return (
+        estimate.noting(Kind.ARVIZ_WARNED) if given.warned and estimate.reliable.all() else estimate
+    )

@@ -1,0 +1,145 @@
+"""Held-out predictive distributions, as weighted draws. The in-sample predictive is never one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmstack.backends.protocols import Predictor, Remains, Terms
+from pmstack.cv.core.estimate import Estimate
+from pmstack.data import outcomes
+from pmstack.errors import InputError
+from pmstack.fits import FitData
+from pmstack.psis import pareto, plain
+from pmstack.runtime import Floats, Positions
+
+_NO_DRAWS = (
+    "this method needs posterior predictive draws of its observed variable, one for each draw of "
+    "its log likelihood. Run pm.sample_posterior_predictive(idata, model=model, "
+    "extend_inferencedata=True), or pass pmstack.Fit(idata, model)."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictive:
+    """`draws` (obs, draws, values) of the outcome, and `weights` (obs, draws) that sum to 1."""
+
+    draws: Floats
+    weights: Floats
+
+    def mean(self) -> Floats:
+        """(obs, values)."""
+        return (self.weights[:, None] @ self.draws)[:, 0]
+
+
+class HeldOutPredictive:
+    """The fit's predictive draws under the PSIS weights, and a refit's own where there was one."""
+
+    def __init__(self, fit: FitData, estimate: Estimate, seed: int) -> None:
+        fit.backend.require_draws()
+        if not fit.backend.offers(Terms) or estimate.scheme not in ("loo", "kfold"):
+            raise InputError(
+                "this method needs its held-out predictive draws. Pass the fit itself, with its "
+                "posterior predictive or its model, and use cv='loo' or 'kfold'."
+            )
+        self.fit, self.matrix, self.estimate, self.seed = fit, fit.terms.matrix, estimate, seed
+        self.refit_of = np.full(self.matrix.n_obs, -1)
+        for number, remains in enumerate(estimate.refits):
+            self.refit_of[remains.held_out] = number
+        self._refit_draws: dict[int, Floats] = {}
+        if np.any(~np.isin(estimate.source, ("psis", "psis-corrected")) & (self.refit_of < 0)):
+            raise InputError(
+                "this method needs the predictive draws of its refits, which were not kept. Stack "
+                "the fit itself."
+            )
+
+    def at(self, positions: Positions, width: int) -> Predictive:
+        """For these of the fit's own observations, each of `width` values."""
+        size = self.matrix.n_draws
+        draws, weights = np.empty((len(positions), size, width)), np.empty((len(positions), size))
+        by_psis = self.refit_of[positions] < 0
+        if by_psis.any():
+            own = positions[by_psis]
+            draws[by_psis] = self._in_sample(own).transpose(1, 0, 2)
+            log_ratios = np.ascontiguousarray(-self.matrix.columns(own).T)
+            log_ratio = self.fit.terms.log_ratio
+            if log_ratio is not None and not self.estimate.beyond_repair:
+                log_ratios = np.where(log_ratios < np.inf, log_ratios + log_ratio, np.inf)
+            # Where a draw rules the point out, the point is flagged, and the others must do.
+            log_ratios[log_ratios == np.inf] = -1e300
+            r_eff = self.estimate.r_eff[own]
+            weights[by_psis] = np.exp(plain.smooth(log_ratios, pareto.tail_length(size, r_eff))[0])
+        for row in np.flatnonzero(~by_psis):
+            values = self._refitted(positions[row])
+            picks = (
+                np.arange(size) * len(values) // size
+                if len(values) > size
+                else np.arange(size) % len(values)
+            )
+            uses = np.bincount(picks)
+            draws[row], weights[row] = values[picks], 1 / uses[picks] / np.count_nonzero(uses)
+
+        if self.fit.transform is not None:
+            draws = np.asarray(self.fit.transform.inverse(draws))
+        if self.fit.observed is not None:
+            draws = np.where(np.isnan(self.fit.observed[positions, None]), 0, draws)
+        if not (finite := np.isfinite(draws).all(axis=(1, 2))).all():
+            where = self.fit.observations.label(positions[np.argmin(finite)])
+            raise InputError(
+                f"its predictive draws at {where} are not all finite. Check its tails."
+            )
+        return Predictive(draws, weights)
+
+    def _in_sample(self, positions: Positions) -> Floats:
+        stored = outcomes.predicted_values(self.fit.groups, self.fit.observations, positions)
+        if stored is not None and len(stored) == self.matrix.n_draws:
+            return stored
+        return self._generated[:, positions]
+
+    @cached_property
+    def _generated(self) -> Floats:
+        predictor, count = _predictor(self.fit), self.matrix.n_draws
+        if predictor.n_draws != count:
+            raise InputError(_NO_DRAWS)
+        return predictor.by_observation(predictor.parameters(np.arange(count)), count, self.seed)
+
+    def _refitted(self, position: int) -> Floats:
+        number = int(self.refit_of[position])
+        remains = self.estimate.refits[number]
+        if number not in self._refit_draws:
+            self._refit_draws[number] = self._of_refit(remains, self.seed + number + 1)
+        return self._refit_draws[number][:, np.argmax(remains.held_out == position)]
+
+    def _of_refit(self, remains: Remains, seed: int) -> Floats:
+        if remains.predictive is not None:
+            return remains.predictive
+        if remains.parameters is None:
+            raise InputError(
+                "this method needs predictive draws at the refitted points. Let refit= return an "
+                "InferenceData whose log_likelihood and posterior_predictive cover all points."
+            )
+        count = min(map(len, remains.parameters.values()), default=self.matrix.n_draws)
+        return self.fit.backend.get(Predictor).by_observation(remains.parameters, count, seed)[
+            :, remains.held_out
+        ]
+
+
+def replicates(fit: FitData, count: int, rng: np.random.Generator) -> Floats:
+    """Up to `count` data sets from the in-sample predictive, (sets, obs, values)."""
+    fit.backend.require_draws()
+    draws = outcomes.predicted_values(
+        fit.groups, fit.observations, np.arange(fit.observations.size)
+    )
+    if draws is not None:
+        draws = draws[rng.permutation(len(draws))[:count]]
+    else:
+        predictor = _predictor(fit)
+        parameters = predictor.parameters(np.resize(rng.permutation(predictor.n_draws), count))
+        draws = predictor.by_observation(parameters, count, int(rng.integers(2**31)))
+    return draws if fit.transform is None else fit.transform.inverse(draws)
+
+
+def _predictor(fit: FitData) -> Predictor:
+    if not fit.backend.offers(Predictor):
+        raise InputError(_NO_DRAWS)
+    return fit.backend.get(Predictor)

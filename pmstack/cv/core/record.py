@@ -1,0 +1,126 @@
+"""`Record`: all that is known of the models. Methods, mixing, reports and the store read it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmstack.cv.core.estimate import Estimate
+from pmstack.cv.core.held_out_draws import HeldOutPredictive, Predictive
+from pmstack.data import Alignment
+from pmstack.errors import InputError, about_model
+from pmstack.fits import Fits
+from pmstack.montecarlo import standard_error
+from pmstack.runtime import Array, Floats, Positions, Seeds, machine, progress
+
+_BLOCK_ELEMENTS = 1 << 23
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The models are in the order in which they were given.
+
+    Attributes
+    ----------
+    log_density : (units, models) array
+        The estimates' `elpd_i`, lined up.
+    terms : dict
+        What `pointwise` has computed.
+    """
+
+    fits: Fits
+    estimates: Mapping[str, Estimate]
+    alignment: Alignment
+    seeds: Seeds
+    log_density: Floats
+    terms: dict[str, Array]
+
+    @staticmethod
+    def of(
+        fits: Fits, estimates: Mapping[str, Estimate], alignment: Alignment, seeds: Seeds
+    ) -> "Record":
+        log_density = np.empty((alignment.observations.size, len(estimates)), order="F")
+        for column, (name, estimate) in zip(log_density.T, estimates.items(), strict=True):
+            estimate.elpd_i.take(alignment.order[name], out=column, mode="clip")
+        if (impossible := np.flatnonzero(log_density.max(axis=1) == -np.inf)).size:
+            raise InputError(
+                f"Every model ({', '.join(map(repr, estimates))}) has a log density of -inf at "
+                f"{alignment.observations.label(impossible[0])}, so every mixture has too. Check "
+                "that observation, or add a model that allows it."
+            )
+        log_density.flags.writeable = False
+        return Record(fits, estimates, alignment, seeds, log_density, {})
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.estimates)
+
+    @property
+    def ranking(self) -> list[int]:
+        """The models' positions, the best elpd first."""
+        elpd = [estimate.elpd for estimate in self.estimates.values()]
+        return sorted(range(len(elpd)), key=lambda model: -elpd[model])
+
+    def lined_up(self, field: str) -> Array:
+        """One pointwise attribute of all the estimates, (models, obs)."""
+        order = self.alignment.order
+        return np.array([getattr(one, field)[order[name]] for name, one in self.estimates.items()])
+
+    def difference(self, model: int, reference: int) -> tuple[float, float]:
+        """One model's elpd less another's, and the standard error of that."""
+        if model == reference:
+            return 0.0, 0.0
+        with np.errstate(invalid="ignore"):
+            terms = self.log_density[:, model] - self.log_density[:, reference]
+            return float(terms.sum()), standard_error(terms)
+
+    @property
+    def scores_single_points(self) -> bool:
+        """Whether the units are the observations themselves."""
+        return all(estimate.members is None for estimate in self.estimates.values())
+
+    def observed(self) -> Floats:
+        if not self.scores_single_points:
+            raise InputError(
+                "This sets predictions against single observations, and this stack scores groups "
+                "or stretches of time. Use cv='loo' or 'kfold'."
+            )
+        for name, fit in self.fits.items():
+            if fit.observed is not None:
+                return fit.observed[self.alignment.order[name]]
+        raise InputError(
+            "This sets predictions against the observed values, and no fit has those. Pass fits "
+            "with an observed_data group."
+        )
+
+    def pointwise(self, key: str, compute: Callable[[Floats, list[Predictive]], Array]) -> Array:
+        """As `Candidates.pointwise`, for all observations."""
+        if key not in self.terms:
+            n, blocks = self.alignment.observations.size, []
+            for block in self._predictives(np.arange(n)):
+                blocks.append(compute(*block))
+                if len(blocks) == 1:
+                    remedy = "Use fewer models or observations, or method='stacking'."
+                    machine.require_memory(
+                        3 * n * blocks[0][:1].nbytes, "This method's terms", remedy
+                    )
+            self.terms[key] = np.concatenate(blocks)
+        return self.terms[key]
+
+    def _predictives(self, rows: Positions) -> Iterator[tuple[Floats, list[Predictive]]]:
+        observed, readers = self.observed(), {}
+        for name, fit in self.fits.items():
+            with about_model(name):
+                readers[name] = HeldOutPredictive(
+                    fit, self.estimates[name], self.seeds.integer(name)
+                )
+        n_draws = sum(estimate.n_draws for estimate in self.estimates.values())
+        step = max(1, _BLOCK_ELEMENTS // (n_draws * observed.shape[1]))
+        with progress.bar("Scoring predictions", len(rows)) as advance:
+            for start in range(0, len(rows), step):
+                block, own = rows[start : start + step], []
+                for name, reader in readers.items():
+                    with about_model(name):
+                        own.append(reader.at(self.alignment.order[name][block], observed.shape[1]))
+                yield np.nan_to_num(observed[block]), own
+                advance(len(block))

@@ -1,0 +1,130 @@
+"""What every way of cross-validating has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pmstack.backends.protocols import Refit, Terms
+from pmstack.cv.core import jobs
+from pmstack.cv.core.estimate import Estimate, as_given
+from pmstack.cv.core.jobs import Job
+from pmstack.data import Alignment
+from pmstack.errors import InputError, about_model
+from pmstack.fits import FitData, Fits, labels, line_up
+from pmstack.runtime import Entry, Floats, Positions, Seeds
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """One fit, set among all the fits."""
+
+    name: str
+    fits: Fits
+    alignment: Alignment
+    seeds: Seeds
+
+    @property
+    def fit(self) -> FitData:
+        return self.fits[self.name]
+
+    @property
+    def terms(self) -> Terms:
+        return self.fit.terms
+
+    @property
+    def order(self) -> Positions:
+        """This fit's position of each observation, in the order that all fits share."""
+        return self.alignment.order[self.name]
+
+    def codes(self, values: ArrayLike, argument: str) -> tuple[Positions, pd.Index]:
+        """A code for each observation, in the shared order, and the distinct labels."""
+        found = labels.resolve(values, argument, self.fits, self.alignment)
+        codes, distinct = pd.factorize(found, sort=True)
+        if (codes < 0).any():
+            where = self.alignment.observations.label(int(np.argmin(codes)))
+            raise InputError(f"{argument}= has no label at {where}. Give every observation one.")
+        return codes, pd.Index(distinct, name=values if isinstance(values, str) else None)
+
+    def members(self, codes: Positions) -> list[Positions]:
+        """For each code, this fit's own positions of the observations that have it."""
+        by_code = self.order[np.argsort(codes, kind="stable")]
+        return [np.sort(own) for own in np.split(by_code, np.cumsum(np.bincount(codes))[:-1])]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A first estimate, and the refits that will complete it.
+
+    `entries` are the journal's, for refits that could not wait, as each decided the next.
+    """
+
+    estimate: Estimate
+    jobs: list[Job] = field(default_factory=list)
+    entries: list[Entry[Refit]] = field(default_factory=list)
+
+
+class Scheme(ABC):
+    """A way to get held-out densities from a fit."""
+
+    executor: Any = None
+
+    @abstractmethod
+    def plan(self, study: Study) -> Plan:
+        """Do all but the refits that can be left to run side by side."""
+
+
+def cross_validate(
+    scheme: Scheme, fits: Fits, seeds: Seeds, finished: Mapping[str, Estimate]
+) -> dict[str, Estimate]:
+    """Every fit's estimate, but for the `finished` ones. All are checked before any is refitted."""
+    alignment, plans = line_up(fits), {}
+    for name, fit in fits.items():
+        if name in finished:
+            continue
+        with about_model(fit.name):
+            if fit.held_out is not None:
+                plans[name] = Plan(as_given(fit.held_out, fit.observations))
+            else:
+                plans[name] = scheme.plan(Study(name, fits, alignment, seeds))
+
+    estimates = {
+        name: finished[name] if name in finished else plans[name].estimate for name in fits
+    }
+    _require_same_units(estimates, alignment)
+    if work := {name: (plan.estimate, plan.jobs) for name, plan in plans.items() if plan.jobs}:
+        estimates |= jobs.carry_out(work, seeds, scheme.executor)
+    for name, plan in plans.items():
+        estimates[name] = _of_outcome(estimates[name], fits[name].log_jacobian)
+        for entry in plan.entries:
+            entry.forget()
+    return estimates
+
+
+def _of_outcome(estimate: Estimate, log_jacobian: Floats) -> Estimate:
+    """From densities of the modelled values."""
+    if estimate.members is not None:
+        log_jacobian = np.array([log_jacobian[own].sum() for own in estimate.members])
+    lpd = estimate.lpd + float(np.sum(log_jacobian))
+    return replace(estimate, elpd_i=estimate.elpd_i + log_jacobian, lpd=lpd)
+
+
+def _require_same_units(estimates: Mapping[str, Estimate], alignment: Alignment) -> None:
+    """A finished estimate may be of other groups, or another horizon, under the same labels."""
+    units = {}
+    for name, estimate in estimates.items():
+        if estimate.members is not None:
+            shared = np.argsort(alignment.order[name])
+            units[name] = [sorted(shared[own].tolist()) for own in estimate.members]
+    for first, name in pairwise(units):
+        if units[name] != units[first]:
+            with about_model(name):
+                raise InputError(
+                    f"it scores other sets of observations than {first!r}, so their densities "
+                    "cannot be compared. Stack the fits themselves, under one cv=."
+                )

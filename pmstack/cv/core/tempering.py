@@ -1,0 +1,150 @@
+"""The held-out densities of one set of points: refit, bridge, and temper until that is precise."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from pmstack.backends.protocols import Refitter, Remains
+from pmstack.data import Diagnosis, Kind
+from pmstack.montecarlo import TOLERATED_MCSE, WANTED_MCSE, bridge
+from pmstack.montecarlo.bridge import Bridged, Sample
+from pmstack.psis import pareto, plain
+from pmstack.runtime import Floats, Positions
+
+MAX_TEMPERED = 8
+_MAX_DISAGREEMENT = 6.0
+_SAFE_MCSE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """All that one hold-out needs, so that it can be sent to another process.
+
+    Attributes
+    ----------
+    members : list of arrays
+        The observations of each unit whose joint density is wanted. All are held out together.
+    full : (draws, units) array or None
+        The units' log likelihood under the full fit, if that can be bridged with.
+    also_out : array
+        Further observations that are held out, and not scored.
+    """
+
+    members: list[Positions]
+    full: Floats | None
+    seed: np.random.SeedSequence
+    also_out: Positions
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A log density and its error for each unit, and anything that went wrong with the refit."""
+
+    elpd_i: Floats
+    mcse: Floats
+    problem: Diagnosis | None
+    remains: Remains
+
+
+def by_unit(log_likelihood: Floats, members: list[Positions]) -> Floats:
+    """Sum the columns, which are in the order of `members` end to end, for each unit."""
+    starts = np.cumsum([0] + [len(unit) for unit in members[:-1]])
+    return np.add.reduceat(log_likelihood, starts, axis=1)
+
+
+def hold_out(refitter: Refitter, task: Task) -> Outcome:
+    refits = _Refits(refitter, task)
+    units = np.arange(len(task.members))
+    base = refits.sample(units, 0.0)
+    samples = [base] if task.full is None else [base, Sample(1.0, task.full)]
+    if len(units) == 1:
+        found = refits.temper(0, samples)
+    else:
+        found = refits.checked(samples)
+        # No mixture of a fold's two ends need come near the posterior that has just one unit back.
+        for unit in np.argsort(-found.mcse):
+            if found.mcse[unit] > TOLERATED_MCSE and refits.can_temper():
+                own = refits.temper(unit, [Sample(0.0, base.log_likelihood[:, [unit]])])
+                found.log_density[unit], found.mcse[unit] = own.log_density[0], own.mcse[0]
+    return Outcome(found.log_density, found.mcse, refits.problem, refits.remains[0])
+
+
+class _Refits:
+    """The refits of one task, and the first thing that went wrong with any."""
+
+    def __init__(self, refitter: Refitter, task: Task) -> None:
+        self.refitter, self.task = refitter, task
+        self.seeds = task.seed.generate_state(MAX_TEMPERED + 1).tolist()
+        self.remains: list[Remains] = []
+        self.problem: Diagnosis | None = None
+
+    def sample(self, units: Positions, power: float) -> Sample:
+        """Refit with these units at this power, and the task's other units left out."""
+        members = self.task.members
+        powers = np.repeat(power * np.isin(range(len(members)), units), list(map(len, members)))
+        held_out, count = np.concatenate([*members, self.task.also_out]), len(powers)
+        refit = self.refitter(
+            held_out, np.pad(powers, (0, len(held_out) - count)), self.seeds.pop()
+        )
+        log_likelihood = refit.log_likelihood[:, :count]
+        require_numbers(log_likelihood)
+        self.remains = self.remains or [replace(refit.remains, held_out=held_out[:count])]
+        self.problem = self.problem or refit.problem
+        return Sample(power, by_unit(log_likelihood, members)[:, units])
+
+    def can_temper(self) -> bool:
+        return self.refitter.tempers and bool(self.seeds) and self.problem is None
+
+    def temper(self, unit: int, samples: list[Sample]) -> Bridged:
+        """Add fits between one unit's samples until its density is precise."""
+        while self.can_temper() and not _pooled(samples).mcse[0] <= WANTED_MCSE:
+            samples = [*samples, self.sample(np.array([unit]), _next_power(samples))]
+            samples.sort(key=lambda sample: sample.power)
+        return self.checked(samples)
+
+    def checked(self, samples: list[Sample]) -> Bridged:
+        """The pooled estimate, or the refit's alone if the samples do not belong together."""
+        if any(bridge.disagreement(*pair) > _MAX_DISAGREEMENT for pair in pairwise(samples)):
+            samples = samples[:1]
+            self.problem = self.problem or Diagnosis(Kind.SAMPLES_DISAGREE)
+        return _pooled(samples)
+
+
+def _pooled(samples: list[Sample]) -> Bridged:
+    found = bridge.estimate(samples)
+    if len(samples) > 1 and len(found.mcse) == 1:
+        return found
+    # The target is not itself among the samples, so its weights may be too heavy-tailed for
+    # their variance to mean anything.
+    doubtful, count = (
+        np.flatnonzero((found.mcse > _SAFE_MCSE) & (found.mcse < np.inf)),
+        len(found.log_terms),
+    )
+    lengths = pareto.tail_length(count, np.ones(len(doubtful)))
+    pareto_k = plain.smooth(found.log_terms[:, doubtful].T, lengths)[1]
+    found.mcse[doubtful[pareto_k > pareto.k_threshold(count)]] = np.inf
+    return found
+
+
+def require_numbers(log_likelihood: Floats) -> None:
+    if not np.all(log_likelihood < np.inf):
+        raise FloatingPointError("the held-out log likelihood is NaN or +inf")
+
+
+def _next_power(samples: list[Sample]) -> float:
+    """Split the step with the least overlap into two that are equally hard.
+
+    A step's difficulty is ∫ sd(L) dλ, and 1 / sd(L) is linear in λ for a normal model.
+    """
+    if len(samples) == 1:
+        return 1.0
+    low, high = min(pairwise(samples), key=lambda pair: bridge.overlap(*pair))
+    spread_low, spread_high = (np.sqrt(_spread(sample.joint)) for sample in (low, high))
+    share = np.clip(spread_high / (spread_low + spread_high), 0.01, 0.9)
+    return float(low.power + share * (high.power - low.power))
+
+
+def _spread(values: Floats) -> float:
+    lower, upper = np.quantile(values, [0.1, 0.9])
+    return float(upper - lower) + 1e-12

@@ -1,0 +1,1 @@
+"""The ladder that leave-one-out climbs, one rung a file."""

@@ -1,0 +1,43 @@
+"""What can be wrong with an estimate, as values. `pmstack.report` puts them into words."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from pmstack.montecarlo import TOLERATED_MCSE
+
+
+class Kind(Enum):
+    """The comments name the figures that go with each."""
+
+    # Why one unit is unreliable.
+    RULED_OUT = auto()  # draws that give it density 0, all draws
+    HIGH_VARIANCE = auto()  # of its log likelihood
+    IMPRECISE = auto()  # the Monte Carlo error
+    UNKNOWN_ERROR = auto()
+    REFIT_FAILED = auto()  # the error, quoted
+    DIVERGENCES = auto()  # their number, all draws
+    CHAINS_DISAGREE = auto()  # R-hat
+    SAMPLES_DISAGREE = auto()
+    # What is to be said of a whole estimate.
+    HELD_OUT_IN_FOLDS = auto()  # flagged units, max_refits
+    FEW_DRAWS = auto()  # their number
+    SATURATED = auto()
+    POOR_APPROXIMATION = auto()  # k̂ of its ratio to the posterior
+    UNKNOWN_APPROXIMATION = auto()
+    WAIC_OF_APPROXIMATION = auto()
+    ARVIZ_WARNED = auto()
+    WORDED = auto()  # the words, which are all that a saved stack has kept
+
+
+class Diagnosis(NamedTuple):
+    kind: Kind
+    figures: tuple[float | str, ...] = ()
+
+
+def imprecision(mcse: float) -> Diagnosis | None:
+    """The problem with an estimate that has this error, if it is one."""
+    if not np.isfinite(mcse):
+        return Diagnosis(Kind.UNKNOWN_ERROR)
+    return None if mcse <= TOLERATED_MCSE else Diagnosis(Kind.IMPRECISE, (float(mcse),))

@@ -1,0 +1,174 @@
+"""`FitData`: a fit once it has been opened, and has been checked against the others."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from pmstack import readers
+from pmstack.backends.hook import Hook
+from pmstack.backends.protocols import Backend, Refitter, Terms
+from pmstack.backends.stored import StoredTerms
+from pmstack.data import Alignment, Groups, HeldOut, Observations, transforms
+from pmstack.data.alignment import by_label, require_no_doubt
+from pmstack.data.log_likelihood import stored_matrix
+from pmstack.data.outcomes import observed_values
+from pmstack.data.transforms import Transform
+from pmstack.errors import InputError, about_model
+from pmstack.fits.fit import Fit
+from pmstack.runtime import Floats, Mask, VarName
+
+
+@dataclass(frozen=True, eq=False)
+class FitData:
+    """What pmstack knows of one fit, in the fit's own order of observations.
+
+    Attributes
+    ----------
+    held_out : HeldOut or None
+        Held-out log densities that need no more work, in place of the back end's `Terms`. Both
+        are of the modelled values: `log_jacobian` (obs,) turns them into densities of the outcome.
+    observed : (obs, values) array or None
+        The outcome, with any transform undone.
+    observed_names : sequence of str
+        All its observed variables, scored or not.
+    """
+
+    name: str | None
+    observations: Observations
+    backend: Backend
+    held_out: HeldOut | None
+    observed: Floats | None
+    log_jacobian: Floats
+    log_evidence: float | None
+    transform: Transform | None = None
+    groups: Groups = field(default_factory=dict)
+    observed_names: Sequence[str] = ()
+    paths: Sequence[Path] = ()
+    saved_fingerprint: Floats | None = None
+
+    @property
+    def terms(self) -> Terms:
+        return self.backend.get(Terms)
+
+    def fingerprint(self) -> Floats:
+        """A few numbers that tell this fit's draws from any other's."""
+        if self.saved_fingerprint is not None:
+            return self.saved_fingerprint
+        if self.held_out is not None:
+            columns = self.held_out.elpd_i.values.reshape(-1, 1)
+        else:
+            positions = np.linspace(0, self.observations.size - 1, 16).round().astype(np.intp)
+            columns = self.terms.matrix.columns(np.unique(positions))
+        columns = np.maximum(columns, -1e6)
+        return np.concatenate([[len(columns)], columns[0], columns[-1], columns.mean(axis=0)])
+
+
+Fits = Mapping[str, FitData]
+
+
+def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
+    """Open a fit and check what can be checked without reading its draws."""
+    with about_model(name):
+        _require_evidence(fit.log_evidence)
+        transform = None if fit.transform is None else transforms.resolve(fit.transform)
+        wanted = fit.var_name or var_name
+        content, paths = readers.open_data(fit.data, wanted)
+        held_out, groups = (content, {}) if isinstance(content, HeldOut) else (None, dict(content))
+        if held_out is None:
+            backend, names = _backend(fit, groups, wanted)
+            layout = backend.get(Terms).observations
+        else:
+            backend, names, layout = Backend(), [], Observations.of([held_out.elpd_i])
+        if not layout.size:
+            raise InputError("it has no observations. Check how its data were selected.")
+
+        observed, log_jacobian = observed_values(groups, layout), np.zeros(layout.size)
+        if transform is not None:
+            if observed is None:
+                raise InputError(
+                    "transform= needs the observed values for its Jacobian, and this fit has "
+                    "none. Pass an InferenceData with an observed_data group."
+                )
+            observed, log_jacobian = transform.undo(observed, layout)
+    data = FitData(name, layout, backend, held_out, observed, log_jacobian, fit.log_evidence)
+    return replace(data, transform=transform, groups=groups, observed_names=names, paths=paths)
+
+
+def _backend(fit: Fit, groups: Groups, var_name: VarName) -> tuple[Backend, list[str]]:
+    """Also the observed variables' names. A model adds any observed data that `groups` lack."""
+    if fit.model is None:
+        matrix, layout = stored_matrix(groups, var_name)
+        backend = Backend.of(Terms, StoredTerms(matrix, layout, groups, fit.log_ratio))
+        names = list(map(str, groups.get("observed_data", ())))
+    else:
+        from pmstack.backends.pymc.bound import BoundModel  # which loads PyMC
+
+        model = BoundModel(fit.model, groups, var_name, fit.sample_kwargs)
+        backend, names = model.backend(fit.log_ratio), model.observed_names
+        if not (model.stored and "observed_data" in groups):
+            groups["observed_data"] = model.fitted.observed_data()
+    if fit.refit is not None:
+        backend |= Backend.of(Refitter, Hook(fit.refit, backend.get(Terms).observations))
+    return backend, names
+
+
+def _require_evidence(value: float | None) -> None:
+    if value is None:
+        return
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not value < np.inf:
+        raise InputError(f"log_evidence={value!r} is not a log marginal likelihood. Pass a number.")
+
+
+def line_up(fits: Fits) -> Alignment:
+    """Line up fits, and refuse those that describe different data."""
+    layouts = {name: fit.observations for name, fit in fits.items()}
+    lined_up = by_label(layouts)
+    observed = {
+        name: fit.observed[lined_up.order[name]]
+        for name, fit in fits.items()
+        if fit.observed is not None
+    }
+    first = next(iter(observed), "")
+    for name in list(observed)[1:]:
+        with about_model(name):
+            _require_same_outcome(observed[name], observed[first], first, lined_up.observations)
+    require_no_doubt(layouts, lined_up, settled=observed if len(observed) > 1 else ())
+    return lined_up
+
+
+def differs(mine: Floats, theirs: Floats) -> Mask:
+    """Which rows of (obs, values) differ by more than storing them as float32 would explain."""
+    finite = np.abs(theirs[np.isfinite(theirs)])
+    floor = 1e-9 * np.median(finite) if finite.size else 0.0
+    return ~np.isclose(mine, theirs, rtol=2e-6, atol=floor, equal_nan=True).all(axis=1)
+
+
+def _require_same_outcome(mine: Floats, theirs: Floats, other: str, layout: Observations) -> None:
+    if mine.shape != theirs.shape:
+        raise InputError(
+            f"each of its observations holds {mine.shape[1]} values, but each of {other!r} holds "
+            f"{theirs.shape[1]}. Fit every model to the same outcome."
+        )
+    wrong = np.flatnonzero(differs(mine, theirs))
+    if not wrong.size:
+        return
+    remedy = "Fit every model to the same data, or declare a rescaling with Fit(..., transform=)."
+    if not differs(np.sort(mine, axis=0), np.sort(theirs, axis=0)).any():
+        remedy = "They are the same values in another order: give the observations coords."
+    for name, transform in transforms.NAMED.items():
+        with np.errstate(all="ignore"):
+            if not differs(mine, transform.forward(theirs)).any():
+                remedy = f"It models the {name} of that outcome: pass Fit(..., transform={name!r})."
+            elif not differs(theirs, transform.forward(mine)).any():
+                remedy = (
+                    f"{other!r} models the {name} of this outcome: pass Fit(..., "
+                    f"transform={name!r}) for {other!r}."
+                )
+    at = wrong[0]
+    raise InputError(
+        f"its observed data differ from those of {other!r} at {wrong.size} of {len(mine)} points, "
+        f"first at {layout.label(at)} ({mine[at].squeeze()} against {theirs[at].squeeze()}), so "
+        f"their densities cannot be compared. {remedy}"
+    )

@@ -1,0 +1,81 @@
+"""A value for each observation, such as a group or a covariate, from what the user gives."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pmstack.backends.protocols import Predictor
+from pmstack.data import Alignment, Observations
+from pmstack.data.alignment import match, n_labelled
+from pmstack.errors import InputError
+from pmstack.fits.fit_data import FitData, Fits
+from pmstack.runtime import Array, Positions
+
+
+def resolve(labels: ArrayLike, argument: str, fits: Fits, alignment: Alignment) -> Array:
+    """The values in the order that all fits share.
+
+    `labels` is the name of a dim, a coord or a variable in `constant_data`, or a labelled array,
+    or a plain one in the order of the first fit.
+    """
+    first, fit = next(iter(fits.items()))
+    if not isinstance(labels, str):
+        return in_order_of(fit.observations, labels, argument)[alignment.order[first]]
+    for name, own in fits.items():
+        if (values := _by_name(own, labels)) is not None:
+            return values[alignment.order[name]]
+    raise InputError(
+        f"{argument}={labels!r} is not a dim or coord of the observations (they have "
+        f"{list(fit.observations.template.coords)}), nor in a fit's constant_data or a Bambi "
+        "model's data. Pass a value for each observation instead."
+    )
+
+
+def _by_name(fit: FitData, name: str) -> Array | None:
+    pieces = []
+    for part in fit.observations.parts:
+        if name in part.coords or name in part.dims:
+            array = part[name]
+        elif name in fit.groups.get("constant_data", ()):
+            array = fit.groups["constant_data"][name]
+        else:
+            has_model = fit.backend.offers(Predictor)
+            return fit.backend.get(Predictor).column(name) if has_model else None
+        pieces.append(in_order_of(Observations((part,)), array, name))
+    return np.concatenate(pieces)
+
+
+def in_order_of(layout: Observations, labels: ArrayLike, argument: str) -> Array:
+    template = layout.template
+    if isinstance(labels, pd.Series):
+        rows = rows_by_index(labels.index, layout, argument)
+        labels = labels if rows is None else labels.iloc[rows]
+    if isinstance(labels, xr.DataArray) and set(labels.dims) <= set(template.dims):
+        spread = {dim: size for dim, size in template.sizes.items() if dim not in labels.dims}
+        labels = labels.expand_dims(spread)
+        return labels.values.ravel()[match(Observations.of([labels]), layout, argument)]
+    values = np.asarray(labels)
+    if values.shape not in (template.shape, (layout.size,)):
+        raise InputError(
+            f"{argument}= has shape {values.shape}, but the observations have shape "
+            f"{template.shape}. Give one for each."
+        )
+    return values.ravel()
+
+
+def rows_by_index(index: pd.Index, layout: Observations, argument: str) -> Positions | None:
+    """Each observation's row, if `index` holds their labels: often a frame's index does not."""
+    template = layout.template
+    if template.ndim != 1 or not n_labelled(layout):
+        return None
+    labels = template.get_index(template.dims[0])
+    if not labels.is_unique or len(index) != len(labels) or set(labels) != set(index):
+        return None
+    if index.equals(pd.RangeIndex(len(index))):
+        raise InputError(
+            f"{argument}= has the index 0, 1, 2, ..., and the observations have those numbers as "
+            "labels in another order, so the match is in doubt. Put its rows in their order, and "
+            "pass plain arrays."
+        )
+    return np.asarray(index.get_indexer(labels))

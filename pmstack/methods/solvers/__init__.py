@@ -1,0 +1,1 @@
+"""Ways to get from scores to weights."""

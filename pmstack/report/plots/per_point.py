@@ -1,0 +1,107 @@
+"""Plots with a mark for each observation."""
+
+from typing import Any
+
+import numpy as np
+
+from pmstack.errors import InputError
+from pmstack.report.plots.style import Canvas, Drawn, bins_of, literal
+from pmstack.report.words import unit_of
+from pmstack.runtime import Array, Floats
+
+_LABELLED = 3
+
+
+def khat(canvas: Canvas) -> Drawn:
+    record = canvas.record
+    estimates = list(record.estimates.values())
+    pareto_k, repaired, reliable = map(record.lined_up, ("pareto_k", "repaired", "reliable"))
+    if np.isnan(pareto_k).all():
+        raise InputError("These densities were not found by PSIS, so they have no k̂. Use cv='loo'.")
+    ax, n = canvas.axes(), pareto_k.shape[1]
+    top = max(pareto_k[np.isfinite(pareto_k)].max(initial=0), 0.8) + 0.15
+    heights = np.minimum(pareto_k, top)
+    for model in sorted(range(len(heights)), key=lambda model: model in canvas.coloured):
+        dots = ax.scatter(
+            range(n), heights[model], _size(n), canvas.colour(model), lw=0, rasterized=n > 2000
+        )
+        canvas.key(canvas.name(model) if model in canvas.coloured else "others", dots)
+    for label, marked, style in (
+        ("repaired", repaired, {"facecolors": "none", "edgecolors": canvas.ink, "s": 90}),
+        ("unreliable", ~reliable, {"marker": "x", "color": canvas.ink, "s": 45}),
+    ):
+        if marked.any():
+            canvas.key(label, ax.scatter(np.nonzero(marked)[1], heights[marked], lw=0.9, **style))
+    threshold = min(estimate.k_threshold for estimate in estimates)
+    canvas.key(
+        f"threshold, {threshold:.2f}", ax.axhline(threshold, color=canvas.ink, ls="--", lw=0.8)
+    )
+
+    worst = np.nan_to_num(np.fmax.reduce(pareto_k, axis=0), nan=-np.inf, posinf=np.inf)
+    placed: list[tuple[float, float]] = []
+    for position in np.argsort(-worst, kind="stable")[:_LABELLED]:
+        height, right = min(worst[position], top), position > n / 2
+        if any(abs(position - x) < n / 3 and abs(height - y) < top / 14 for x, y in placed):
+            continue
+        placed.append((position, height))
+        label = literal(record.alignment.observations.label(position))
+        ax.annotate(
+            label + (" (k̂ = inf)" if worst[position] == np.inf else ""),
+            (position, height),
+            xytext=(-8 if right else 8, 0),
+            textcoords="offset points",
+            ha="right" if right else "left",
+            va="center",
+            fontsize="small",
+        )
+    ax.locator_params(axis="x", integer=True)
+    return canvas.finish(f"{unit_of(estimates[0])}, by position", r"Pareto $\hat{k}$")
+
+
+def pointwise(canvas: Canvas, x: Array, name: str) -> Drawn:
+    record, ax = canvas.record, canvas.axes()
+    n = len(record.log_density)
+    places, categorical = canvas.on_axis(x)
+    bins = bins_of(places, n if categorical else int(np.clip(n // 8, 2, 20)))
+    centres = [places[own].mean() for own in bins]
+    with np.errstate(invalid="ignore"):
+        gains = record.log_density - record.mixture()[:, None]
+    floor = _floor(gains[:, canvas.coloured])
+    below, lowest = gains < floor, np.nanmin(gains[:, canvas.coloured])
+    gains[~np.isfinite(gains)] = np.nan
+    ax.axhline(0, color=canvas.ink, lw=0.6)
+    for rank, model in enumerate(canvas.coloured):
+        colour, own_gains = canvas.colour(model), gains[:, model]
+        shift = 0.6 * ((rank + 0.5) / len(canvas.coloured) - 0.5) * categorical
+        style: dict[str, Any] = {"alpha": 0.45 if n < 500 else 0.15, "rasterized": n > 2000}
+        ax.scatter(places + shift, own_gains, _size(n), colour, lw=0, **style)
+        ax.plot(places[below[:, model]] + shift, [floor] * below[:, model].sum(), "v", color=colour)
+        means = [own_gains[own].mean() for own in bins]
+        style = {"ls": "", "marker": "_", "ms": 12, "mew": 2.5} if categorical else {"lw": 2}
+        canvas.key(
+            canvas.name(model), ax.plot(np.add(centres, shift), means, color=colour, **style)[0]
+        )
+    if below[:, canvas.coloured].any():
+        canvas.key(f"off the scale, down to {lowest:.3g}", ax.plot([], "v", color=canvas.ink)[0])
+        high = np.nanmax(gains[:, canvas.coloured])
+        ax.set_ylim(floor - 0.04 * (high - floor), high + 0.08 * (high - floor))
+    return canvas.finish(literal(name), "log density less the mixture's")
+
+
+def _floor(gains: Floats) -> float:
+    """Where to cut the plot off: a few very bad predictions would flatten all the rest."""
+    low, high = np.quantile(gains[np.isfinite(gains)], [0.02, 1])
+    return float(low - 0.3 * (high - low or 1))
+
+
+def weights(canvas: Canvas, x: Array, name: str) -> Drawn:
+    ax, values = canvas.axes(), canvas.record.point_weights()
+    places, _ = canvas.on_axis(x)
+    for model in canvas.coloured:
+        dots = ax.scatter(places, values[:, model], _size(len(places)), canvas.colour(model), lw=0)
+        canvas.key(canvas.name(model), dots)
+    return canvas.finish(literal(name), "weight")
+
+
+def _size(n: int) -> float:
+    return float(np.clip(250 / np.sqrt(n), 4, 26))

@@ -1,0 +1,77 @@
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import pmstack
+from pmstack.data.generations import is_legacy
+from tests.truth import rivals
+
+FITS = dict(reversed(rivals(150).items()))
+OPTIONS = [{}, {"method": "pseudo-BMA"}, {"var_name": "y"}]
+if is_legacy():
+    OPTIONS += [{"ic": "loo", "scale": "deviance"}, {"scale": "negative_log"}, {"ic": "waic"}]
+else:
+    OPTIONS += [{"reference": "b"}]
+
+
+def plotted(table):
+    """The points that `az.plot_compare` draws."""
+    az.plot_compare(table)
+    (ax,) = pyplot.gcf().axes
+    points = [line.get_xydata() for line in ax.lines] + [c.get_offsets() for c in ax.collections]
+    pyplot.close()
+    return np.concatenate(points)
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_it_stands_in_for_az_compare(options):
+    theirs = az.compare(FITS, **options, **({} if is_legacy() else {"round_to": "none"}))
+    ours = pmstack.compare(FITS, **options)
+    # ArviZ's variance divides by n, where ours and R's divide by n - 1.
+    pd.testing.assert_frame_equal(ours.iloc[:, : theirs.shape[1]], theirs, rtol=1 / 150, atol=2e-3)
+    np.testing.assert_allclose(plotted(ours), plotted(theirs), rtol=1 / 150, atol=2e-3)
+
+
+def test_arvizs_other_arguments():
+    options = {"method": "BB-pseudo-BMA", "b_samples": 20, "alpha": 2}
+    ours = pmstack.compare(compare_dict=FITS, seed=3, **options)
+    method = pmstack.methods.PseudoBMAPlus(draws=20, alpha=2)
+    pd.testing.assert_frame_equal(ours, pmstack.stack(FITS, method, random_seed=3).table())
+    plain = pmstack.compare(FITS)
+    pd.testing.assert_frame_equal(pmstack.compare(FITS, "loo", round_to=1), plain.round(1))
+    assert pmstack.compare(FITS, round_to="1g")["weight"].iloc[0] == round(
+        plain["weight"].iloc[0], 1
+    )
+    assert pmstack.compare({1: FITS["a"], 2: FITS["b"]}).index.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("name", ["method", "cv", "scale", "reference", "round_to", "random_seed"])
+def test_an_unknown_value_names_the_argument(name):
+    with pytest.raises(pmstack.InputError, match=name):
+        pmstack.compare(FITS, **{name: "what"})
+
+
+def test_each_row_stays_with_its_model_when_sorted():
+    rng = np.random.default_rng(0)
+    fits = {f"m{k}": rng.normal(size=20) * k - k + 0.01 * rng.random((400, 20)) for k in (3, 1, 2)}
+    fits["m3"][:, 0] -= 2 * rng.exponential(size=400)
+    with pytest.warns(pmstack.ReliabilityWarning):
+        result = pmstack.stack(fits)
+    table = result.table()
+    assert table.index.tolist() == ["m1", "m2", "m3"]
+    assert table["n_unreliable"].tolist() == [0, 0, 1]
+    for name in fits:
+        assert table.loc[name, "weight"] == result.weights.sel(model=name)
+        assert table.loc[name, "se"] == result.elpd[name].se
+
+
+def test_a_newcomers_slips_get_short_remedies():
+    a, b = rivals().values()
+    with pytest.raises(pmstack.InputError, match=r"^The second argument is the method\. Pass all"):
+        pmstack.stack(a, b)
+    with pytest.raises(pmstack.InputError, match=r"write KFold\(\)"):
+        pmstack.stack([a, b], cv=pmstack.cv.KFold)
+    with pytest.raises(pmstack.InputError, match="this stack scores groups"):
+        pmstack.stack([a, b], cv=pmstack.cv.LeaveGroupOut([*range(20)] * 2)).plot.calibration()

@@ -1,0 +1,66 @@
+"""Each test names what pmstack uses of another library that is not public there."""
+
+import bambi as bmb
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from pymc.model.fgraph import clone_model
+
+from pmstack.backends.pymc import private
+from pmstack.psis.matrix import is_in_memory
+
+
+def test_pymc_transforms__default_transform():
+    with pm.Model() as model:
+        scale, mean = pm.HalfNormal("scale"), pm.Normal("mean")
+    assert private.default_transform(scale) is model.rvs_to_transforms[scale]
+    assert private.default_transform(mean) is None
+
+
+def test_pymc_model__coords_and_named_vars_to_dims():
+    with pm.Model(coords={"site": list("ab")}) as model:
+        pm.Normal("effect", dims="site")
+    private.drop_labels(model)
+    assert (model.coords, dict(model.named_vars_to_dims)) == ({}, {})
+
+
+def test_pymc_model_rvs_to_initial_values():
+    with pm.Model() as model:
+        mean = pm.Normal("mean", initval=3.0)
+    assert list(clone_model(private.without_initvals(model)).named_vars) == ["mean"]
+    assert model.rvs_to_initial_values[mean] == 3
+
+
+@pytest.mark.slow
+def test_nutpie_compiled_model_initial_point_func():
+    with pm.Model() as model:
+        pm.NormalMixture("x", [0.5, 0.5], [0, 1000], 1)
+    compiled = private.starting_at(nutpie.compile_pymc_model(model), np.array([[1000.0]]))
+    trace = nutpie.sample(compiled, draws=10, tune=20, chains=2, seed=0, progress_bar=False)
+    assert np.all(abs(trace.posterior["x"].values - 1000) < 10)
+
+
+def built_bambi():
+    frame = pd.DataFrame({"y": [1.0, 3, 2, 5], "x": [4.0, 5, 6, 9]})
+    model = bmb.Model("y ~ x", frame)
+    model.build()
+    return model
+
+
+def test_bambi_backend_model():
+    assert [rv.name for rv in private.bambi_pymc_model(built_bambi()).observed_RVs] == ["y"]
+
+
+def test_bambi_distributional_components_and_design_matrix_without_intercept():
+    ((intercept, slopes, means),) = private.bambi_centring(built_bambi())
+    assert (intercept, slopes, means.tolist()) == ("Intercept", ["x"], [6])
+
+
+def test_xarray_variable__in_memory(tmp_path):
+    xr.Dataset({"y": ("obs", np.ones(3))}).to_netcdf(tmp_path / "y.nc", engine="h5netcdf")
+    with xr.open_dataset(tmp_path / "y.nc", engine="h5netcdf") as lazy:
+        assert not is_in_memory(lazy["y"].variable)
+        assert is_in_memory(lazy["y"].variable.load())

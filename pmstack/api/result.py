@@ -292,11 +292,8 @@ class Stack:
         return Shares.of(self._record, self._seeds_or(random_seed))
 
     def _seeds_or(self, random_seed: Seed) -> Seeds:
-        return (
-            self._record.seeds
-            if random_seed is None and self._record.seeds.given
-            else Seeds.of(random_seed)
-        )
+        own = self._record.seeds
+        return own if random_seed is None and own.given else Seeds.of(random_seed)
 
     def __repr__(self) -> str:
         return text.stack_text(self._record, self._quick_score)

@@ -85,7 +85,7 @@ def stack(
 def _named() -> dict[str, Method]:
     """The strings that stand for a method, from the module of each."""
     homes = (sys.modules[getattr(methods, name).__module__] for name in methods.__all__)
-    return {name: one for home in homes for name, one in getattr(home, "NAMED", {}).items()}
+    return {name.lower(): one for home in homes for name, one in getattr(home, "NAMED", {}).items()}
 
 
 def resolve_method(method: str | Method) -> Method:

@@ -45,8 +45,7 @@ class LOO(Scheme):
 
     def __post_init__(self) -> None:
         require_count("max_refits", self.max_refits, 0)
-        if self.executor is not None:
-            require_executor(self.executor)
+        require_executor(self.executor)
         if self.threads is not None:
             require_count("threads", self.threads, 1)
 
@@ -61,11 +60,7 @@ class LOO(Scheme):
             tolerated = WANTED_MCSE if self.max_refits else TOLERATED_MCSE
             density, rng = fit.backend.get(Density), study.seeds.rng("moment matching")
             estimate = merge(estimate, moment_matching.repair(density, estimate, tolerated, rng))
-        return (
-            Plan(estimate)
-            if estimate.reliable.all()
-            else refit.plan(fit, estimate, self.max_refits)
-        )
+        return refit.plan(fit, estimate, self.max_refits)
 
     def _r_eff(self, study: Study) -> Floats:
         layout = study.fit.observations

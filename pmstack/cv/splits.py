@@ -1,5 +1,6 @@
 """Cross-validation over given pairs of training and test rows, as scikit-learn yields them."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Protocol
@@ -11,7 +12,7 @@ from pmstack.backends.protocols import Refitter
 from pmstack.cv.core import Estimate, Job, Plan, Scheme, Study
 from pmstack.data import log_likelihood
 from pmstack.errors import InputError, first_line
-from pmstack.runtime import Array, Positions
+from pmstack.runtime import Array, Positions, Seeds
 
 # The rows to train on and to test, as positions in the order that all fits share.
 Split = tuple[Positions, Positions]
@@ -44,8 +45,9 @@ class Splits(Scheme):
             if y is None and fit.observed is not None:
                 y = fit.observed[study.alignment.order[name]][shared].squeeze()
         try:
-            is_splitter = hasattr(self.given, "split")
-            pairs = self.given.split(np.zeros((len(shared), 1)), y) if is_splitter else self.given
+            pairs = self.given
+            if hasattr(pairs, "split"):
+                pairs = _seeded(pairs, study.seeds).split(np.zeros((len(shared), 1)), y)
             listed = [(np.asarray(train), np.asarray(test)) for train, test in pairs]
         except (TypeError, ValueError) as error:
             raise InputError(f"cv= gave no splits ({first_line(error)}). {_NEEDS}") from error
@@ -54,6 +56,14 @@ class Splits(Scheme):
         return [
             _checked(train, test, number, shared) for number, (train, test) in enumerate(listed, 1)
         ]
+
+
+def _seeded(splitter: Any, seeds: Seeds) -> Splitter:
+    """One that would shuffle by NumPy's global state follows `random_seed`, as `KFold` does."""
+    if getattr(splitter, "random_state", 0) is None:
+        splitter = copy.copy(splitter)
+        splitter.random_state = (seeds if seeds.given else Seeds.of(0)).integer("folds")
+    return splitter
 
 
 def _checked(train: Array, test: Array, number: int, shared: Positions) -> Split:
@@ -96,4 +106,5 @@ def plan(study: Study, pairs: Iterable[Split]) -> Plan:
     jobs = [
         Job(fit, refitter, unit_of[test], list(test[:, None]), "kfold", rest) for test, rest in sets
     ]
-    return Plan(replace(blank, lpd=lpd, members=members), jobs)
+    unused = sum(len(rest) for _, rest in sets)
+    return Plan(replace(blank, lpd=lpd, members=members, unused=unused), jobs)

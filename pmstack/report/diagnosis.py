@@ -77,7 +77,7 @@ def of_elpd(estimate: Estimate) -> list[Sentence]:
 def _resumed(estimates: Iterable[Estimate]) -> list[str]:
     count = sum(estimate.resumed for estimate in estimates)
     kept = f"Kept from an earlier call that did not finish: {counted(count, 'refit')}."
-    return [kept] if count else []
+    return [f"{kept} If a refit= function has changed since, define it anew."] if count else []
 
 
 def _is_crowded(estimate: Estimate) -> bool:
@@ -186,7 +186,7 @@ def _other_folds(record: Weighted) -> list[str]:
         f"Model {name!r}: its folds are not those of {first!r}, which can favour either. Stack "
         "the fits themselves, under one cv=."
         for first, name in pairwise(folds)
-        if folds[name] != folds[first]
+        if folds[name] != folds[first] or refitted[name].unused != refitted[first].unused
     ][:1]
 
 

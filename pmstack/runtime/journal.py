@@ -1,7 +1,8 @@
 """Finished work, kept until the call that wanted it has succeeded, so that Ctrl-C loses none.
 
 An entry's key holds all that decides its result, random numbers included. So a later call finds
-only what it would have computed itself. Entries hang on an object of the user's, such as a model,
+only what it would have computed itself, provided that a user's hook reads nothing that changes.
+Entries hang on an object of the user's, such as a model,
 because running a notebook cell again makes a new `Fit`.
 """
 

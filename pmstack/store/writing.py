@@ -23,9 +23,8 @@ _MOST_TERMS = 2500
 
 
 def save(path: Path, record: Weighted) -> None:
-    safe_writes.require_writable(
-        path, [source for fit in record.fits.values() for source in fit.paths]
-    )
+    sources = [source for fit in record.fits.values() for source in fit.paths]
+    safe_writes.require_writable(path, sources)
     groups = {"/": _root(record)}
     described = []
     for number, (name, estimate) in enumerate(record.estimates.items()):

@@ -83,3 +83,23 @@ def test_a_stratifying_splitter_gets_the_outcome():
 def test_splits_that_cannot_be_used(cv, message):
     with pytest.raises(InputError, match=message):
         scored(cv)
+
+
+def test_a_shuffling_splitter_follows_the_seed_and_is_not_changed():
+    splitter, fit = model_selection.KFold(4, shuffle=True), MODEL.fit()
+
+    def folds(seed):
+        calls = []
+        pmstack.stack([Fit(fit, refit=MODEL.hook(calls=calls))], cv=splitter, random_seed=seed)
+        return calls
+
+    assert folds(1) == folds(1) != folds(2)
+    assert splitter.random_state is None
+
+
+def test_a_finished_estimate_that_trained_on_other_rows_is_warned_of():
+    test, fit = np.arange(18, 24), Fit(MODEL.fit(labels=LABELS), refit=MODEL.hook())
+    early = scored([(np.arange(9), test)])
+    assert "6 points of 24" in repr(early)
+    with pytest.warns(pmstack.ReliabilityWarning, match="its folds are not those of"):
+        pmstack.stack({"a": early.elpd["m"], "b": fit}, cv=[(np.arange(18), test)])

@@ -5,11 +5,11 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from pmstack.cv.core import Predictive
 from scipy import optimize, special, stats
 
 import pmstack
 from pmstack import Fit, InputError
+from pmstack.cv.core import Predictive
 from pmstack.data.generations import container
 from pmstack.methods import Stacking, StackingOfMeans
 from pmstack.methods.scores import dawid_sebastiani, energy, quadratic

@@ -35,6 +35,8 @@ class Estimate:
         What is kept of each refit whose values were taken.
     resumed : int
         How many of those an earlier call had made, which did not finish.
+    unused : int
+        Over all splits, how many rows were neither trained on nor tested.
     """
 
     scheme: str
@@ -54,6 +56,7 @@ class Estimate:
     members: list[Positions] | None = None
     refits: tuple[Remains, ...] = ()
     resumed: int = 0
+    unused: int = 0
 
     def __post_init__(self) -> None:
         for array in (self.elpd_i, self.pareto_k, self.mcse_i, self.source, self.reliable):
@@ -151,6 +154,5 @@ def as_given(given: HeldOut, units: Observations) -> Estimate:
         ordered = given.pareto_k.transpose(*given.elpd_i.dims, missing_dims="ignore")
         pareto_k = np.broadcast_to(ordered.values.ravel(), units.size).astype(float)
         estimate = replace(estimate, pareto_k=pareto_k, reliable=~(pareto_k > estimate.k_threshold))
-    return (
-        estimate.noting(Kind.ARVIZ_WARNED) if given.warned and estimate.reliable.all() else estimate
-    )
+    unexplained = given.warned and estimate.reliable.all()
+    return estimate.noting(Kind.ARVIZ_WARNED) if unexplained else estimate

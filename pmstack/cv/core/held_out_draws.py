@@ -71,11 +71,8 @@ class HeldOutPredictive:
             weights[by_psis] = np.exp(plain.smooth(log_ratios, pareto.tail_length(size, r_eff))[0])
         for row in np.flatnonzero(~by_psis):
             values = self._refitted(positions[row])
-            picks = (
-                np.arange(size) * len(values) // size
-                if len(values) > size
-                else np.arange(size) % len(values)
-            )
+            turns, count = np.arange(size), len(values)
+            picks = turns * count // size if count > size else turns % count
             uses = np.bincount(picks)
             draws[row], weights[row] = values[picks], 1 / uses[picks] / np.count_nonzero(uses)
 
@@ -119,9 +116,8 @@ class HeldOutPredictive:
                 "InferenceData whose log_likelihood and posterior_predictive cover all points."
             )
         count = min(map(len, remains.parameters.values()), default=self.matrix.n_draws)
-        return self.fit.backend.get(Predictor).by_observation(remains.parameters, count, seed)[
-            :, remains.held_out
-        ]
+        predictor = self.fit.backend.get(Predictor)
+        return predictor.by_observation(remains.parameters, count, seed)[:, remains.held_out]
 
 
 def replicates(fit: FitData, count: int, rng: np.random.Generator) -> Floats:

@@ -58,7 +58,7 @@ class Job:
         # refit that lacks just these units.
         usable = np.isfinite(full).all() and not terms.approximate and not self.also_out.size
         task = Task(self.members, full if usable else None, seeds.sequence(held_out), self.also_out)
-        return self.refitter.entry((held_out, draws, seeds.entropy)), task
+        return self.refitter.entry((held_out, draws, usable, seeds.entropy)), task
 
 
 def carry_out(

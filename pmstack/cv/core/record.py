@@ -82,8 +82,8 @@ class Record:
     def observed(self) -> Floats:
         if not self.scores_single_points:
             raise InputError(
-                "This sets predictions against single observations, and this stack scores groups "
-                "or stretches of time. Use cv='loo' or 'kfold'."
+                "This sets predictions against single observations, and this stack scores groups, "
+                "stretches of time or only some rows. Use cv='loo' or 'kfold'."
             )
         for name, fit in self.fits.items():
             if fit.observed is not None:

@@ -117,10 +117,8 @@ def _pooled(samples: list[Sample]) -> Bridged:
         return found
     # The target is not itself among the samples, so its weights may be too heavy-tailed for
     # their variance to mean anything.
-    doubtful, count = (
-        np.flatnonzero((found.mcse > _SAFE_MCSE) & (found.mcse < np.inf)),
-        len(found.log_terms),
-    )
+    doubtful = np.flatnonzero((found.mcse > _SAFE_MCSE) & (found.mcse < np.inf))
+    count = len(found.log_terms)
     lengths = pareto.tail_length(count, np.ones(len(doubtful)))
     pareto_k = plain.smooth(found.log_terms[:, doubtful].T, lengths)[1]
     found.mcse[doubtful[pareto_k > pareto.k_threshold(count)]] = np.inf

@@ -28,14 +28,10 @@ def paths_of(data: Any) -> list[Path] | None:
     paths = []
     for item in items:
         path = Path(item).expanduser()
-        found = (
-            [path]
-            if os.path.exists(path)
-            else sorted(map(Path, glob.glob(str(path))), key=_natural)
-        )
+        found = [path] if os.path.exists(path) else list(map(Path, glob.glob(str(path))))
         if not found:
             raise InputError(f"there is no file {str(item)!r}. Check the path.")
-        paths += found
+        paths += sorted(found, key=_natural)
     return paths
 
 

@@ -17,6 +17,7 @@ NAMES = [
     "refits",
     "crps",
     "moment_matching",
+    "accuracy",
 ]
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "arviz", "numpy", "numba"))

@@ -69,4 +69,4 @@ class Refit(LOO):
         estimate = LOO(max_refits=0).plan(study).estimate
         reliable = ~np.isin(np.arange(estimate.units.size), self.points)
         estimate = replace(estimate, reliable=reliable, beyond_repair=False)
-        return refit.plan(study.fit, estimate, self.max_refits)
+        return refit.plan(study.fit, estimate, self.max_refits, ~reliable)

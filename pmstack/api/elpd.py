@@ -1,7 +1,7 @@
 """`loo` and `Elpd`: how well one model predicts data that it has not seen."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import xarray as xr
@@ -44,7 +44,7 @@ class Elpd:
 
     @property
     def mcse(self) -> float:
-        """The Monte Carlo error of `elpd`."""
+        """The Monte Carlo error of `elpd`, allowing for the draws that its points share."""
         return self._estimate.mcse
 
     @property
@@ -54,7 +54,7 @@ class Elpd:
 
     @property
     def pareto_k(self) -> xr.DataArray:
-        """k̂ from PSIS, also where the point was then refitted; NaN where PSIS was not used."""
+        """k̂ from PSIS, also where the point was then repaired; NaN where PSIS was not used."""
         return self._pointwise("pareto_k")
 
     @property
@@ -64,7 +64,7 @@ class Elpd:
 
     @property
     def source(self) -> xr.DataArray:
-        """Where each `elpd_i` is from: ``"psis"``, ``"refit"``, ``"moment-match"``, ..."""
+        """Where each `elpd_i` is from: ``"psis"``, ``"integrated"``, ``"refit"``, ..."""
         return self._pointwise("source").astype(str)
 
     @property
@@ -102,10 +102,13 @@ def loo(
     threads: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
+    integrate: bool | None = None,
+    max_integrated: int = 1000,
 ) -> Elpd:
-    """Leave-one-out cross-validation of one model by PSIS, refitted where that is unreliable.
+    """Leave-one-out cross-validation of one model by PSIS, repaired where that is unreliable.
 
-    `r_eff`, `max_refits`, `moment_match` and `threads` are as for `pmstack.cv.LOO`.
+    `r_eff`, `integrate`, `max_integrated`, `max_refits`, `moment_match` and `threads` are as for
+    `pmstack.cv.LOO`.
 
     Parameters
     ----------
@@ -114,7 +117,7 @@ def loo(
     var_name : str or list of str, optional
         Which observed variables to score, where there are several.
     random_seed : int or Generator, optional
-        For the refits.
+        For the repairs.
     progressbar : bool
         Show the progress of long work in a terminal or notebook.
 
@@ -124,6 +127,7 @@ def loo(
         If points stay unreliable.
     """
     scheme = LOO(r_eff=r_eff, max_refits=max_refits, moment_match=moment_match, threads=threads)
+    scheme = replace(scheme, integrate=integrate, max_integrated=max_integrated)
     with progress.showing(progressbar):
         seeds = Seeds.of(random_seed)
         fits, finished = open_all({"": as_fit(fit)}, var_name, named=False)

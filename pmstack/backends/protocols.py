@@ -1,6 +1,6 @@
 """What a fit can do. The rest of the package asks a `Backend` for the protocol that it needs."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol, TypeVar, cast
@@ -66,6 +66,34 @@ class Refitter(Protocol):
     def __call__(self, held_out: Positions, powers: Floats, seed: int) -> Refit: ...
 
 
+class Summands(Protocol):
+    """Every term of the log posterior in unconstrained space, for many points at once.
+
+    All arrays are (draws or 1, points or 1, elements). Threads can share it, and it can be pickled.
+
+    Attributes
+    ----------
+    shapes : list of tuples
+        Of each parameter.
+    sizes : list of int
+        Of each array of terms: a likelihood's, a prior's or a potential's.
+    order : array
+        The place of each of the fit's observations among all terms, end to end.
+    block : int
+        How many points are best evaluated at a time.
+    """
+
+    shapes: list[tuple[int, ...]]
+    sizes: list[int]
+    order: Positions
+    block: int
+
+    def terms(self, values: Sequence[Array]) -> list[Floats]: ...
+
+    def slopes(self, values: Sequence[Array], weights: Sequence[Array]) -> Floats:
+        """The gradient of the terms' weighted sum, (draws, points, all parameters)."""
+
+
 class Density(Protocol):
     """The log posterior in unconstrained space. Points are (draws, parameters).
 
@@ -79,6 +107,9 @@ class Density(Protocol):
     @property
     def points(self) -> Floats:
         """The fit's draws, chain by chain."""
+
+    @property
+    def summands(self) -> Summands: ...
 
     def log_posterior(self, points: Floats) -> Floats: ...
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmstack.cv.core import Plan, Scheme, Study
-from pmstack.cv.repairs import importance, refit
+from pmstack.cv.repairs import importance, integrating, ladder
 from pmstack.data import Observations, valid_blocks
 from pmstack.errors import InputError, require_count
 from pmstack.psis.matrix import from_array
@@ -17,7 +17,7 @@ from pmstack.runtime.executors import require_executor
 
 @dataclass(frozen=True, eq=False)
 class LeaveGroupOut(Scheme):
-    """Score the joint density of each group given the others: by PSIS, refitted where flagged.
+    """Score the joint density of each group given the others: by PSIS, repaired where needed.
 
     The results have one value for each group.
 
@@ -27,17 +27,20 @@ class LeaveGroupOut(Scheme):
         A label for every observation, in the order of the first fit, or a name as for `KFold`.
     max_refits : int
         The most refits for each model, spent on the highest k̂ first.
-    executor : optional
-        As for `LOO`.
+    executor, integrate, max_integrated : optional
+        As for `LOO`. Up to three effects of a group's own are integrated out.
     """
 
     groups: Any
     _: KW_ONLY
     max_refits: int = 20
     executor: Any = None
+    integrate: bool | None = None
+    max_integrated: int = 1000
 
     def __post_init__(self) -> None:
         require_count("max_refits", self.max_refits, 0)
+        integrating.require_options(self.integrate, self.max_integrated)
         require_executor(self.executor)
 
     def plan(self, study: Study) -> Plan:
@@ -60,7 +63,8 @@ class LeaveGroupOut(Scheme):
         dim = distinct.name or "group"
         units = Observations.of([xr.DataArray(joint[0], {dim: distinct.to_numpy()}, [dim])])
         r_eff = np.full(len(distinct), study.terms.r_eff)
-        estimate = importance.first_estimate(study.terms, from_array(joint), units, r_eff, None)
-        return refit.plan(
-            fit, replace(estimate, scheme="logo", members=study.members(codes)), self.max_refits
-        )
+        first = importance.first_rung(study.terms, from_array(joint), units, r_eff, None)
+        estimate = replace(first.estimate, scheme="logo", members=study.members(codes))
+        wanted = False if self.integrate is None and not self.max_refits else self.integrate
+        options = integrating.Options(wanted, self.max_integrated, None, self.executor)
+        return ladder.climb(study, replace(first, estimate=estimate), options, self.max_refits)

@@ -1,16 +1,14 @@
-"""Leave-one-out by PSIS (Vehtari, Gelman and Gabry, 2017), refitted where that is unreliable."""
+"""Leave-one-out by PSIS (Vehtari, Gelman and Gabry, 2017), repaired where that is unreliable."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
 
-from pmstack.backends.protocols import Density
-from pmstack.cv.core import Plan, Scheme, Study, merge
-from pmstack.cv.repairs import importance, moment_matching, refit
+from pmstack.cv.core import Plan, Scheme, Study
+from pmstack.cv.repairs import importance, integrating, ladder
 from pmstack.data import Observations, alignment
 from pmstack.errors import require_count
-from pmstack.montecarlo import TOLERATED_MCSE, WANTED_MCSE
 from pmstack.psis import pareto
 from pmstack.runtime import Floats
 from pmstack.runtime.executors import require_executor
@@ -25,6 +23,13 @@ class LOO(Scheme):
     r_eff : float or array, optional
         ESS over the number of draws: one number, or one for each observation. Default: the mean
         over up to 32 of the posterior's parameters, or 1 without a posterior or several chains.
+    integrate : bool, optional
+        Repair influential points by quadrature, before any refit. It needs the model, with
+        continuous parameters. Default: yes, unless there is a `refit` hook, ``max_refits=0`` or
+        ``moment_match=True``.
+    max_integrated : int
+        The most points of each model that get a direction of their own, the most influential
+        first. Points that are settled along their own random effect do not count.
     max_refits : int
         The most refits for each model, spent on the highest k̂ first. If more points are
         flagged, a model holds them out in this many folds; a hook leaves the rest unreliable.
@@ -32,9 +37,9 @@ class LOO(Scheme):
         Try moment matching on flagged points first; with ``max_refits=0``, alone. It needs the
         model, with continuous parameters.
     threads : int, optional
-        For PSIS. Default: the cores that this process may use; 1 in a Dask worker.
+        For PSIS and integration. Default: the cores that this process may use; 1 in a Dask worker.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        Where the refits of all models run. Each worker process compiles a model once.
+        Where integration and refits run. Each worker process compiles a model once.
     """
 
     r_eff: Any = None
@@ -42,25 +47,25 @@ class LOO(Scheme):
     moment_match: bool = False
     threads: int | None = None
     executor: Any = None
+    integrate: bool | None = None
+    max_integrated: int = 1000
 
     def __post_init__(self) -> None:
         require_count("max_refits", self.max_refits, 0)
+        integrating.require_options(self.integrate, self.max_integrated)
         require_executor(self.executor)
         if self.threads is not None:
             require_count("threads", self.threads, 1)
 
     def plan(self, study: Study) -> Plan:
-        fit, terms = study.fit, study.terms
-        estimate = importance.first_estimate(
-            terms, terms.matrix, fit.observations, self._r_eff(study), self.threads
+        terms, r_eff = study.terms, self._r_eff(study)
+        first = importance.first_rung(
+            terms, terms.matrix, study.fit.observations, r_eff, self.threads
         )
-        movable = fit.backend.offers(Density) and not terms.approximate
-        if self.moment_match and movable and not estimate.reliable.all():
-            # With a refit to fall back on, only what is as precise as a refit will do.
-            tolerated = WANTED_MCSE if self.max_refits else TOLERATED_MCSE
-            density, rng = fit.backend.get(Density), study.seeds.rng("moment matching")
-            estimate = merge(estimate, moment_matching.repair(density, estimate, tolerated, rng))
-        return refit.plan(fit, estimate, self.max_refits)
+        declined = self.integrate is None and (self.moment_match or not self.max_refits)
+        wanted = False if declined else self.integrate
+        options = integrating.Options(wanted, self.max_integrated, self.threads, self.executor)
+        return ladder.climb(study, first, options, self.max_refits, self.moment_match)
 
     def _r_eff(self, study: Study) -> Floats:
         layout = study.fit.observations

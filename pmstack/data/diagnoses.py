@@ -9,7 +9,7 @@ from pmstack.montecarlo import TOLERATED_MCSE
 
 
 class Kind(Enum):
-    """The comments name the figures that go with each."""
+    """The comments name the figures that go with each. Saved stacks hold the names."""
 
     # Why one unit is unreliable.
     RULED_OUT = auto()  # draws that give it density 0, all draws
@@ -20,15 +20,20 @@ class Kind(Enum):
     DIVERGENCES = auto()  # their number, all draws
     CHAINS_DISAGREE = auto()  # R-hat
     SAMPLES_DISAGREE = auto()
+    LUCKY = auto()
     # What is to be said of a whole estimate.
     HELD_OUT_IN_FOLDS = auto()  # flagged units, max_refits
     FEW_DRAWS = auto()  # their number
-    SATURATED = auto()
+    TOO_HIGH = auto()  # units that passed and are in doubt
+    UNMIXED = auto()  # R-hat
+    NOT_THE_POSTERIOR = auto()
+    NOT_INTEGRATED = auto()  # the error, quoted
+    PAST_BUDGET = auto()  # units left, max_integrated
     POOR_APPROXIMATION = auto()  # k̂ of its ratio to the posterior
     UNKNOWN_APPROXIMATION = auto()
     WAIC_OF_APPROXIMATION = auto()
     ARVIZ_WARNED = auto()
-    WORDED = auto()  # the words, which are all that a saved stack has kept
+    WORDED = auto()  # the words, which are all that a saved stack of format 1 has kept
 
 
 class Diagnosis(NamedTuple):

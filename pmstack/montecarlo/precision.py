@@ -29,7 +29,8 @@ def variance_of_sum(terms: Floats) -> Floats:
         return np.full(terms.shape[1:], np.inf)
     variances = []
     for length in {1, *(max(1, len(terms) // count) for count in _BATCHES)}:
-        batches = terms[: len(terms) // length * length].reshape(-1, length, *terms.shape[1:])
+        batches = terms[: len(terms) // length * length]
+        batches = batches.reshape(len(terms) // length, length, *terms.shape[1:])
         variances.append(length * batches.mean(axis=1).var(axis=0, ddof=1))
     return len(terms) * np.max(variances, axis=0)
 

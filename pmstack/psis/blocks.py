@@ -12,7 +12,7 @@ import numpy as np
 from pmstack.psis import pareto, plain
 from pmstack.psis.matrix import READ_ELEMENTS, JoinedMatrix, Matrix, Region, VariableMatrix
 from pmstack.psis.plain import Pointwise
-from pmstack.psis.tails import Tails
+from pmstack.psis.tails import Part, Tails, row_sums
 from pmstack.runtime import Array, Floats, Positions, progress
 from pmstack.runtime.machine import usable_cores
 
@@ -23,11 +23,12 @@ _KERNEL_WIDTH = 1024
 _HELD_ELEMENTS = 3 * READ_ELEMENTS
 
 
-def loo(matrix: Matrix, r_eff: Floats, threads: int | None = None) -> Pointwise:
-    """Leave-one-out results for every observation. `threads` never changes them."""
+def loo(matrix: Matrix, r_eff: Floats, threads: int | None = None) -> tuple[Pointwise, Floats]:
+    """Results for every observation, and each draw's total. `threads` never changes them."""
     if isinstance(matrix, JoinedMatrix):
         pairs = zip(matrix.parts, np.split(r_eff, matrix.offsets[1:-1]), strict=True)
-        return Pointwise(*np.concatenate([loo(*pair, threads) for pair in pairs], axis=1))
+        found, each = zip(*(loo(*pair, threads) for pair in pairs), strict=True)
+        return Pointwise(*np.concatenate(found, axis=1)), np.sum(each, axis=0)
 
     tail_length = pareto.tail_length(matrix.n_draws, r_eff)
     size = matrix.n_draws * matrix.n_obs
@@ -35,27 +36,30 @@ def loo(matrix: Matrix, r_eff: Floats, threads: int | None = None) -> Pointwise:
     if isinstance(matrix, VariableMatrix) and matrix.variable.chunks:
         from pmstack.psis import on_dask
 
-        out = on_dask.loo(matrix, tail_length, r_eff, partial(_in_memory, tuned=tuned), tuned)
+        whole = partial(_in_memory, tuned=tuned)
+        out, totals = on_dask.loo(matrix, tail_length, r_eff, whole, tuned)
     else:
         with progress.bar("PSIS", size) as advance:
-            out = _Run(matrix, tail_length, r_eff, tuned, advance).on(threads)
+            out, totals = _Run(matrix, tail_length, r_eff, tuned, advance).on(threads)
 
     # Where only the tails were kept, a column that they cannot serve is read again.
     for odd, block in matrix.blocks(np.flatnonzero(np.isnan(out[0]))):
         out[:, odd] = plain.loo(block, tail_length[odd], r_eff[odd])
-    return Pointwise(*out)
+    return Pointwise(*out), totals
 
 
 def _in_memory(
     block: Array, tail_length: Positions, r_eff: Floats, tuned: bool, first: int = 0
-) -> Floats:
-    """The rows of `Pointwise` for whole columns. The kernel reads those from `first` on."""
+) -> Part:
+    """For whole columns. The kernel reads those from `first` on."""
     if not tuned:
-        return np.array(plain.loo(block, tail_length, r_eff))
+        return np.array(plain.loo(block, tail_length, r_eff)), row_sums(block)
     from pmstack.psis.tuned import loo as by_kernel
 
     parts = (slice(start, start + _KERNEL_WIDTH) for start in range(0, len(r_eff), _KERNEL_WIDTH))
-    return np.hstack([by_kernel(block, first + o.start, tail_length[o], r_eff[o]) for o in parts])
+    totals = np.zeros(len(block))
+    found = [by_kernel(block, first + o.start, tail_length[o], r_eff[o], totals) for o in parts]
+    return np.hstack(found), totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,20 +70,22 @@ class _Run:
     tuned: bool
     advance: Callable[[int], None]
 
-    def on(self, threads: int | None) -> Floats:
+    def on(self, threads: int | None) -> Part:
         work, regions, held = self._plan()
         most = min(len(regions), max(1, _HELD_ELEMENTS // held))
         threads = 1 if most == 1 else min(most, threads or usable_cores())
-        out = np.empty((4, self.matrix.n_obs))
+        out, totals = np.empty((4, self.matrix.n_obs)), np.zeros(self.matrix.n_draws)
         pool = ThreadPoolExecutor(threads)
         try:
-            for positions, values in (pool.map if threads > 1 else map)(work, regions):
+            for positions, (values, own) in (pool.map if threads > 1 else map)(work, regions):
                 out[:, positions] = values
+                with np.errstate(invalid="ignore"):
+                    totals += own
         finally:
             pool.shutdown(cancel_futures=True)
-        return out
+        return out, totals
 
-    def _plan(self) -> tuple[Callable[[Region], tuple[Positions, Floats]], list[Region], int]:
+    def _plan(self) -> tuple[Callable[[Region], tuple[Positions, Part]], list[Region], int]:
         """What to do with each region, the regions, and how many numbers each holds in memory."""
         matrix, chunk_width = self.matrix, math.prod(self.matrix.chunks)
         if self.tuned and matrix.contiguous() is not None:
@@ -96,24 +102,24 @@ class _Run:
         regions = matrix.regions(matrix.block_width)
         return self._by_columns, regions, 2 * matrix.n_draws * len(matrix.positions(regions[0]))
 
-    def _in_place(self, span: Region) -> tuple[Positions, Floats]:
+    def _in_place(self, span: Region) -> tuple[Positions, Part]:
         (own,), whole = span, self.matrix.contiguous()
         assert whole is not None
         values = _in_memory(whole, self.tail_length[own], self.r_eff[own], True, own.start)
-        self.advance(len(whole) * values.shape[1])
+        self.advance(len(whole) * (own.stop - own.start))
         return np.arange(own.start, own.stop), values
 
-    def _by_columns(self, region: Region) -> tuple[Positions, Floats]:
+    def _by_columns(self, region: Region) -> tuple[Positions, Part]:
         own, block = self.matrix.positions(region), self.matrix.read(region)
         values = _in_memory(block, self.tail_length[own], self.r_eff[own], self.tuned)
         self.advance(block.size)
         return own, values
 
-    def _by_draws(self, region: Region) -> tuple[Positions, Floats]:
+    def _by_draws(self, region: Region) -> tuple[Positions, Part]:
         """For data that come a few draws at a time, so that whole columns are not to be had."""
         own = self.matrix.positions(region)
         tails = Tails.empty(self.tail_length[own])
         for slab in self.matrix.slabs(region):
             tails.absorb(slab)
             self.advance(slab.size)
-        return own, tails.finish(self.tail_length[own], self.r_eff[own])
+        return own, (tails.finish(self.tail_length[own], self.r_eff[own]), tails.totals)

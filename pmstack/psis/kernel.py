@@ -34,12 +34,19 @@ def group_minima(log_p: Array, start: int, group_size: int, minima: Floats) -> N
 
 @jit
 def scan(
-    log_p: Array, start: int, threshold: Floats, lowest: Floats, counts: Positions, sums: Floats
+    log_p: Array,
+    start: int,
+    threshold: Floats,
+    lowest: Floats,
+    counts: Positions,
+    sums: Floats,
+    totals: Floats,
 ) -> None:
     """Pass once over the columns from `start` on.
 
     Values under `threshold` (width,) go to `lowest` (width, capacity) and are counted. The rest
-    go into `sums` (4, width): of r, r² and 1/r, and last the highest value.
+    go into `sums` (4, width): of r, r² and 1/r, and last the highest value. Each draw's sum is
+    added to `totals`.
     """
     # Unsigned indices spare the test for negative ones, which would stop vectorisation.
     width, capacity, left = np.uint64(len(lowest)), lowest.shape[1], np.uint64(start)
@@ -68,6 +75,11 @@ def scan(
                 sum_r2[i] += r2_total
                 sum_p[i] += p_total
                 highest[i] = top
+            for again in range(draw, min(draw + 4, len(log_p))):  # while they are in the cache
+                total = 0.0
+                for i in range(width):
+                    total += np.float64(log_p[np.uint64(again), left + np.uint64(i)])
+                totals[again] += total
         for i in range(width):
             marks, count = below[i], counts[i]
             while marks:

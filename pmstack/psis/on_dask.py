@@ -10,19 +10,19 @@ import numpy as np
 from dask.callbacks import Callback
 
 from pmstack.psis.matrix import READ_ELEMENTS, Region, VariableMatrix, as_block
-from pmstack.psis.tails import Tails
+from pmstack.psis.tails import Part, Tails, row_sums
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Positions, progress
 
 _FAN_IN = 4
 
 # PSIS-LOO of whole columns in memory, from them, their tail lengths and their r_eff.
-Whole = Callable[[Array, Positions, Floats], Floats]
+Whole = Callable[[Array, Positions, Floats], Part]
 
 
 def loo(
     matrix: VariableMatrix, tail_length: Positions, r_eff: Floats, whole: Whole, streams: bool
-) -> Floats:
-    """The rows of `Pointwise`, (4, obs); NaN where an observation needs its whole column."""
+) -> Part:
+    """The results are NaN where an observation needs its whole column."""
     array = matrix.variable.transpose(*SAMPLE_DIMS, ...).data
     array = array[..., None] if array.ndim == 2 else array
     chunks = array.to_delayed()
@@ -38,8 +38,9 @@ def loo(
             tasks.append(_by_draws(pieces, settings, matrix.n_draws * len(own) // len(pieces)))
         positions.append(own)
     out = np.empty((4, matrix.n_obs))
-    out[:, np.concatenate(positions)] = np.concatenate(_compute(tasks), axis=1)
-    return out
+    found, totals = zip(*_compute(tasks), strict=True)
+    out[:, np.concatenate(positions)] = np.concatenate(found, axis=1)
+    return out, row_sums(np.transpose(totals))
 
 
 def _cells(chunks: tuple[tuple[int, ...], ...]) -> Iterator[tuple[tuple[int, ...], Region]]:
@@ -61,7 +62,7 @@ def _by_draws(pieces: list[Any], settings: Any, piece_size: int) -> Any:
     return dask.delayed(_finished)(level[0], settings)
 
 
-def _whole_columns(pieces: list[Array], settings: tuple[Positions, Floats], whole: Whole) -> Floats:
+def _whole_columns(pieces: list[Array], settings: tuple[Positions, Floats], whole: Whole) -> Part:
     blocks = list(map(as_block, pieces))
     return whole(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), *settings)
 
@@ -81,11 +82,11 @@ def _merged(parts: list[Tails]) -> Tails:
     return tails
 
 
-def _finished(tails: Tails, settings: tuple[Positions, Floats]) -> Floats:
-    return deepcopy(tails).finish(*settings)
+def _finished(tails: Tails, settings: tuple[Positions, Floats]) -> Part:
+    return deepcopy(tails).finish(*settings), tails.totals
 
 
-def _compute(tasks: list[Any]) -> list[Floats]:
+def _compute(tasks: list[Any]) -> list[Part]:
     client = getattr(dask.base.get_scheduler(collections=tasks), "__self__", None)
     with progress.bar("PSIS", len(tasks)) as advance:
         if hasattr(client, "gather"):

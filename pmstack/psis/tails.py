@@ -1,12 +1,21 @@
 """All that PSIS-LOO needs of the draws, gathered exactly and a slab of draws at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pmstack.runtime import Array, Floats, Positions
 
 _BLOCK_ELEMENTS = 1 << 17
+
+
+# The rows of `Pointwise` for some observations, (4, obs), and each draw's sum over them.
+Part = tuple[Floats, Floats]
+
+
+def row_sums(log_likelihood: Array) -> Floats:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return log_likelihood.sum(axis=1, dtype=float)
 
 
 @dataclass
@@ -16,6 +25,7 @@ class Tails:
     lowest: Floats  # (obs, longest tail + 1), the highest of them last
     sums: Floats  # (4, obs) as `kernel.scan` has them, with the last of `lowest` as reference
     n_draws: int = 0
+    totals: Floats = field(default_factory=lambda: np.empty(0))  # of each draw
 
     @classmethod
     def empty(cls, tail_length: Positions) -> "Tails":
@@ -25,6 +35,10 @@ class Tails:
 
     def absorb(self, log_likelihood: Array) -> None:
         """Take in further draws, (draws, obs)."""
+        self.totals = np.append(self.totals, row_sums(log_likelihood))
+        self._pool(log_likelihood)
+
+    def _pool(self, log_likelihood: Array) -> None:
         n_obs, keep = self.lowest.shape
         held = min(self.n_draws, keep)
         step = max(1, _BLOCK_ELEMENTS // (keep + len(log_likelihood)))
@@ -37,7 +51,8 @@ class Tails:
     def merge(self, other: "Tails") -> None:
         """Take in the summary of other draws."""
         held = min(other.n_draws, other.lowest.shape[1])
-        self.absorb(other.lowest[:, :held].T)
+        self.totals = np.append(self.totals, other.totals)
+        self._pool(other.lowest[:, :held].T)
         if other.n_draws > held:
             with np.errstate(all="ignore"):
                 scale = np.exp(self.lowest[:, -1] - other.lowest[:, -1])

@@ -11,14 +11,22 @@ _QUICK_SORT = 256  # NumPy sorts this many in one vector network, several times 
 _MARGIN = 2.3  # standard errors by which the threshold overshoots the tail
 
 
-def loo(log_likelihood: Array, start: int, tail_length: Positions, r_eff: Floats) -> Floats:
+def loo(
+    log_likelihood: Array,
+    start: int,
+    tail_length: Positions,
+    r_eff: Floats,
+    totals: Floats | None = None,
+) -> Floats:
     """The rows of `Pointwise`, (4, width), for `len(r_eff)` columns from `start` on.
 
-    `log_likelihood` is (draws, obs), C-contiguous, and float32 or float64.
+    `log_likelihood` is (draws, obs), C-contiguous, and float32 or float64. Each draw's sum over
+    those columns is added to `totals`.
     """
     log_p = log_likelihood.view()
     log_p.flags.writeable = False  # or numba compiles once more for writable arrays
-    out = _by_threshold(log_p, start, tail_length, r_eff)
+    totals = np.zeros(len(log_p)) if totals is None else totals
+    out = _by_threshold(log_p, start, tail_length, r_eff, totals)
 
     missed = np.flatnonzero(np.isnan(out[0]))
     if missed.size:
@@ -31,7 +39,9 @@ def loo(log_likelihood: Array, start: int, tail_length: Positions, r_eff: Floats
     return out
 
 
-def _by_threshold(log_p: Array, start: int, tail_length: Positions, r_eff: Floats) -> Floats:
+def _by_threshold(
+    log_p: Array, start: int, tail_length: Positions, r_eff: Floats, totals: Floats
+) -> Floats:
     """Guess where each tail ends, and gather what lies below. NaN where the guess was bad."""
     n_draws, width = len(log_p), len(r_eff)
     wanted = int(tail_length.max()) + 1
@@ -41,7 +51,7 @@ def _by_threshold(log_p: Array, start: int, tail_length: Positions, r_eff: Float
     counts = np.zeros(width, np.intp)
     sums = np.zeros((4, width))
     sums[3] = -np.inf
-    kernel.scan(log_p, start, threshold, lowest, counts, sums)
+    kernel.scan(log_p, start, threshold, lowest, counts, sums, totals)
     front = min(capacity, max(_QUICK_SORT, int(1.1 * wanted)))
     kernel.bring_forward(lowest, counts, threshold, wanted, front)
     lowest[:, :front].sort(axis=1)

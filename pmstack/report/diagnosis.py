@@ -196,7 +196,8 @@ def _unreliable(estimate: Estimate) -> list[str]:
         return []
     worst = positions[np.argsort(-estimate.pareto_k[positions], kind="stable")].tolist()
     # A failed refit must be seen even when other points have a higher k̂.
-    worst.sort(key=lambda position: position not in estimate.problems)
+    explained = {at for at, problem in estimate.problems.items() if problem.kind is not Kind.LUCKY}
+    worst.sort(key=lambda position: position not in explained)
     cases = [f"{estimate.units.label(at)} ({_why(estimate, at)})" for at in worst[:_SHOWN]]
     if len(worst) > _SHOWN:
         cases.append(f"and {len(worst) - _SHOWN} more")
@@ -232,11 +233,12 @@ def _remedies(estimate: Estimate) -> list[str]:
     refitted = np.isin(estimate.source, ("refit", "kfold")) | (estimate.scheme == "lfo")
     tried = [refitted[position] or position in failed for position in positions]
     remedies = []
-    if not all(tried):
+    explained = {Kind.TOO_HIGH, Kind.PAST_BUDGET}.intersection(one.kind for one in estimate.notes)
+    if not all(tried) and not explained:
         remedies.append(
             "To repair the rest, raise max_refits, as in cv=pmstack.cv.LOO(max_refits=100)."
             if estimate.can_refit
-            else "To have such points refitted exactly, pass pmstack.Fit(idata, model), or "
+            else "To have such points repaired, pass pmstack.Fit(idata, model), or "
             "Fit(..., refit=function) for a fit from elsewhere."
         )
     if any(tried):

@@ -31,8 +31,24 @@ _DIAGNOSES = {
     "that many folds (source 'kfold'). Their elpd_i may be a little low; raise max_refits to hold "
     "them out one at a time.",
     Kind.FEW_DRAWS: "{} draws are too few for PSIS to be trusted. Sample 1000 or more.",
-    Kind.SATURATED: "it follows each point so closely that even those with a low k̂ may be scored "
-    "too high. Use cv='kfold', or stronger priors.",
+    Kind.LUCKY: "it is so influential that its k̂ may be low by luck",
+    Kind.TOO_HIGH: "its elpd is probably too high. It follows single points so closely that {} "
+    "with a low k̂ are likely to be scored too high as well, and mcse does not show that. Pass "
+    "pmstack.Fit(idata, model), without refit= or max_refits=0, to have them integrated; that "
+    "needs MCMC draws of continuous parameters. Or use cv='kfold', or take each point's own effect "
+    "out of its log likelihood by integration.",
+    Kind.UNMIXED: "its chains disagree (R-hat {:.2f}), so its influential points cannot be "
+    "repaired, and its elpd is probably too high. Sample until the chains mix, or see "
+    "pmstack.stack_chains.",
+    Kind.NOT_THE_POSTERIOR: "its draws do not follow its model's posterior, so its influential "
+    "points cannot be repaired, and its elpd is probably too high. The priors may have changed "
+    "since the fit, the draws may be from an approximation, or the sampler may have failed. Sample "
+    "this very model by MCMC.",
+    Kind.NOT_INTEGRATED: "its influential points could not be integrated ({}). Pass "
+    "integrate=False to go straight to refits.",
+    Kind.PAST_BUDGET: "{} influential points were left as PSIS gave them, which is probably too "
+    "high, because max_integrated={} others came first. Raise it, as in "
+    "cv=pmstack.cv.LOO(max_integrated=10_000).",
     Kind.POOR_APPROXIMATION: "its approximation is too far from the posterior to be corrected "
     "(k̂ = {:.2f}), so its draws are taken as they are. Use a richer one, such as full-rank ADVI, "
     "or MCMC.",

@@ -103,11 +103,15 @@ def _estimate(
         notes=tuple(map(_diagnosis, details["notes"])),
         members=None if members is None else [np.array(unit, np.intp) for unit in members],
         refits=tuple(refits),
+        unused=details.get("unused", 0),
+        shared=(np.ones(units.size, bool), details["mcse"] ** 2) if "mcse" in details else None,
     )
 
 
-def _diagnosis(text: str) -> Diagnosis:
+def _diagnosis(text: str | list[Any]) -> Diagnosis:
     """Format 1 holds words. Only a failed refit must be told apart, as it has its own remedy."""
+    if isinstance(text, list):
+        return Diagnosis(Kind[text[0]], tuple(text[1:]))
     failed = re.fullmatch(r"the refit failed \((.*)\)", text, re.DOTALL)
     return Diagnosis(Kind.REFIT_FAILED, (failed[1],)) if failed else Diagnosis(Kind.WORDED, (text,))
 

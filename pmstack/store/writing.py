@@ -13,7 +13,6 @@ from pmstack.errors import InputError
 from pmstack.fits import FitData
 from pmstack.methods.core import Weighted
 from pmstack.methods.core.local import LocalWeights
-from pmstack.report.words import in_words
 from pmstack.runtime import Array, safe_writes
 from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings
 from pmstack.version import __version__
@@ -89,8 +88,10 @@ def _describe(fit: FitData, estimate: Estimate, groups: dict[str, xr.Dataset]) -
         )
     return {
         **{name: getattr(estimate, name) for name in DETAILS},
-        "notes": list(map(in_words, estimate.notes)),
-        "problems": {unit: in_words(problem) for unit, problem in estimate.problems.items()},
+        "mcse": estimate.mcse,
+        "unused": estimate.unused,
+        "notes": [[note.kind.name, *note.figures] for note in estimate.notes],
+        "problems": {at: [one.kind.name, *one.figures] for at, one in estimate.problems.items()},
         "members": None if estimate.members is None else [own.tolist() for own in estimate.members],
         "n_refits": len(estimate.refits),
         "units": _shared(groups, "layout", encodings.to_dataset(estimate.units)),

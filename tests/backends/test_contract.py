@@ -104,14 +104,24 @@ def test_a_refitter_finds_its_own_entries_and_no_others(kind):
 def test_the_density_is_the_prior_times_the_terms(kind):
     fit, beta = fitted(kind)
     density, some = fit.backend.get(Density), beta[:5]
-    np.testing.assert_allclose(density.points, beta)
+    order = [0, 1] if density.points[0, 0] == beta[0, 0] else [1, 0]  # which is the model's own
+    np.testing.assert_allclose(density.points, beta[:, order])
+    points = some[:, order]
     exact = terms_at(some).sum(axis=1) + stats.norm.logpdf(some, 0, 10).sum(axis=1)
-    np.testing.assert_allclose(density.log_posterior(some), exact)
-    np.testing.assert_allclose(density.with_one_term(3)(some), [exact, terms_at(some)[:, 3]])
-    value, slope = density.log_likelihood(some[0])
+    np.testing.assert_allclose(density.log_posterior(points), exact)
+    np.testing.assert_allclose(density.with_one_term(3)(points), [exact, terms_at(some)[:, 3]])
+    value, slope = density.log_likelihood(points[0])
     assert value == pytest.approx(terms_at(some[0]).sum())
-    np.testing.assert_allclose(slope, TRUTH.X.T @ (TRUTH.y - TRUTH.X @ some[0]))
-    np.testing.assert_allclose(np.column_stack(list(density.constrain(some).values())), some)
+    np.testing.assert_allclose(slope[order], TRUTH.X.T @ (TRUTH.y - TRUTH.X @ some[0]))
+    np.testing.assert_allclose(np.column_stack(list(density.constrain(points).values())), points)
+
+    summands = density.summands
+    values = np.split(points[:, None], len(summands.shapes), axis=2)
+    terms = np.concatenate(summands.terms(values), axis=2)[:, 0]
+    np.testing.assert_allclose(terms.sum(axis=1), exact)
+    np.testing.assert_allclose(terms[:, summands.order], terms_at(some))
+    slopes = summands.slopes(values, [np.ones((1, 1, size)) for size in summands.sizes])
+    np.testing.assert_allclose(slopes[0, 0], slope - points[0] / 100)
 
 
 @offering(Predictor)

@@ -107,8 +107,8 @@ def test_a_model_is_compiled_once_in_each_worker(client):
     client.run(count_compiles)
     _, model, fit = fitted_regression()
     remote, local = (
-        pmstack.stack([Fit(fit, model)], cv=LOO(executor=executor), random_seed=0).elpd["model_1"]
-        for executor in (client, None)
+        pmstack.stack([Fit(fit, model)], cv=scheme, random_seed=0).elpd["model_1"]
+        for scheme in (LOO(executor=client, integrate=False), LOO(integrate=False))
     )
     assert (remote.source == "refit").sum() >= 3
     assert max(client.run(lambda: len(__import__("nutpie").compiles)).values()) == 1

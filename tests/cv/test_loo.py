@@ -94,15 +94,16 @@ def test_an_elpd_stands_for_its_fit():
         pmstack.stack([pmstack.Fit(first.elpd["a"], transform="log")])
 
 
-@pytest.mark.parametrize(("n_inputs", "saturated"), [(30, True), (12, False)])
-def test_a_model_that_can_pass_through_every_point_is_pointed_out(n_inputs, saturated):
+@pytest.mark.parametrize(("n_inputs", "least_excess"), [(30, 1), (12, 0.02)])
+def test_a_model_that_can_pass_through_every_point_is_pointed_out(n_inputs, least_excess):
     rng = np.random.default_rng(0)
     X, y = rng.normal(5, 1, (20, n_inputs)), rng.normal(size=20)
     model = exact.Regression(X, y, rng)
     with pytest.warns(pmstack.ReliabilityWarning) as caught:
         found = pmstack.loo(model.sample())
-    assert ("even those with a low k̂" in str(caught[0].message)) == saturated
-
     rest = [exact.Regression(X, y, rng, without=[i]).log_evidence for i in range(20)]
-    errors = (found.elpd_i - (model.log_evidence - np.array(rest)))[found.reliable]
-    assert (errors.mean() > 1) == saturated
+    errors = found.elpd_i.values - (model.log_evidence - np.array(rest))
+    passed = found.pareto_k.values <= 0.7
+    assert "probably too high" in str(caught[0].message)
+    assert errors[passed].mean() > least_excess
+    assert not found.reliable[passed].any()

@@ -14,6 +14,7 @@ import xarray as xr
 
 import pmstack
 from pmstack.backends.pymc import terms
+from pmstack.cv.repairs import importance
 from pmstack.psis import blocks, matrix, on_dask
 from pmstack.readers.core import files
 from pmstack.runtime import machine
@@ -43,6 +44,7 @@ def small_limits(monkeypatch):
     monkeypatch.setattr(blocks, "_HELD_ELEMENTS", LIMIT)
     monkeypatch.setattr(blocks, "TUNED_ELEMENTS", 0)
     monkeypatch.setattr(files, "LAZY_BYTES", 0)
+    monkeypatch.setattr(importance, "FEW_UNITS", 0)
     sizes, as_block = [], matrix.as_block
     for module in (matrix, on_dask):
         monkeypatch.setattr(module, "as_block", lambda x: sizes.append(x.size) or as_block(x))
@@ -53,7 +55,7 @@ def small_limits(monkeypatch):
 @pytest.mark.parametrize("kind", ["nc", "zarr"])
 def test_a_store_is_streamed_whatever_its_chunks(tmp_path, small_limits, kind, chunks):
     data, path = (
-        xr.Dataset({"y": (DIMS, X), "regular": (DIMS, X.clip(-20))}),
+        xr.Dataset({"y": (DIMS, X), "regular": (DIMS, X.clip(-20) / 100)}),
         tmp_path / f"fit.{kind}",
     )
     if kind == "zarr":
@@ -96,7 +98,7 @@ def test_a_dask_array_runs_on_the_users_scheduler(small_limits, chunks):
 
     with dask.config.set(scheduler=scheduler):
         found = pmstack.loo(da.from_array(X, chunks))
-    assert sum(part.size for part in results[0]) == 4 * 300
+    assert sum(pointwise.size for pointwise, _ in results[0]) == 4 * 300
     assert max(small_limits) <= LIMIT
     assert_as_in_memory(found)
 

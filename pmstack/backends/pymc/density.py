@@ -14,6 +14,7 @@ from pmstack.backends.pymc import graphs, private
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.pymc.graphs import PerDraw
 from pmstack.backends.pymc.space import Space
+from pmstack.backends.pymc.summands import ModelSummands
 from pmstack.errors import InputError
 from pmstack.runtime import Floats, Positions
 
@@ -33,6 +34,10 @@ class ModelDensity(Space):
         if not self.fitted.draws:
             return np.empty((self.fitted.n_draws, 0))
         return self.flatten(self.unconstrain(self.fitted.draws, self.fitted.n_draws))
+
+    @cached_property
+    def summands(self) -> ModelSummands:
+        return ModelSummands(self.fitted, self.order)
 
     @cached_property
     def _one_term(self) -> tuple[Variable, PerDraw]:

@@ -57,6 +57,19 @@ def as_tensor(variable: Variable, like: Variable | None = None) -> TensorVariabl
     return pt.as_tensor(variable.transpose(*order).values)
 
 
+def with_plain_inputs(
+    inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> tuple[list[Variable], list[Variable]]:
+    """The same graph, with a tensor in the place of each input that is of `pymc.dims`."""
+    named = {v: as_tensor(v).type(v.name) for v in inputs if hasattr(v.type, "dims")}
+    if named:
+        from pytensor.xtensor import as_xtensor
+
+        wrapped = {v: as_xtensor(plain, dims=v.type.dims) for v, plain in named.items()}
+        outputs = graph_replace(outputs, wrapped, strict=False)
+    return [named.get(v, v) for v in inputs], list(outputs)
+
+
 class PerDraw:
     """A function of some named variables, applied to each of their draws.
 

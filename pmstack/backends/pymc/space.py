@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 from pytensor.graph.replace import graph_replace
 
-from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc import batched, graphs
+from pmstack.backends.pymc.batched import Batched
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.pymc.graphs import PerDraw
-from pmstack.runtime import Draws, Floats, some_draws
+from pmstack.runtime import Array, Draws, Floats, some_draws
 
 _FEW = 20
 
@@ -23,7 +24,7 @@ class Space:
         self._log_posterior: dict[bool, PerDraw] = {}
 
     @cached_property
-    def _forward(self) -> PerDraw:
+    def _forward(self) -> Batched:
         free = self.model.free_RVs
         inputs = [rv.type(name=rv.name) for rv in free]
         outputs = []
@@ -32,12 +33,13 @@ class Space:
             outputs.append(transform.forward(value, *rv.owner.inputs) if transform else value + 0)
         known = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         known |= dict(zip(free, inputs, strict=True))
-        return PerDraw(inputs, graph_replace(outputs, known, strict=False), interpreted=True)
+        outputs = graph_replace(outputs, known, strict=False)
+        return batched.of(inputs, outputs, [self.fitted.draws[rv.name][[0, -1]] for rv in free])
 
     def unconstrain(self, draws: Draws, count: int) -> Draws:
         """From draws of the free variables to draws of their value variables."""
-        names = [value.name for value in self.values]
-        return dict(zip(names, self._forward(draws, count), strict=True))
+        values = self._forward.over([draws[rv.name][:count] for rv in self.model.free_RVs])
+        return dict(zip([value.name for value in self.values], values, strict=True))
 
     @staticmethod
     def flatten(values: Draws) -> Floats:
@@ -45,17 +47,18 @@ class Space:
         return np.concatenate([v.reshape(len(v), -1) for v in values.values()], axis=1, dtype=float)
 
     @cached_property
-    def _example(self) -> Draws:
-        return self.unconstrain(some_draws(self.fitted.draws, [0]), 1)
+    def examples(self) -> list[Array]:
+        """Two draws of each value variable."""
+        return list(self.unconstrain(some_draws(self.fitted.draws, [0, -1]), 2).values())
 
     def unflatten(self, points: Floats) -> Draws:
         """The inverse of `flatten`."""
         if not self.values:
             return {}
-        like = self._example
-        pieces = np.split(points, np.cumsum([v.size for v in like.values()])[:-1], axis=1)
+        pieces = np.split(points, np.cumsum([v[0].size for v in self.examples])[:-1], axis=1)
         return {
-            k: p.reshape(-1, *v.shape[1:]) for (k, v), p in zip(like.items(), pieces, strict=True)
+            value.name: piece.reshape(-1, *like.shape[1:])
+            for value, like, piece in zip(self.values, self.examples, pieces, strict=True)
         }
 
     def log_posterior(self, points: Floats) -> Floats:
@@ -66,11 +69,11 @@ class Space:
         return self._log_posterior[few](self.unflatten(points), len(points))[0]
 
     @cached_property
-    def _backward(self) -> PerDraw:
+    def _backward(self) -> Batched:
         constrained = self.model.replace_rvs_by_values(self.model.free_RVs)
-        return PerDraw(self.values, [value + 0 for value in constrained], interpreted=True)
+        return batched.of(self.values, constrained, self.examples)
 
     def constrain(self, points: Floats) -> Draws:
         """From (draws, parameters) to draws of the free variables."""
-        names = [rv.name for rv in self.model.free_RVs]
-        return dict(zip(names, self._backward(self.unflatten(points), len(points)), strict=True))
+        values = self._backward.over(list(self.unflatten(points).values()))
+        return dict(zip([rv.name for rv in self.model.free_RVs], values, strict=True))

@@ -12,6 +12,8 @@ from pmstack.montecarlo import standard_error
 from pmstack.psis import pareto
 from pmstack.runtime import Array, Floats, Mask, Positions
 
+BY_PSIS = ("psis", "psis-corrected")
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -37,6 +39,10 @@ class Estimate:
         How many of those an earlier call had made, which did not finish.
     unused : int
         Over all splits, how many rows were neither trained on nor tested.
+    p_i : array or None
+        Each unit's in-sample log density less its first PSIS value: its influence.
+    shared : (mask, float) or None
+        The units whose errors come from the same draws, and the variance of their sum.
     """
 
     scheme: str
@@ -57,6 +63,8 @@ class Estimate:
     refits: tuple[Remains, ...] = ()
     resumed: int = 0
     unused: int = 0
+    p_i: Floats | None = None
+    shared: tuple[Mask, float] | None = None
 
     def __post_init__(self) -> None:
         for array in (self.elpd_i, self.pareto_k, self.mcse_i, self.source, self.reliable):
@@ -72,8 +80,13 @@ class Estimate:
             scheme, units, n_draws, elpd_i, pareto_k, mcse_i, sources, reliable, np.nan, r_eff
         )
 
-    def noting(self, kind: Kind, *figures: float) -> "Estimate":
+    def noting(self, kind: Kind, *figures: float | str) -> "Estimate":
         return replace(self, notes=(*self.notes, Diagnosis(kind, figures)))
+
+    def doubting(self, units: Mask) -> "Estimate":
+        """With these units unreliable, whatever their k̂."""
+        lucky = dict.fromkeys(np.flatnonzero(units & self.reliable).tolist(), Diagnosis(Kind.LUCKY))
+        return replace(self, reliable=self.reliable & ~units, problems={**self.problems, **lucky})
 
     @property
     def elpd(self) -> float:
@@ -89,7 +102,8 @@ class Estimate:
 
     @property
     def mcse(self) -> float:
-        return float(np.sqrt(np.sum(self.mcse_i**2)))
+        together, variance = self.shared or (np.zeros(self.units.size, bool), 0.0)
+        return float(np.sqrt(variance + np.sum(self.mcse_i[~together] ** 2)))
 
     @property
     def k_threshold(self) -> float:
@@ -97,8 +111,9 @@ class Estimate:
 
     @property
     def repaired(self) -> Mask:
-        """The units that PSIS flagged and that now have a reliable value."""
-        return self.reliable & (self.pareto_k > self.k_threshold)
+        """The units that PSIS could not be trusted with, and that now have a reliable value."""
+        replaced = (self.scheme in ("loo", "logo")) & ~np.isin(self.source, (*BY_PSIS, "given"))
+        return self.reliable & (replaced | (self.pareto_k > self.k_threshold))
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +150,7 @@ def merge(estimate: Estimate, repairs: Sequence[Points]) -> Estimate:
         source=source,
         reliable=reliable,
         problems=problems,
+        shared=estimate.shared and (estimate.shared[0] & (counts == 0), estimate.shared[1]),
         refits=(*estimate.refits, *(p.remains for p in repairs if p.remains is not None)),
     )
 
@@ -154,5 +170,14 @@ def as_given(given: HeldOut, units: Observations) -> Estimate:
         ordered = given.pareto_k.transpose(*given.elpd_i.dims, missing_dims="ignore")
         pareto_k = np.broadcast_to(ordered.values.ravel(), units.size).astype(float)
         estimate = replace(estimate, pareto_k=pareto_k, reliable=~(pareto_k > estimate.k_threshold))
+        estimate = _doubted_by_k(estimate)
     unexplained = given.warned and estimate.reliable.all()
     return estimate.noting(Kind.ARVIZ_WARNED) if unexplained else estimate
+
+
+def _doubted_by_k(estimate: Estimate) -> Estimate:
+    """With only k̂ to go by: where an eighth of the points are flagged, the rest are too high."""
+    lucky = estimate.reliable & (estimate.pareto_k > estimate.k_threshold - 0.3)
+    if np.sum(~estimate.reliable) < max(5, estimate.units.size / 8) or not lucky.any():
+        return estimate
+    return estimate.doubting(lucky).noting(Kind.TOO_HIGH, int(lucky.sum()))

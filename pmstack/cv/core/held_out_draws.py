@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pmstack.backends.protocols import Predictor, Remains, Terms
-from pmstack.cv.core.estimate import Estimate
+from pmstack.backends.protocols import Density, Predictor, Remains, Terms
+from pmstack.cv.core.estimate import BY_PSIS, Estimate
 from pmstack.data import outcomes
 from pmstack.errors import InputError
 from pmstack.fits import FitData
@@ -33,7 +33,7 @@ class Predictive:
 
 
 class HeldOutPredictive:
-    """The fit's predictive draws under the PSIS weights, and a refit's own where there was one."""
+    """The fit's predictive draws under the PSIS weights, and a repair's own where there was one."""
 
     def __init__(self, fit: FitData, estimate: Estimate, seed: int) -> None:
         fit.backend.require_draws()
@@ -47,7 +47,10 @@ class HeldOutPredictive:
         for number, remains in enumerate(estimate.refits):
             self.refit_of[remains.held_out] = number
         self._refit_draws: dict[int, Floats] = {}
-        if np.any(~np.isin(estimate.source, ("psis", "psis-corrected")) & (self.refit_of < 0)):
+        self.integrated = estimate.source == "integrated"
+        if self.integrated.any():
+            self.density = fit.backend.get(Density, "this method, at its integrated points,")
+        if np.any(~np.isin(estimate.source, BY_PSIS) & ~self.integrated & (self.refit_of < 0)):
             raise InputError(
                 "this method needs the predictive draws of its refits, which were not kept. Stack "
                 "the fit itself."
@@ -57,7 +60,7 @@ class HeldOutPredictive:
         """For these of the fit's own observations, each of `width` values."""
         size = self.matrix.n_draws
         draws, weights = np.empty((len(positions), size, width)), np.empty((len(positions), size))
-        by_psis = self.refit_of[positions] < 0
+        by_psis = (self.refit_of[positions] < 0) & ~self.integrated[positions]
         if by_psis.any():
             own = positions[by_psis]
             draws[by_psis] = self._in_sample(own).transpose(1, 0, 2)
@@ -70,12 +73,15 @@ class HeldOutPredictive:
             r_eff = self.estimate.r_eff[own]
             weights[by_psis] = np.exp(plain.smooth(log_ratios, pareto.tail_length(size, r_eff))[0])
         for row in np.flatnonzero(~by_psis):
-            values = self._refitted(positions[row])
+            if self.integrated[positions[row]]:
+                values, shares = self._along_lines[positions[row]]
+            else:
+                values = self._refitted(positions[row])
+                shares = np.ones(len(values))
             turns, count = np.arange(size), len(values)
             picks = turns * count // size if count > size else turns % count
-            uses = np.bincount(picks)
-            draws[row], weights[row] = values[picks], 1 / uses[picks] / np.count_nonzero(uses)
-
+            shares = shares[picks] / np.bincount(picks)[picks]
+            draws[row], weights[row] = values[picks], shares / shares.sum()
         if self.fit.transform is not None:
             draws = np.asarray(self.fit.transform.inverse(draws))
         if self.fit.observed is not None:
@@ -99,6 +105,14 @@ class HeldOutPredictive:
         if predictor.n_draws != count:
             raise InputError(_NO_DRAWS)
         return predictor.by_observation(predictor.parameters(np.arange(count)), count, self.seed)
+
+    @cached_property
+    def _along_lines(self) -> dict[int, tuple[Floats, Floats]]:
+        """The lines are found again, as keeping the moved draws would take points × parameters."""
+        from pmstack.cv.integration import predictions
+
+        positions = np.flatnonzero(self.integrated)
+        return predictions.held_out(self.density, _predictor(self.fit), positions, self.seed)
 
     def _refitted(self, position: int) -> Floats:
         number = int(self.refit_of[position])

@@ -4,7 +4,7 @@ For draws from an approximation q, the ratio is p(θ | y) / (q(θ) p(y_i | θ)),
 Andersen, Jonasson and Vehtari (2019).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,28 +14,74 @@ from pmstack.data import Diagnosis, Kind, Observations, valid_blocks
 from pmstack.montecarlo import log_mean_exp, log_sum_exp, precision
 from pmstack.psis import blocks, pareto, plain
 from pmstack.psis.matrix import Matrix
-from pmstack.runtime import Floats
+from pmstack.runtime import Floats, Mask
 
 FEW_DRAWS = 100
+FEW_UNITS = 512
+_SLIGHT_P = 0.5
 
 
-def first_estimate(
+@dataclass(frozen=True, eq=False)
+class FirstRung:
+    """`totals` is each draw's log likelihood of all units, where PSIS alone was used."""
+
+    estimate: Estimate
+    matrix: Matrix
+    totals: Floats | None = None
+
+    def by_draw(self, kept: Mask) -> Floats | None:
+        """Each draw's part in the error of the sum over the `kept` units.
+
+        That is minus the sum of its weights. Among many units, only the influential are read
+        again. With Δ a log likelihood less its mean, the others' weights are about 1 − Δ + Δ²/2,
+        and in a regular model Σ Δ² follows the total log likelihood and has the mean Σ p.
+        """
+        estimate, count = self.estimate, self.matrix.n_draws
+        if self.totals is None or estimate.p_i is None or count < 2:
+            return None
+        if not kept.any():
+            return np.zeros(count)
+        kept = kept & np.isfinite(estimate.elpd_i)
+        slight = kept & (estimate.p_i <= _SLIGHT_P) & (len(kept) > FEW_UNITS)
+        total = np.zeros(count)
+        if slight.any():
+            if not np.isfinite(self.totals).all():
+                return None
+            p = estimate.p_i[slight].sum()
+            total = self.totals * (1 + p / max(2 * self.totals.var(), p / 4, 1e-300))
+        for positions, log_p in self.matrix.blocks(
+            np.flatnonzero(~slight if slight.any() else kept)
+        ):
+            own = kept[positions]
+            ratios = np.exp(
+                (estimate.elpd_i[positions[own]] - log_p[:, own]).clip(max=np.log(count))
+            )
+            total -= ratios.sum(axis=1)
+            total -= log_p.sum(axis=1) if slight.any() else 0
+        return (total - total.mean()) / count
+
+
+def first_rung(
     terms: Terms, matrix: Matrix, units: Observations, r_eff: Floats, threads: int | None
-) -> Estimate:
+) -> FirstRung:
     """Leave each column of `matrix` out in turn. It holds `terms`, or sums of them."""
     if terms.log_ratio is not None:
         pareto_k = plain.smooth_one(terms.log_ratio)[1]
         if pareto_k <= pareto.k_threshold(matrix.n_draws):
-            return _corrected(matrix, units, terms.log_ratio)
-    estimate = _by_psis(matrix, units, r_eff, threads)
+            return FirstRung(_corrected(matrix, units, terms.log_ratio), matrix)
+    estimate, totals = _by_psis(matrix, units, r_eff, threads)
     if terms.log_ratio is not None:
         estimate = replace(estimate, reliable=np.zeros(units.size, bool), beyond_repair=True)
-        return estimate.noting(Kind.POOR_APPROXIMATION, pareto_k)
-    return estimate.noting(Kind.UNKNOWN_APPROXIMATION) if terms.approximate else estimate
+        return FirstRung(estimate.noting(Kind.POOR_APPROXIMATION, pareto_k), matrix)
+    if terms.approximate:
+        estimate = estimate.noting(Kind.UNKNOWN_APPROXIMATION)
+    return FirstRung(estimate, matrix, totals)
 
 
-def _by_psis(matrix: Matrix, units: Observations, r_eff: Floats, threads: int | None) -> Estimate:
-    elpd_i, pareto_k, mcse_i, lpd_i = blocks.loo(matrix, r_eff, threads)
+def _by_psis(
+    matrix: Matrix, units: Observations, r_eff: Floats, threads: int | None
+) -> tuple[Estimate, Floats]:
+    (elpd_i, pareto_k, mcse_i, lpd_i), totals = blocks.loo(matrix, r_eff, threads)
     problems: dict[int, Diagnosis] = {}
     # The kernel reports a value that is not finite as NaN, so good input is read only once.
     for positions, log_p in valid_blocks(matrix, units, np.flatnonzero(np.isnan(elpd_i))):
@@ -50,23 +96,11 @@ def _by_psis(matrix: Matrix, units: Observations, r_eff: Floats, threads: int | 
 
     estimate = Estimate.blank("loo", units, matrix.n_draws, "psis")
     estimate = replace(
-        _filled(estimate, elpd_i, pareto_k, mcse_i, lpd_i.sum()), r_eff=r_eff, problems=problems
+        _filled(estimate, elpd_i, pareto_k, mcse_i, lpd_i), r_eff=r_eff, problems=problems
     )
-    if _is_saturated(estimate, lpd_i):
-        estimate = estimate.noting(Kind.SATURATED)
     if matrix.n_draws < FEW_DRAWS and np.any(pareto_k != 0):
         estimate = estimate.noting(Kind.FEW_DRAWS, matrix.n_draws)
-    return estimate
-
-
-def _is_saturated(estimate: Estimate, lpd_i: Floats) -> bool:
-    """Whether many points are flagged, and the rest have over one effective parameter each.
-
-    All their ratios then have heavy tails, and those that pass do so by the luck of the draws.
-    """
-    passed = estimate.reliable & np.isfinite(lpd_i)
-    many_flagged = np.mean(~estimate.reliable) >= 0.2
-    return bool(many_flagged and np.sum(lpd_i[passed] - estimate.elpd_i[passed]) > passed.sum())
+    return estimate, totals
 
 
 def _with_zero_density(log_p: Floats, r_eff: Floats) -> float:
@@ -80,8 +114,8 @@ def _with_zero_density(log_p: Floats, r_eff: Floats) -> float:
 
 def _corrected(matrix: Matrix, units: Observations, log_ratio: Floats) -> Estimate:
     """`log_ratio` (draws,) is log p − log q. The draws are taken to be independent."""
-    elpd_i, pareto_k, mcse_i = np.empty((3, units.size))
-    posterior_weights, lpd = plain.smooth_one(log_ratio)[0], 0.0
+    elpd_i, pareto_k, mcse_i, lpd_i = np.empty((4, units.size))
+    posterior_weights = plain.smooth_one(log_ratio)[0]
     for positions, log_p in valid_blocks(matrix, units):
         # A draw that rules a point out has no posterior density, and so a ratio of 0 / 0.
         with np.errstate(invalid="ignore"):
@@ -90,11 +124,12 @@ def _corrected(matrix: Matrix, units: Observations, log_ratio: Floats) -> Estima
         log_weights, shapes = plain.smooth(ratios, lengths)
         pareto_k[positions] = np.where((log_p == -np.inf).any(axis=0), np.inf, shapes)
         elpd_i[positions], mcse_i[positions] = precision.weighted_mean(log_weights.T, log_p)
-        lpd += log_sum_exp(posterior_weights[:, None] + log_p, axis=0).sum()
+        lpd_i[positions] = log_sum_exp(posterior_weights[:, None] + log_p, axis=0)
     blank = Estimate.blank("loo", units, matrix.n_draws, "psis-corrected")
-    return _filled(blank, elpd_i, pareto_k, mcse_i, lpd)
+    return _filled(blank, elpd_i, pareto_k, mcse_i, lpd_i)
 
 
-def _filled(blank: Estimate, elpd_i: Floats, k: Floats, mcse_i: Floats, lpd: float) -> Estimate:
-    passed = k <= blank.k_threshold
-    return replace(blank, elpd_i=elpd_i, pareto_k=k, mcse_i=mcse_i, reliable=passed, lpd=float(lpd))
+def _filled(blank: Estimate, elpd_i: Floats, k: Floats, mcse_i: Floats, lpd_i: Floats) -> Estimate:
+    filled = replace(blank, elpd_i=elpd_i, pareto_k=k, mcse_i=mcse_i, lpd=float(lpd_i.sum()))
+    with np.errstate(invalid="ignore"):
+        return replace(filled, reliable=k <= blank.k_threshold, p_i=lpd_i - elpd_i)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmstack.backends.protocols import Density, Remains
-from pmstack.cv.core import Estimate, Points
+from pmstack.cv.core import Points
 from pmstack.montecarlo import precision
 from pmstack.psis import plain
-from pmstack.runtime import Floats, progress
+from pmstack.runtime import Floats, Positions, progress
 
 _MOST_STEPS = 30
 _WANTED_K = 0.5
@@ -34,19 +34,23 @@ class _Moved:
 
 
 def repair(
-    density: Density, estimate: Estimate, tolerated_mcse: float, rng: np.random.Generator
+    density: Density,
+    flagged: Positions,
+    k_threshold: float,
+    tolerated_mcse: float,
+    rng: np.random.Generator,
 ) -> list[Points]:
     """New values for the flagged points, wherever that gives a low k̂ and a small error."""
     if density.discrete or not density.points.size or not np.isfinite(density.points).all():
         return []
-    flagged, repairs = np.flatnonzero(~estimate.reliable), []
+    repairs = []
     with progress.bar("Matching moments", len(flagged)) as advance, np.errstate(all="ignore"):
         for unit in flagged[:, None]:
             with_term = density.with_one_term(unit.item())
             moved = _adapt(density.points, with_term)
             draws, log_weights, log_p = _split(density.points, with_term, moved)
             elpd, mcse = precision.weighted_mean(log_weights, log_p, strata=2)
-            if moved.pareto_k <= estimate.k_threshold and mcse <= tolerated_mcse:
+            if moved.pareto_k <= k_threshold and mcse <= tolerated_mcse:
                 picks = rng.choice(len(draws), _KEPT_DRAWS, p=np.exp(log_weights))
                 remains = Remains(unit, density.constrain(draws[picks]))
                 repairs.append(

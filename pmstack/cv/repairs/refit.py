@@ -8,12 +8,13 @@ from pmstack.backends.protocols import Refitter
 from pmstack.cv.core import Estimate, Job, Plan
 from pmstack.data import Kind
 from pmstack.fits import FitData
+from pmstack.runtime import Mask
 
 
-def plan(fit: FitData, estimate: Estimate, max_refits: int) -> Plan:
-    """Refits for the flagged units, the worst first."""
+def plan(fit: FitData, estimate: Estimate, max_refits: int, waiting: Mask) -> Plan:
+    """Refits for the `waiting` units, the worst first."""
     estimate = replace(estimate, can_refit=fit.backend.offers(Refitter))
-    flagged = np.flatnonzero(~estimate.reliable)
+    flagged = np.flatnonzero(waiting)
     if not (estimate.can_refit and flagged.size and max_refits) or estimate.beyond_repair:
         return Plan(estimate)
     refitter = fit.backend.get(Refitter)

@@ -47,7 +47,7 @@ def _from_smc(fit: FitData) -> tuple[float, float] | None:
     stats = fit.groups.get("sample_stats")
     if stats is None or "log_marginal_likelihood" not in stats:
         return None
-    _require_all_scored(fit)
+    _require_all_scored(fit, "its marginal likelihood from SMC")
     # PyMC stores a value for each stage of each chain, all NaN but the last; ragged as objects.
     cells = stats["log_marginal_likelihood"].values.ravel()
     values = np.concatenate([np.ravel(np.asarray(cell, dtype=float)) for cell in cells])
@@ -56,11 +56,11 @@ def _from_smc(fit: FitData) -> tuple[float, float] | None:
     return float(log_mean_exp(values)), float(mcse)
 
 
-def _require_all_scored(fit: FitData) -> None:
+def _require_all_scored(fit: FitData, what: str = "its marginal likelihood") -> None:
     observed, scored = fit.observed_names, fit.observations.names
     if others := [name for name in observed if name not in scored and len(observed) > len(scored)]:
         raise InputError(
-            f"its marginal likelihood covers {others} too, which are not scored. Add them to "
+            f"{what} covers {others} too, which are not scored. Add them to "
             "var_name. Or pass Fit(..., log_evidence=)."
         )
 

@@ -38,7 +38,7 @@ def test_pymc_model_rvs_to_initial_values():
 def test_nutpie_compiled_model_initial_point_func():
     with pm.Model() as model:
         pm.NormalMixture("x", [0.5, 0.5], [0, 1000], 1)
-    compiled = private.starting_at(nutpie.compile_pymc_model(model), np.array([[1000.0]]))
+    compiled = private.starting_at(nutpie.compile_pymc_model(model), np.array([[1001.0]]))
     trace = nutpie.sample(compiled, draws=10, tune=20, chains=2, seed=0, progress_bar=False)
     assert np.all(abs(trace.posterior["x"].values - 1000) < 10)
 

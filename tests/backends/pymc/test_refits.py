@@ -29,7 +29,7 @@ def test_outliers_are_repaired_with_one_compile(monkeypatch):
         "compile_pymc_model",
         lambda *args, **kwargs: compiles.append(1) or compile_model(*args, **kwargs),
     )
-    found = pmstack.loo(Fit(idata, model), random_seed=0)
+    found = pmstack.loo(Fit(idata, model), integrate=False, random_seed=0)
     assert compiles == [1]
     assert (found.source[:3] == "refit").all()
     errors = abs(found.elpd_i - truth.exact_loo())[:3]
@@ -77,7 +77,7 @@ def test_eight_schools_against_quadrature(compile_once):
 def test_more_flagged_than_max_refits_are_held_out_in_folds(compile_once):
     truth, model, idata = fitted_regression()
     with pytest.warns(ReliabilityWarning, match="held out in that many folds"):
-        found = pmstack.loo(Fit(idata, model), max_refits=2, random_seed=0)
+        found = pmstack.loo(Fit(idata, model), max_refits=2, integrate=False, random_seed=0)
     folds = [held_out for held_out, power, _ in compile_once if power == 0]
     assert [len(fold) for fold in folds] == [2, 1]
     assert folds[0][0] == np.argmax(found.pareto_k.values)
@@ -91,7 +91,9 @@ def test_a_seed_fixes_the_refits_and_an_elpd_needs_none(compile_once):
     _, model, idata = fitted_regression()
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     first, second = (
-        pmstack.loo(Fit(idata, model, sample_kwargs={"cores": cores}), random_seed=5)
+        pmstack.loo(
+            Fit(idata, model, sample_kwargs={"cores": cores}), integrate=False, random_seed=5
+        )
         for cores in (1, 2)
     )
     xr.testing.assert_identical(first.elpd_i, second.elpd_i)
@@ -169,7 +171,7 @@ def test_a_reordered_log_likelihood_is_refitted_by_position(compile_once):
     turned = changed(
         stored, lambda group: group.isel(obs=slice(None, None, -1), missing_dims="ignore")
     )
-    found = pmstack.loo(Fit(turned, regression_model(truth)), random_seed=0)
+    found = pmstack.loo(Fit(turned, regression_model(truth)), integrate=False, random_seed=0)
     assert np.all(abs(found.elpd_i[::-1] - truth.exact_loo())[:3] < 3 * found.mcse_i[::-1][:3])
 
 

@@ -1,0 +1,81 @@
+"""The direction in which leaving a unit out moves the posterior: H⁻¹ times its terms' gradient.
+
+H is the negative Hessian of the log posterior, averaged over some draws. The draws' own covariance
+is too noisy to stand for its inverse where there are hundreds of parameters. All is computed in
+units of each parameter's posterior standard deviation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import linalg
+
+from pmstack.backends.protocols import Summands
+from pmstack.cv.integration.sweep import slices
+from pmstack.montecarlo.quadrature import RULES
+from pmstack.runtime import Floats, Positions
+
+# Beyond this many parameters H is never formed, and only its products with vectors are.
+MOST_DENSE = 2000
+_HESSIAN_DRAWS = 16
+_GRADIENT_DRAWS = 32
+_STEP = 1e-3
+# A group gets further directions until they leave less than this share of its gradients.
+_NEGLIGIBLE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """`root` times its transpose is H⁻¹; None for many parameters."""
+
+    draws: Floats
+    scales: Floats
+    root: Floats | None
+
+    @classmethod
+    def of(cls, summands: Summands, draws: Floats, scales: Floats) -> "Metric":
+        metric = cls(
+            draws[np.arange(_GRADIENT_DRAWS) * len(draws) // _GRADIENT_DRAWS], scales, None
+        )
+        if len(scales) > MOST_DENSE:
+            return metric
+        axes = np.array_split(np.eye(len(scales)), len(scales) // summands.block + 1)
+        hessian = np.vstack([metric._times(summands, part) for part in axes if part.size])
+        curvatures, turn = np.linalg.eigh((hessian + hessian.T) / 2)
+        # No direction is wider than it would be if all parameters were perfectly correlated.
+        return cls(metric.draws, scales, turn / np.sqrt(abs(curvatures).clip(1 / len(scales))))
+
+    def directions(self, summands: Summands, terms: Positions) -> Floats:
+        """(k, parameters) for the unit that has these terms. A single term gets one."""
+        weights = np.zeros(sum(summands.sizes))
+        weights[terms] = 1
+        slopes = self._slopes(summands, self.draws[:, None], weights)[:, 0]
+        whitened = slopes if self.root is None else slopes @ self.root
+        _, strengths, leading = np.linalg.svd(whitened, full_matrices=False)
+        left = np.cumsum(strengths[::-1] ** 2)[::-1]
+        k = np.sum(left > _NEGLIGIBLE * left[0]) if len(terms) > 1 else 1
+        leading = leading[: k if k in RULES and k < max(RULES) else 1]
+        if self.root is not None:
+            return leading @ self.root.T * self.scales
+        size = len(self.scales)
+        hessian = linalg.LinearOperator(
+            (size, size), lambda v: self._times(summands, v[None])[0], dtype=float
+        )
+        solved = np.array([linalg.cg(hessian, u, rtol=1e-3, maxiter=200)[0] for u in leading])
+        lengths = np.sqrt(abs(np.sum(solved * leading, axis=1, keepdims=True)))
+        return solved / lengths * self.scales
+
+    def _times(self, summands: Summands, vectors: Floats) -> Floats:
+        """H times each of (count, parameters)."""
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300
+        steps = np.vstack([np.zeros(len(self.scales)), _STEP * vectors / lengths * self.scales])
+        draws, total = self.draws[:: _GRADIENT_DRAWS // _HESSIAN_DRAWS], np.zeros(vectors.shape)
+        for part in np.array_split(draws, min(len(draws), steps.size * len(draws) // 100_000 + 1)):
+            slopes = self._slopes(summands, part[:, None] + steps, np.ones(sum(summands.sizes)))
+            total += np.sum(slopes[:, :1] - slopes[:, 1:], axis=0)
+        return total * lengths / (_STEP * len(draws))
+
+    def _slopes(self, summands: Summands, points: Floats, weights: Floats) -> Floats:
+        each = np.split(weights[None, None], np.cumsum(summands.sizes)[:-1], axis=2)
+        slopes = summands.slopes([points[..., span] for span in slices(summands)], each)
+        return np.nan_to_num(slopes, posinf=0, neginf=0) * self.scales

@@ -1,0 +1,60 @@
+"""Leave-one-out predictive draws of integrated points: each draw is moved along its line."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmstack.backends.protocols import Density, Predictor
+from pmstack.cv.integration.averaging import Found
+from pmstack.cv.integration.search import Search
+from pmstack.errors import PmstackError
+from pmstack.montecarlo import log_sum_exp
+from pmstack.runtime import Floats, Positions, Seeds, progress
+
+_DRAWS = 1024
+
+
+def held_out(
+    density: Density, predictor: Predictor, positions: Positions, seed: int
+) -> dict[int, tuple[Floats, Floats]]:
+    """For each of these observations, its draws (count, values) and their weights."""
+    search = Search(density, list(positions[:, None]), Seeds(seed, True))
+    draws: dict[int, tuple[Floats, Floats]] = {}
+    search.along_effects()
+    # These points passed the checks once. Held to them again, a few would fail by chance.
+    search.along_directions(np.flatnonzero(search.open), lenient=True)
+    if search.open.any():
+        raise PmstackError(
+            "its held-out predictive draws could not be had by integration. Use "
+            "cv=pmstack.cv.LOO(integrate=False)."
+        )
+    with progress.bar("Predicting integrated points", len(search.found)) as advance:
+        for number, found in enumerate(search.found):
+            draws |= dict(_moved(found, positions, density, predictor, seed + number))
+            advance(1)
+    return draws
+
+
+def _moved(
+    found: Found, positions: Positions, density: Density, predictor: Predictor, seed: int
+) -> Iterator[tuple[int, tuple[Floats, Floats]]]:
+    sweep, points, rng = found.sweep, density.points[found.draws], np.random.default_rng(seed)
+    repeats = -(-_DRAWS // len(points))
+    levels = rng.uniform(size=(len(points), repeats, len(sweep.units)))
+    levels = (levels + np.arange(repeats)[:, None]) / repeats
+    steps, log_q = sweep.steps_without(density.summands, points, found.rule, levels)
+    weights = np.exp(-log_q - log_sum_exp(-log_q, axis=0)).repeat(repeats, axis=0) / repeats
+    points, steps = points.repeat(repeats, axis=0), steps.reshape(len(weights), *steps.shape[2:])
+    waiting = np.arange(len(sweep.units))
+    while waiting.size:  # one unit of each line at a time
+        now = waiting[np.unique(sweep.lines[waiting], return_index=True)[1]]
+        t = np.zeros((len(points), sweep.lines.max() + 1, len(sweep.directions)))
+        t[:, sweep.lines[now]] = steps[:, now]
+        moved = points + np.sum(t[:, sweep.moved_by] * sweep.directions.T, axis=2)
+        draws = predictor.by_observation(
+            density.constrain(moved), len(moved), int(rng.integers(2**31))
+        )
+        for at in now:
+            position = int(positions[sweep.units[at]])
+            yield position, (draws[:, position].copy(), weights[:, at])
+        waiting = np.setdiff1d(waiting, now)

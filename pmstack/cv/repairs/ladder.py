@@ -1,0 +1,42 @@
+"""The ladder: PSIS, integration, moment matching if asked for, then refits, with folds last."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmstack.backends.protocols import Density
+from pmstack.cv.core import Plan, Study, merge
+from pmstack.cv.repairs import importance, influence, integrating, refit
+from pmstack.montecarlo import TOLERATED_MCSE, WANTED_MCSE
+from pmstack.montecarlo.precision import variance_of_sum
+
+
+def climb(
+    study: Study,
+    first: importance.FirstRung,
+    options: integrating.Options,
+    max_refits: int,
+    moment_match: bool = False,
+) -> Plan:
+    """Each rung takes what the one before could not do."""
+    estimate, result = first.estimate, None
+    suspects = influence.suspects(estimate)
+    if suspects.any() and not estimate.beyond_repair and integrating.possible(study, options):
+        result = integrating.repair(study, estimate, suspects, options)
+    estimate, waiting, by_draw = result or (influence.doubted(estimate), ~estimate.reliable, 0.0)
+
+    if (of_psis := first.by_draw(estimate.reliable & (estimate.source == "psis"))) is not None:
+        shared = estimate.reliable, float(variance_of_sum(of_psis + by_draw))
+        estimate = replace(estimate, shared=shared)
+
+    movable = study.fit.backend.offers(Density) and not study.terms.approximate
+    if moment_match and movable and waiting.any():
+        from pmstack.cv.repairs import moment_matching
+
+        # With a refit to fall back on, only what is as precise as a refit will do.
+        tolerated = WANTED_MCSE if max_refits else TOLERATED_MCSE
+        density, rng = study.fit.backend.get(Density), study.seeds.rng("moment matching")
+        flagged = np.flatnonzero(waiting)
+        limits = estimate.k_threshold, tolerated
+        estimate = merge(estimate, moment_matching.repair(density, flagged, *limits, rng))
+    return refit.plan(study.fit, estimate, max_refits, waiting & ~estimate.reliable)

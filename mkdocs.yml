@@ -14,6 +14,7 @@ nav:
   - index.md
   - coming-from.md
   - inputs.md
+  - likelihoods.md
   - methods.md
   - high-k.md
   - new-data.md

@@ -1,6 +1,6 @@
 """The back end of a user's own function or ArviZ SamplingWrapper. It offers `Refitter`."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +38,9 @@ class Hook:
     def entry(self, work: Hashable) -> Entry[Any]:
         return Entry.of(self.refit, work)
 
-    def __call__(self, held_out: Positions, powers: Floats, seed: int) -> Refit:
+    def __call__(
+        self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int] = ()
+    ) -> Refit:
         values, groups = self._ask(held_out)
         predictive = outcomes.predicted_values(groups, self.observations, held_out)
         return Refit(values.reshape(-1, len(held_out)), Remains(held_out, None, predictive))

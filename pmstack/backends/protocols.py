@@ -2,29 +2,51 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from functools import partial
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import xarray as xr
 
 from pmstack.data import Diagnosis, NewData, Observations
 from pmstack.errors import InputError
 from pmstack.psis.matrix import Matrix
-from pmstack.runtime import Array, Draws, Entry, Floats, Positions
+from pmstack.runtime import Array, Draws, Entry, Floats, Mask, Positions
+
+
+class Given(Enum):
+    """What each term is conditioned on. The values are those of `Fit(..., terms=)`."""
+
+    NOTHING = "independent"
+    PAST = "sequential"
+    OTHERS = "conditional"
 
 
 class Terms(Protocol):
     """The pointwise log likelihood of the modelled values, under each draw.
 
     `r_eff` is the draws' effective sample size over their number. Where they are from an
-    approximation, `log_ratio` is of the posterior's density to that, if it can be had.
+    approximation, `log_ratio` is of the posterior's density to that, if it can be had. With
+    `weights`, the posterior has each term that many times. `notes` say what was made of the model.
     """
 
     observations: Observations
     matrix: Matrix
-    r_eff: float
-    approximate: bool
-    log_ratio: Floats | None
+    given: Given
+    weights: Floats | None
+    notes: tuple[Diagnosis, ...]
+
+    @property
+    def r_eff(self) -> float: ...
+
+    @property
+    def approximate(self) -> bool: ...
+
+    @property
+    def log_ratio(self) -> Floats | None: ...
+
+    def of_units(self, members: list[Positions]) -> Floats:
+        """The joint log likelihood of each set of observations given all others, (draws, sets)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +85,17 @@ class Refitter(Protocol):
     def entry(self, work: Hashable) -> Entry[Any]:
         """The place in the journal of some work, as this refitter would do it."""
 
-    def __call__(self, held_out: Positions, powers: Floats, seed: int) -> Refit: ...
+    def __call__(
+        self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int] = ()
+    ) -> Refit:
+        """`sizes` split the first of `held_out` into units, whose columns sum to their density."""
+
+
+class InOrder(NamedTuple):
+    """What a joint likelihood offers besides: the same, with each term given only the past."""
+
+    terms: Terms
+    refitter: Refitter
 
 
 class Summands(Protocol):
@@ -81,12 +113,18 @@ class Summands(Protocol):
         The place of each of the fit's observations among all terms, end to end.
     block : int
         How many points are best evaluated at a time.
+    normalised : array
+        Which of all terms are priors that integrate to 1.
+    weights : array or None
+        Of the first terms, which are the observations' densities times these.
     """
 
     shapes: list[tuple[int, ...]]
     sizes: list[int]
     order: Positions
     block: int
+    normalised: Mask
+    weights: Floats | None
 
     def terms(self, values: Sequence[Array]) -> list[Floats]: ...
 
@@ -114,7 +152,7 @@ class Density(Protocol):
     def log_posterior(self, points: Floats) -> Floats: ...
 
     def with_one_term(self, position: int) -> Callable[[Floats], tuple[Floats, Floats]]:
-        """A function from points to the log posterior and one observation's term."""
+        """A function from points to the log posterior and one observation's term in it."""
 
     def log_likelihood(self, point: Floats) -> tuple[float, Floats]:
         """The sum of all terms at one point, and its gradient."""
@@ -164,8 +202,10 @@ class Predictor(Protocol):
     def replicate(self, parameters: Draws, count: int, seed: int) -> list[Array]:
         """Each scored variable at the fitted data, (count, ...)."""
 
-    def by_observation(self, parameters: Draws, count: int, seed: int) -> Floats:
-        """The same as (count, obs, values), in the fit's order."""
+    def by_observation(
+        self, parameters: Draws, count: int, seed: int, without: Positions | None = None
+    ) -> Floats:
+        """Each observation given the others but those `without`, (count, obs, values)."""
 
     def log_densities(self, outcomes: Floats, n_draws: int) -> Floats:
         """Σ_i log p(ỹ_i | y) for each of (sets, obs, values), from `n_draws` posterior draws."""

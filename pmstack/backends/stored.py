@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.data import Groups, Observations, generations
+from pmstack.backends.protocols import Given
+from pmstack.data import Diagnosis, Groups, Observations, generations, log_likelihood
 from pmstack.errors import InputError
 from pmstack.psis.matrix import Matrix
-from pmstack.runtime import SAMPLE_DIMS, Floats
+from pmstack.runtime import SAMPLE_DIMS, Floats, Positions
 
 # The mean ESS settles long before this many, and each costs as much as PSIS for 50 points.
 _ESS_PARAMETERS = 32
@@ -26,6 +27,12 @@ class StoredTerms:
     observations: Observations
     groups: Groups
     given_ratio: ArrayLike | None = None
+    given: Given = Given.NOTHING
+    weights: Floats | None = None
+    notes: tuple[Diagnosis, ...] = ()
+
+    def of_units(self, members: list[Positions]) -> Floats:
+        return log_likelihood.sums(self.matrix, self.observations, members)
 
     @cached_property
     def r_eff(self) -> float:

@@ -67,7 +67,7 @@ def _observed_data(fits: Iterable[FitData]) -> xr.Dataset | None:
         return None
     fit = max(holders, key=lambda fit: (alignment.n_labelled(fit.observations), not fit.transform))
     found = (outcomes.find(fit.groups, "observed_data", part) for part in fit.observations.parts)
-    arrays = [array.compute().copy() for array in found if array is not None]
+    arrays = [array.compute().copy() for array in found if array is not None and array.count()]
     if fit.transform is not None:
         arrays = [array.copy(data=fit.transform.inverse(array.values)) for array in arrays]
     return xr.Dataset({array.name: array for array in arrays})

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from pmstack.backends.protocols import Refit, Refitter
+from pmstack.backends.protocols import Given, InOrder, Refit, Refitter
 from pmstack.cv.core import Estimate, Plan, Points, Scheme, Study, jobs, merge, tempering
 from pmstack.data import Diagnosis, Observations, imprecision, log_likelihood
 from pmstack.errors import InputError, require_count
@@ -41,14 +41,17 @@ class LeaveFutureOut(Scheme):
         require_count("horizon", self.horizon, 1)
 
     def plan(self, study: Study) -> Plan:
-        matrix, times, units = study.terms.matrix, study.order, self._units(study)
+        (terms, refitter), times, units = _in_order(study), study.order, self._units(study)
+        matrix, weights = (
+            terms.matrix,
+            np.ones(len(times)) if terms.weights is None else terms.weights,
+        )
         starts = range(self.min_train, len(times) - self.horizon + 1)
         full = matrix.columns(times)
         log_likelihood.require_valid(full, times, study.fit.observations)
         windows = (full[:, start : start + self.horizon].sum(axis=1) for start in starts)
         lpd = float(sum(log_mean_exp(joint) for joint in windows))
 
-        refitter = study.fit.backend.get(Refitter, "this kind of cross-validation")
         draws = digest(full.tobytes())
         seeds, pareto_k = study.seeds.or_from(draws), np.full(len(starts), np.nan)
         entries: list[Entry[Refit]] = []
@@ -58,7 +61,8 @@ class LeaveFutureOut(Scheme):
             for unit, start in enumerate(starts):
                 source = "psis"
                 if refit is not None:
-                    log_ratios, future = log_ratios + future[:, 0], future[:, 1:]
+                    latest = log_likelihood.weighted(future[:, 0], weights[times[start - 1]])
+                    log_ratios, future = log_ratios + latest, future[:, 1:]
                     log_weights, pareto_k[unit] = plain.smooth_one(log_ratios)
                 if refit is None or not pareto_k[unit] <= self._limit(len(future)):
                     entries.append(
@@ -101,6 +105,19 @@ class LeaveFutureOut(Scheme):
                 f"{template.size} observations to predict. Lower them."
             )
         return study.alignment.observations.at(np.arange(self.min_train, last))
+
+
+def _in_order(study: Study) -> InOrder:
+    """Terms that are each given only the past, and their refitter."""
+    study.require_terms("leaving out the future", Given.NOTHING, Given.PAST)
+    backend = study.fit.backend
+    refitter = backend.get(Refitter, "this kind of cross-validation")
+    if not backend.offers(InOrder):
+        return InOrder(study.terms, refitter)
+    if (np.diff(study.order) < 0).any():
+        raise InputError("its joint likelihood is not in the order of time. Sort its data by time.")
+    derived = backend.get(InOrder)
+    return derived if refitter.tempers else derived._replace(refitter=refitter)
 
 
 def _without(

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmstack.backends.protocols import Given
 from pmstack.cv.core import Plan, Scheme, Study
 from pmstack.cv.repairs import importance, integrating, ladder
-from pmstack.data import Observations, valid_blocks
+from pmstack.data import Observations, log_likelihood
 from pmstack.errors import InputError, require_count
 from pmstack.psis.matrix import from_array
 from pmstack.runtime import machine
@@ -44,27 +45,30 @@ class LeaveGroupOut(Scheme):
         require_executor(self.executor)
 
     def plan(self, study: Study) -> Plan:
-        fit, matrix = study.fit, study.terms.matrix
+        study.require_terms("leaving out groups", Given.NOTHING)
+        terms, matrix = study.terms, study.terms.matrix
         codes, distinct = study.codes(self.groups, "groups")
         if len(distinct) < 2:
             raise InputError("groups= puts all observations in one group. It needs two or more.")
-        own_codes = codes[np.argsort(study.order)]
         machine.require_memory(
             8 * matrix.n_draws * len(distinct),
             f"the draws of {len(distinct):,} groups",
             "Use larger groups, or fewer draws.",
         )
-        joint = np.zeros((matrix.n_draws, len(distinct)))
-        for positions, log_p in valid_blocks(matrix, fit.observations):
-            order = np.argsort(own_codes[positions], kind="stable")
-            present, starts = np.unique(own_codes[positions][order], return_index=True)
-            joint[:, present] += np.add.reduceat(log_p[:, order], starts, axis=1)
-
+        members = study.members(codes)
+        joint, removed = terms.of_units(members), None
+        if terms.weights is not None:
+            removed = from_array(
+                log_likelihood.sums(matrix, terms.observations, members, terms.weights)
+            )
         dim = distinct.name or "group"
         units = Observations.of([xr.DataArray(joint[0], {dim: distinct.to_numpy()}, [dim])])
         r_eff = np.full(len(distinct), study.terms.r_eff)
-        first = importance.first_rung(study.terms, from_array(joint), units, r_eff, None)
-        estimate = replace(first.estimate, scheme="logo", members=study.members(codes))
-        wanted = False if self.integrate is None and not self.max_refits else self.integrate
+        first = importance.first_rung(terms, from_array(joint), units, r_eff, None, removed)
+        estimate = replace(first.estimate, scheme="logo", members=members)
+        declined = self.integrate is None and not self.max_refits
+        # Integration takes a group's density for the sum of its terms in the posterior.
+        summed = terms.given is Given.NOTHING and terms.weights is None
+        wanted = self.integrate if summed and not declined else False
         options = integrating.Options(wanted, self.max_integrated, None, self.executor)
         return ladder.climb(study, replace(first, estimate=estimate), options, self.max_refits)

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from pmstack.backends.protocols import Given
 from pmstack.cv.core import Plan, Scheme, Study
 from pmstack.cv.repairs import importance, integrating, ladder
 from pmstack.data import Observations, alignment
@@ -58,6 +59,7 @@ class LOO(Scheme):
             require_count("threads", self.threads, 1)
 
     def plan(self, study: Study) -> Plan:
+        study.require_terms("leave-one-out", Given.NOTHING, Given.OTHERS)
         terms, r_eff = study.terms, self._r_eff(study)
         first = importance.first_rung(
             terms, terms.matrix, study.fit.observations, r_eff, self.threads

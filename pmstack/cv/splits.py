@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Refitter
+from pmstack.backends.protocols import Given, Refitter
 from pmstack.cv.core import Estimate, Job, Plan, Scheme, Study
 from pmstack.data import log_likelihood
 from pmstack.errors import InputError, first_line
@@ -89,6 +89,7 @@ def _checked(train: Array, test: Array, number: int, shared: Positions) -> Split
 
 def plan(study: Study, pairs: Iterable[Split]) -> Plan:
     """A refit for each pair. Only tested points are scored."""
+    study.require_terms("holding out folds", Given.NOTHING)
     fit, matrix, order = study.fit, study.terms.matrix, study.order
     refitter = fit.backend.get(Refitter, "this kind of cross-validation")
     sets = [

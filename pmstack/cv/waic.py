@@ -30,6 +30,7 @@ class WAIC(Scheme):
             variance[positions] = squares.sum(axis=0) / max(len(log_p) - 1, 1)
             ess = len(log_p) * study.terms.r_eff
             mcse_i[positions] = influence.std(axis=0) / np.sqrt(ess)
+        variance *= 1 if study.terms.weights is None else study.terms.weights
         variance[np.isnan(variance)] = np.inf
         variance[lpd_i == -np.inf] = 0
         problems = [

@@ -32,8 +32,15 @@ class Kind(Enum):
     POOR_APPROXIMATION = auto()  # k̂ of its ratio to the posterior
     UNKNOWN_APPROXIMATION = auto()
     WAIC_OF_APPROXIMATION = auto()
+    POTENTIAL = auto()  # those not scored; var_name with them; var_name without
+    WEIGHTED = auto()
+    MINIBATCHES = auto()
     ARVIZ_WARNED = auto()
     WORDED = auto()  # the words, which are all that a saved stack of format 1 has kept
+
+
+# These tell what was done, and are no cause for a warning.
+REMARKS = {Kind.WEIGHTED, Kind.MINIBATCHES}
 
 
 class Diagnosis(NamedTuple):

@@ -22,8 +22,8 @@ def stored_matrix(groups: Groups, var_name: VarName) -> tuple[Matrix, Observatio
     if dataset is None or not dataset.data_vars:
         raise InputError(
             "it has no log_likelihood group. Run pm.compute_log_likelihood(idata, model=model) "
-            "first, or pass pmstack.Fit(idata, model). A likelihood written as a Potential has no "
-            "pointwise terms to leave out: write it as an observed pm.CustomDist."
+            "first, or pass pmstack.Fit(idata, model). For a likelihood that is written as a "
+            "Potential, give its name too, as var_name=."
         )
     names = chosen([str(name) for name in dataset.data_vars], var_name)
     arrays = [_with_sample_dims(dataset[name]) for name in names]
@@ -84,6 +84,27 @@ def lpd_i(matrix: Matrix, units: Observations) -> Floats:
     for positions, log_p in valid_blocks(matrix, units):
         out[positions] = log_mean_exp(log_p)
     return out
+
+
+def sums(
+    matrix: Matrix, layout: Observations, members: list[Positions], weights: Floats | None = None
+) -> Floats:
+    """Over each of some disjoint sets of observations, (draws, sets)."""
+    out, set_of = np.zeros((matrix.n_draws, len(members))), np.zeros(matrix.n_obs, np.intp)
+    set_of[wanted := np.concatenate(members)] = np.repeat(
+        range(len(members)), list(map(len, members))
+    )
+    for positions, log_p in valid_blocks(matrix, layout, np.sort(wanted)):
+        log_p = log_p if weights is None else weighted(log_p, weights[positions])
+        order = np.argsort(set_of[positions], kind="stable")
+        present, starts = np.unique(set_of[positions][order], return_index=True)
+        out[:, present] += np.add.reduceat(log_p[:, order], starts, axis=1)
+    return out
+
+
+def weighted(log_p: Floats, weights: Floats) -> Floats:
+    """A weight of 0 takes away even a term of -inf."""
+    return np.where(weights > 0, log_p, 0) * weights
 
 
 def require_valid(log_p: Floats, positions: Positions, units: Observations) -> None:

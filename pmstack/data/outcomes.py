@@ -134,8 +134,10 @@ def _require_pointwise(observed: xr.DataArray, part: xr.DataArray) -> None:
     if part.size == 1 and observed.size > 1 and not (one_row or selected):
         raise InputError(
             f"the log likelihood of {part.name!r} is one joint term for all {observed.size} "
-            "observed values, as in a marginal GP. Leaving one out needs pointwise terms, one for "
-            "each observation. Write the model with a latent function and independent noise."
+            "observed values, and leaving one out needs pointwise terms. Given the model, pmstack "
+            "derives them for MvNormal, gp.Marginal, MvStudentT, AR and GaussianRandomWalk; no "
+            "other form has them in closed form here. Pass pmstack.Fit(idata, model), or write a "
+            "term for each observation."
         )
     if observed.name == part.name and part.size > observed.size > 1:
         raise InputError(

@@ -28,7 +28,8 @@ class Fit:
         The model that was fitted. With it pmstack refits unreliable points, computes what the
         fit lacks, and predicts on new data. It is never changed.
     var_name : str or list of str, optional
-        Which observed variable to score. A list joins several end to end.
+        Which observed variable, or which Potential of the model, to score. A list joins several end
+        to end.
     transform : str or tuple of functions, optional
         Says that the model describes this function of the outcome: ``"log"``, ``"log1p"``,
         ``"sqrt"``, or your own. The Jacobian is added and predictions are mapped back. Your own
@@ -45,6 +46,10 @@ class Fit:
     log_ratio : array, optional
         For draws from an approximation q: log p(θ | y) − log q(θ) at each draw, up to a constant.
         It is found by itself for ADVI and Laplace fits with their model, and in Stan's files.
+    terms : str, optional
+        What each stored term is conditioned on, besides the parameters: ``"independent"``, the
+        default; ``"sequential"``, on the past; or ``"conditional"``, on all other observations.
+        A ``cv=`` that would be wrong for them is then refused.
     """
 
     data: Any
@@ -56,6 +61,7 @@ class Fit:
     sample_kwargs: Mapping[str, Any] | None = None
     log_evidence: float | None = None
     log_ratio: Any = None
+    terms: str | None = None
 
     def __repr__(self) -> str:
         shown = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmstack import readers
 from pmstack.backends.hook import Hook
-from pmstack.backends.protocols import Backend, Refitter, Terms
+from pmstack.backends.protocols import Backend, Given, Refitter, Terms
 from pmstack.backends.stored import StoredTerms
 from pmstack.data import Alignment, Groups, HeldOut, Observations, transforms
 from pmstack.data.alignment import by_label, require_no_doubt
@@ -98,20 +98,29 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
 
 def _backend(fit: Fit, groups: Groups, var_name: VarName) -> tuple[Backend, list[str]]:
     """Also the observed variables' names. A model adds any observed data that `groups` lack."""
+    given = _given(fit.terms)
     if fit.model is None:
         matrix, layout = stored_matrix(groups, var_name)
-        backend = Backend.of(Terms, StoredTerms(matrix, layout, groups, fit.log_ratio))
+        backend = Backend.of(Terms, StoredTerms(matrix, layout, groups, fit.log_ratio, given))
         names = list(map(str, groups.get("observed_data", ())))
     else:
         from pmstack.backends.pymc.bound import BoundModel  # which loads PyMC
 
         model = BoundModel(fit.model, groups, var_name, fit.sample_kwargs)
-        backend, names = model.backend(fit.log_ratio), model.observed_names
+        backend, names = model.backend(fit.log_ratio, given), model.observed_names
         if not (model.stored and "observed_data" in groups):
             groups["observed_data"] = model.fitted.observed_data()
+        if model.derived:  # PyMC draws a joint variable from its prior
+            groups.pop("posterior_predictive", None)
     if fit.refit is not None:
         backend |= Backend.of(Refitter, Hook(fit.refit, backend.get(Terms).observations))
     return backend, names
+
+
+def _given(terms: object) -> Given:
+    if terms not in (known := [kind.value for kind in Given]) and terms is not None:
+        raise InputError(f"terms={terms!r} is not known. Use one of {known}.")
+    return Given(terms or "independent")
 
 
 def _require_evidence(value: float | None) -> None:
@@ -151,7 +160,8 @@ def _require_same_outcome(mine: Floats, theirs: Floats, other: str, layout: Obse
             f"each of its observations holds {mine.shape[1]} values, but each of {other!r} holds "
             f"{theirs.shape[1]}. Fit every model to the same outcome."
         )
-    wrong = np.flatnonzero(differs(mine, theirs))
+    known = ~(np.isnan(mine).all(axis=1) | np.isnan(theirs).all(axis=1))  # not of a Potential
+    wrong = np.flatnonzero(differs(mine, theirs) & known)
     if not wrong.size:
         return
     remedy = "Fit every model to the same data, or declare a rescaling with Fit(..., transform=)."

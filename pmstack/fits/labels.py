@@ -56,6 +56,8 @@ def in_order_of(layout: Observations, labels: ArrayLike, argument: str) -> Array
         labels = labels.expand_dims(spread)
         return labels.values.ravel()[match(Observations.of([labels]), layout, argument)]
     values = np.asarray(labels)
+    if len(layout.parts) > 1 and all(part.shape == values.shape for part in layout.parts):
+        return np.tile(values.ravel(), len(layout.parts))  # the variables share their rows
     if values.shape not in (template.shape, (layout.size,)):
         raise InputError(
             f"{argument}= has shape {values.shape}, but the observations have shape "

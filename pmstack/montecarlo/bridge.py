@@ -16,22 +16,31 @@ import numpy as np
 
 from pmstack.montecarlo.log_sums import log_sum_exp
 from pmstack.montecarlo.precision import variance_of_sum
-from pmstack.runtime import Floats
+from pmstack.runtime import Floats, Positions
 
 _FLOOR = -1e100
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The held-out log likelihood, (draws, points), under a posterior that has it to `power`."""
+    """The held-out log likelihood, (draws, points), under a posterior that has it to `power`.
+
+    Where the points have weights, L is the sum of `weighted`.
+    """
 
     power: float
     log_likelihood: Floats
+    weighted: Floats | None = None
+
+    def of(self, points: Positions) -> "Sample":
+        weighted = None if self.weighted is None else self.weighted[:, points]
+        return Sample(self.power, self.log_likelihood[:, points], weighted)
 
     @cached_property
     def joint(self) -> Floats:
         # Finite, so that a power of 0 can multiply it.
-        return np.maximum(self.log_likelihood.sum(axis=1), _FLOOR)
+        terms = self.log_likelihood if self.weighted is None else self.weighted
+        return np.maximum(terms.sum(axis=1), _FLOOR)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from pmstack.montecarlo.log_sums import log_sum_exp
 from pmstack.runtime import Floats
 
 LogDensity = Callable[[Floats], Floats]
+_VALLEY = 1e-8
 
 
 class Rule(NamedTuple):
@@ -112,7 +113,7 @@ class Grid:
         with np.errstate(invalid="ignore"):
             shares = np.exp(log_masses - log_value[:, None])
         indices = _indices(self.rule, self.points.shape[-1])
-        imbalance = (1.0 - 2 * (indices.sum(axis=1) % 2)) @ shares
+        imbalance = abs((1 - 2 * (indices.T % 2)) @ shares).sum(axis=1)
         beyond = (abs(indices).max(axis=1) == self.rule.half) / self.rule.step @ shares
         return Integral(log_value, np.nan_to_num(imbalance**2 + beyond, nan=1), shares)
 
@@ -122,7 +123,14 @@ def _indices(rule: Rule, k: int) -> Floats:
 
 
 def share_below(shares: Floats, origin: Floats) -> Floats:
-    """The distribution function at a node of a line, with the Euler–Maclaurin correction."""
+    """The distribution function at a node of a line, with the Euler–Maclaurin correction.
+
+    It is that within the node's own mode, as chains need not visit a mirror image of theirs.
+    """
     offsets = np.arange(shares.shape[1])[:, None] - origin[:, None]
-    weights = (offsets < 0) + (offsets == 0) / 2 - offsets * (abs(offsets) == 1) / 24
-    return np.sum(weights * shares, axis=1)
+    valleys, here = shares < _VALLEY, offsets == 0
+    modes = np.cumsum(valleys, axis=1)
+    apart = modes != np.sum(modes * here, axis=1, keepdims=True)
+    shares = np.where(apart & (here & ~valleys).any(axis=1, keepdims=True), 0, shares)
+    weights = (offsets < 0) + here / 2 - offsets * (abs(offsets) == 1) / 24
+    return np.sum(weights * shares, axis=1) / shares.sum(axis=1)

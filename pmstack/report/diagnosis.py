@@ -10,6 +10,7 @@ from pmstack.cv.core import Estimate, Scheme
 from pmstack.cv.loo import LOO
 from pmstack.cv.waic import WAIC
 from pmstack.data import Kind, alignment
+from pmstack.data.diagnoses import REMARKS
 from pmstack.methods.core import Weighted
 from pmstack.montecarlo import standard_error
 from pmstack.report.score import Score
@@ -36,7 +37,8 @@ def of_stack(record: Weighted, score: Score | None) -> list[Sentence]:
 
 
 def _remarks(record: Weighted, score: Score | None) -> list[str]:
-    sentences = _resumed(record.estimates.values())
+    sentences = [text for pair in record.estimates.items() for text in _what_was_scored(*pair)]
+    sentences += _resumed(record.estimates.values())
     repaired = sum(int(estimate.repaired.sum()) for estimate in record.estimates.values())
     if repaired:
         unit = unit_of(next(iter(record.estimates.values())))
@@ -65,7 +67,7 @@ def _remarks(record: Weighted, score: Score | None) -> list[str]:
 
 
 def of_elpd(estimate: Estimate) -> list[Sentence]:
-    sentences = _resumed([estimate])
+    sentences = _what_was_scored(None, estimate) + _resumed([estimate])
     if _is_crowded(estimate):
         sentences.append(
             f"There are under {_POINTS_PER_PARAMETER} observations for each effective parameter, "
@@ -136,9 +138,9 @@ def concerns(estimates: Mapping[str | None, Estimate]) -> list[Sentence]:
     sentences = []
     remedies: dict[str, None] = {}
     for name, estimate in estimates.items():
-        own = [*_unreliable(estimate), *_impossible(estimate), *map(in_words, estimate.notes)]
-        texts = [t[0].upper() + t[1:] if name is None else f"Model {name!r}: {t}" for t in own]
-        sentences += [Sentence(text, on_one_model=name is not None) for text in texts]
+        notes = [in_words(note) for note in estimate.notes if note.kind not in REMARKS]
+        own = [*_unreliable(estimate), *_impossible(estimate), *notes]
+        sentences += [Sentence(_about(name, text), name is not None) for text in own]
         remedies |= dict.fromkeys(_remedies(estimate))
     general = []
     if any(estimate.units.size == 1 for estimate in estimates.values()):
@@ -153,6 +155,14 @@ def concerns(estimates: Mapping[str | None, Estimate]) -> list[Sentence]:
             "which can favour some of them. Use one way for all."
         )
     return [*sentences, *map(Sentence, [*general, *remedies])]
+
+
+def _about(name: str | None, text: str) -> str:
+    return text[0].upper() + text[1:] if name is None else f"Model {name!r}: {text}"
+
+
+def _what_was_scored(name: str | None, estimate: Estimate) -> list[str]:
+    return [_about(name, in_words(note)) for note in estimate.notes if note.kind in REMARKS]
 
 
 def stack_concerns(record: Weighted) -> list[Sentence]:
@@ -241,7 +251,12 @@ def _remedies(estimate: Estimate) -> list[str]:
             else "To have such points repaired, pass pmstack.Fit(idata, model), or "
             "Fit(..., refit=function) for a fit from elsewhere."
         )
-    if any(tried):
+    if failed:
+        remedies.append(
+            "Where a refit failed, mend the cause that is quoted, and call again. For a PyMC "
+            "model, Fit(..., sample_kwargs={'nuts_sampler': 'pymc'}) tries another sampler."
+        )
+    if any(refitted[position] and position not in failed for position in positions):
         remedies.append(
             "Where a refit fell short, give it more draws or a higher target_accept "
             "(Fit(..., sample_kwargs=) for a PyMC model), or use a likelihood with heavier tails."

@@ -56,6 +56,12 @@ _DIAGNOSES = {
     "so they are taken as they are. Pass Fit(..., log_ratio=), or for ADVI or Laplace the model "
     "and more draws.",
     Kind.WAIC_OF_APPROXIMATION: "WAIC cannot correct for an approximate posterior. Use cv='loo'.",
+    Kind.POTENTIAL: "its Potentials {} are taken as part of the prior. If they hold observations, "
+    "such as censored rows, the weights are wrong without them: pass Fit(..., var_name={}). If "
+    "they are prior, say so with var_name={}.",
+    Kind.WEIGHTED: "its observations are weighted. Each is left out with its weight, and scored "
+    "by its own density, unweighted.",
+    Kind.MINIBATCHES: "it was fitted in minibatches, and is scored on all its data, unscaled.",
     Kind.ARVIZ_WARNED: "ArviZ warned when it computed these densities.",
     Kind.WORDED: "{}",
 }

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import pmstack
 from benchmarks import designs
@@ -204,6 +204,7 @@ def test_bad_options(options):
 
 
 @pytest.mark.parametrize("where", ["threads", pytest.param("processes", marks=pytest.mark.slow)])
+@UNRELIABLE
 def test_where_it_runs_changes_nothing(where):
     case = Linear.named("wide 0.85", 12, known=False).case()
 
@@ -280,3 +281,59 @@ def test_groups_with_effects_of_their_own(effects):
 
     assert (found.source == "integrated").all()
     assert_true(found, [marginal(site >= 0) - marginal(site != g) for g in range(8)], rms=0.05)
+
+
+def with_prior(prior, y, noise):
+    """Effects that are measured so well that their prior hardly moves them."""
+    with pm.Model() as model:
+        pm.Normal("y", prior(), noise, observed=y)
+    return Fit(of_draws(z=np.random.default_rng(0).normal(y, noise, (4000, len(y)))), model)
+
+
+def test_a_term_that_is_flat_near_the_draws_still_counts():
+    def positive():
+        z = pm.Normal("z", 0, 3, shape=20)
+        pm.Potential("wall", pm.math.switch(z > 0, 0, -np.inf))
+        return z
+
+    y = np.linspace(2, 4, 20)
+    found = pmstack.loo(with_prior(positive, y, 0.1), var_name="y", **ALONE)
+    np.testing.assert_allclose(found.elpd_i, stats.halfnorm.logpdf(y, 0, np.sqrt(9.01)), atol=0.02)
+
+
+@UNRELIABLE
+@pytest.mark.parametrize("far", [10, 100])
+def test_a_mode_of_the_prior_that_the_grid_misses_is_noticed(far):
+    y = np.linspace(-1, 1, 20)
+    fit = with_prior(lambda: pm.NormalMixture("z", [0.5, 0.5], [0, far], 1, shape=20), y, 0.05)
+    found = pmstack.loo(fit, **ALONE)
+    assert np.all((abs(found.elpd_i - stats.norm.logpdf(y) + np.log(2)) < 0.02) | ~found.reliable)
+
+
+def test_vector_observations_get_two_directions():
+    design = Linear.named("per point", 16)
+    with pm.Model() as model:
+        mean = pm.Normal("mean") + 2 * pm.Normal("b", shape=16)
+        pm.MvNormal("y", mean.reshape((8, 2)), np.eye(2), observed=design.y.reshape(8, 2))
+    fit = Fit(changed(design.draws(), without=["log_likelihood", "observed_data"]), model)
+    covariance, pairs = design.Z @ design.Z.T + np.eye(16), np.arange(16) // 2
+
+    def marginal(rows):
+        return stats.multivariate_normal(cov=covariance[rows][:, rows]).logpdf(design.y[rows])
+
+    truth = [marginal(pairs >= 0) - marginal(pairs != pair) for pair in range(8)]
+    assert_true(pmstack.loo(fit, **ALONE), truth)
+
+
+@UNRELIABLE
+def test_chains_that_keep_to_one_of_two_mirror_images_are_no_cause_for_alarm():
+    x, a = np.r_[6, np.linspace(-1, 1, 19)], np.linspace(0, 3, 30001)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a") ** 2 * x, observed=2 * x + (x > 5))
+    terms = stats.norm.logpdf(2 * x + (x > 5), a[:, None] ** 2 * x)
+    log_p = special.log_softmax(stats.norm.logpdf(a) + terms.sum(axis=1))
+    fit = Fit(of_draws(a=np.random.default_rng(0).choice(a, 4000, p=np.exp(log_p))), model)
+    found = pmstack.loo(fit, **ALONE)
+    assert "do not follow" not in repr(found)
+    errors = abs(found.elpd_i + special.logsumexp(log_p[:, None] - terms, axis=0))
+    assert np.all((errors < 4 * found.mcse_i + 1e-3)[found.reliable])

@@ -4,21 +4,15 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.transforms import circular
-from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors
 
-from pmstack.backends.pymc import graphs, private
+from pmstack.backends.pymc import graphs, priors
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.pymc.graphs import PerDraw
 from pmstack.backends.pymc.space import Space
 from pmstack.backends.pymc.summands import ModelSummands
 from pmstack.errors import InputError
 from pmstack.runtime import Floats, Positions
-
-_IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
 
 
 class ModelDensity(Space):
@@ -39,22 +33,23 @@ class ModelDensity(Space):
     def summands(self) -> ModelSummands:
         return ModelSummands(self.fitted, self.order)
 
-    @cached_property
-    def _one_term(self) -> tuple[Variable, PerDraw]:
-        position = pytensor.shared(np.int64(0))
-        scored = [self.model[name] for name in self.fitted.names]
-        with graphs.quiet():
-            terms = zip(self.model.logp(scored, sum=False), scored, strict=True)
-            flat = pt.concatenate([graphs.as_tensor(*pair).ravel() for pair in terms])
-            return position, PerDraw(self.values, [self.model.logp(), flat[position]])
-
     def with_one_term(self, position: int) -> Callable[[Floats], tuple[Floats, Floats]]:
-        shared, function = self._one_term
+        summands = self.summands
+        edges = np.cumsum([np.prod(shape, dtype=int) for shape in summands.shapes])[:-1]
 
         def evaluate(points: Floats) -> tuple[Floats, Floats]:
-            shared.set_value(self.order[position])
-            log_posterior, term = function(self.unflatten(points), len(points))
-            return log_posterior, term
+            out = np.empty((2, len(points)))
+            for start in range(0, len(points), summands.block):
+                block = points[start : start + summands.block, None]
+                found = summands.terms(np.split(block, edges, axis=2))
+                terms = np.hstack(
+                    [np.broadcast_to(t[:, 0], (len(block), t.shape[2])) for t in found]
+                )
+                out[:, start : start + len(block)] = (
+                    terms.sum(axis=1),
+                    terms[:, self.order[position]],
+                )
+            return out[0], out[1]
 
         return evaluate
 
@@ -73,20 +68,10 @@ class ModelDensity(Space):
     def require_normalised(self) -> None:
         model, remedy = self.model, "Or pass Fit(..., log_evidence=)."
         for rv in model.free_RVs:
-            own = ancestors([rv], blockers=set(model.basic_RVs) - {rv})
-            if any(v.owner and type(v.owner.op).__name__ in _IMPROPER for v in own):
-                raise InputError(
-                    f"the prior of {rv.name!r} is improper, so it has no marginal likelihood. Give "
-                    "every parameter a proper prior."
-                )
-            transform, default = model.rvs_to_transforms[rv], private.default_transform(rv)
-            if type(transform) not in (type(None), type(default)) or transform is circular:
-                raise InputError(
-                    f"the transform of {rv.name!r} cuts or wraps its prior, which then does not "
-                    f"integrate to 1. Use a prior that has the constraint itself. {remedy}"
-                )
-        if model.potentials:
+            if fault := priors.fault(model, rv):
+                raise InputError(fault)
+        if potentials := [v for v in model.potentials if v.name not in self.fitted.names]:
             raise InputError(
-                f"its Potential {model.potentials[0].name!r} may leave the prior improper. Write "
+                f"its Potential {potentials[0].name!r} may leave the prior improper. Write "
                 f"it as a distribution. {remedy}"
             )

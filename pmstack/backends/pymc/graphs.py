@@ -1,6 +1,7 @@
 """Private copies of a model, and compiled functions of its draws."""
 
 import logging
+import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,9 @@ from pmstack.backends.pymc import private
 from pmstack.errors import InputError, first_line
 from pmstack.runtime import Array, Draws, progress
 
+# PyTensor's rewrites set global flags, and its compiled functions serve one thread at a time.
+building = threading.RLock()
+
 
 @contextmanager
 def quiet() -> Iterator[None]:
@@ -33,6 +37,18 @@ def quiet() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Explain the error of a distribution that has a density and nothing else."""
+    try:
+        yield
+    except NotImplementedError as error:
+        raise InputError(
+            f"its outcome cannot be drawn ({first_line(error)}). Give pm.CustomDist dist= or "
+            "random=. Densities need neither."
+        ) from error
 
 
 def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
@@ -55,6 +71,15 @@ def as_tensor(variable: Variable, like: Variable | None = None) -> TensorVariabl
         return variable
     order = [dim for dim in getattr(like, "dims", variable.dims) if dim in variable.dims]
     return pt.as_tensor(variable.transpose(*order).values)
+
+
+def terms_of(model: pm.Model, variables: Sequence[Variable]) -> list[TensorVariable]:
+    """The model's own terms: pm.logp(rv, value) can leave random variables in the graph."""
+    with quiet():
+        pairs = zip(
+            model.logp(list(variables), sum=False) if variables else [], variables, strict=True
+        )
+        return [pt.as_tensor(as_tensor(*pair)) for pair in pairs]
 
 
 def with_plain_inputs(

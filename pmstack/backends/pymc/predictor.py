@@ -12,16 +12,23 @@ import pytensor
 from pytensor.graph.traversal import ancestors
 
 from pmstack.backends.protocols import Prepared
-from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc import conditionals, graphs
+from pmstack.backends.pymc.conditionals import Conditionals
 from pmstack.backends.pymc.fitted import FittedModel
-from pmstack.backends.pymc.graphs import PerDraw, given_parameters
+from pmstack.backends.pymc.graphs import PerDraw, drawing, given_parameters
 from pmstack.backends.pymc.input_values import NewInputs
+from pmstack.backends.pymc.likelihoods.separate import Likelihood, Potential
 from pmstack.backends.pymc.resized import Resized
 from pmstack.data import NewData, Observations
 from pmstack.data.outcomes import joined
 from pmstack.errors import InputError
 from pmstack.montecarlo import log_mean_exp
 from pmstack.runtime import Array, Draws, Floats, Positions, machine, progress, some_draws
+
+_NO_DRAWS = (
+    "a Potential has densities, but no outcome that could be drawn. Write it as an observed "
+    "variable, such as pm.Censored, or use a method that needs only densities, such as 'stacking'."
+)
 
 
 class ModelPredictor:
@@ -35,26 +42,67 @@ class ModelPredictor:
 
     @property
     def layout(self) -> Observations:
-        return Observations.of(list(self.fitted.observed_data().data_vars.values()))
+        observed = self.fitted.observed_data()
+        return Observations.of([observed[name] for name in self._drawn])
 
     def parameters(self, positions: Positions) -> Draws:
         return some_draws(self.fitted.draws, positions)
 
     @cached_property
+    def _drawn(self) -> dict[str, Likelihood]:
+        pairs = zip(self.fitted.names, self.fitted.likelihoods, strict=True)
+        if drawn := {name: own for name, own in pairs if not isinstance(own, Potential)}:
+            return drawn
+        raise InputError(_NO_DRAWS)
+
+    @cached_property
     def _in_sample(self) -> PerDraw:
-        model = self.fitted.constrained
-        return PerDraw(model.value_vars, given_parameters(model, self.fitted.names))
+        model, separate = (
+            self.fitted.constrained,
+            [n for n in self._drawn if n not in self.fitted.joint],
+        )
+        pairs = zip(separate, given_parameters(model, separate), strict=True)
+        with drawing():
+            return PerDraw(model.value_vars, [self._drawn[name].drawn(rv) for name, rv in pairs])
+
+    def _separate(self, parameters: Draws, count: int, seed: int) -> dict[str, Array]:
+        names = [name for name in self._drawn if name not in self.fitted.joint]
+        with drawing():
+            return dict(
+                zip(names, self._in_sample(parameters, count, seed) if names else [], strict=True)
+            )
 
     def replicate(self, parameters: Draws, count: int, seed: int) -> list[Array]:
-        return self._in_sample(parameters, count, seed)
+        arrays = self._separate(parameters, count, seed)
+        for at, name in enumerate(self.fitted.joint):
+            arrays[name] = Conditionals(self.fitted, name).replicate(parameters, count, seed + at)
+        return [arrays[name] for name in self._drawn]
 
-    def by_observation(self, parameters: Draws, count: int, seed: int) -> Floats:
+    def by_observation(
+        self, parameters: Draws, count: int, seed: int, without: Positions | None = None
+    ) -> Floats:
         remedy = "Store predictive draws in the fit's file, or use method='stacking'."
         machine.require_memory(24 * count * len(self.order), "making its predictive draws", remedy)
-        pairs = zip(self.replicate(parameters, count, seed), self.fitted.templates, strict=True)
-        return joined([array.reshape(count, like.size, -1) for array, like in pairs])[:, self.order]
+        if len(self._drawn) < len(self.fitted.names):
+            raise InputError(_NO_DRAWS)
+        arrays, out = (
+            self._separate(parameters, count, seed),
+            self.order[[] if without is None else without],
+        )
+        each = zip(self.fitted.joint, conditionals.by_variable(self.fitted, [out]), strict=True)
+        for name, (joint, span, (own,)) in each:
+            arrays[name] = joint.draw(parameters, count, seed + span.start, own)
+        rows = [
+            arrays[str(like.name)].reshape(count, like.size, -1) for like in self.fitted.templates
+        ]
+        return joined(rows)[:, self.order]
 
     def log_densities(self, outcomes: Floats, n_draws: int) -> Floats:
+        if any(own.derived for own in self.fitted.likelihoods):
+            raise InputError(
+                "this method needs a plain observed variable, and not a joint, weighted or imputed "
+                "one or a Potential. Use method='stacking'."
+            )
         return _log_densities(self.fitted, outcomes[:, np.argsort(self.order)], n_draws)
 
     def column(self, name: str) -> Array | None:

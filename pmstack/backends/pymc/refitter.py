@@ -1,24 +1,20 @@
 """The `Refitter` of a PyMC model. Each refit is diagnosed."""
 
-import threading
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pmstack.backends.protocols import Refit, Remains
-from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc import conditionals, graphs
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.pymc.samplers import Sampler, Trace
 from pmstack.backends.pymc.settings import MAX_DIVERGENT_SHARE, MAX_R_HAT, Settings
 from pmstack.data import Diagnosis, Kind, generations
-from pmstack.runtime import Entry, Floats, Positions
+from pmstack.runtime import Draws, Entry, Floats, Positions
 
 _KEPT_BYTES = 1 << 24
-
-# Neither PyTensor's compiler nor its compiled functions can be used by two threads at once.
-_one_at_a_time = threading.Lock()
 
 
 class ModelRefitter:
@@ -44,17 +40,19 @@ class ModelRefitter:
     def __reduce__(self) -> tuple[object, ...]:
         return ModelRefitter, (self.fitted.for_refits(), self.order, self.settings)
 
-    def __call__(self, held_out: Positions, powers: Floats, seed: int) -> Refit:
-        with _one_at_a_time:
-            return self._refit(held_out, powers, seed)
+    def __call__(
+        self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int] = ()
+    ) -> Refit:
+        with graphs.building:
+            return self._refit(held_out, powers, seed, sizes)
 
-    def _refit(self, held_out: Positions, powers: Floats, seed: int) -> Refit:
+    def _refit(self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int]) -> Refit:
         own = self.order[held_out]
         if not self.fitted.draws:  # with no parameters there is nothing to learn, or to forget
-            return Refit(self.fitted.log_likelihood({}, 2, own), Remains(held_out, {}))
+            return Refit(self._scores({}, 2, own, sizes), Remains(held_out, {}))
         for settings in dict.fromkeys([self.settings, self.settings.more_careful()]):
             trace = self.sampler.sample(own, powers, settings, seed)
-            log_likelihood = self.fitted.log_likelihood(trace.draws, trace.count, own)
+            log_likelihood = self._scores(trace.draws, trace.count, own, sizes)
             problem = _diagnose(trace, log_likelihood)
             if problem is None:
                 break
@@ -62,6 +60,19 @@ class ModelRefitter:
         thinning = int(np.clip(size // _KEPT_BYTES + 1, 1, max(1, trace.count // 500)))
         kept = {name: values[::thinning].copy() for name, values in trace.draws.items()}
         return Refit(log_likelihood, Remains(held_out, kept), problem)
+
+    def _scores(self, draws: Draws, count: int, own: Positions, sizes: Sequence[int]) -> Floats:
+        """A joint likelihood's unit has its whole density in its first column."""
+        scores = self.fitted.log_likelihood(draws, count, own)
+        columns = np.split(np.arange(len(own)), np.cumsum(sizes or [1] * len(own)))
+        for joint, span, units in conditionals.by_variable(self.fitted, [own[c] for c in columns]):
+            if (inside := (own >= span.start) & (own < span.stop)).any():
+                scores[:, inside] = 0
+                for unit, values in zip(
+                    columns, joint.held_out(draws, count, units).T, strict=True
+                ):
+                    scores[:, unit[inside[unit]][:1]] = values[:, None]
+        return scores
 
 
 def _diagnose(trace: Trace, log_likelihood: Floats) -> Diagnosis | None:

@@ -1,8 +1,9 @@
 """Sample a copy of a model again and again, each term to a power, compiling it once."""
 
+import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pytensor.graph import Variable
 
 from pmstack.backends.pymc import graphs, private
 from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.backends.pymc.likelihoods.separate import Likelihood
 from pmstack.backends.pymc.settings import Settings
 from pmstack.backends.pymc.space import Space
 from pmstack.data import Container
@@ -43,30 +45,36 @@ class MaskedModel(pm.Model):
     The data stay as they are, and with them priors, bases and levels that depend on the data.
     """
 
-    powers: dict[str, Variable]
+    switches: dict[str, tuple[Likelihood, tuple[int, ...], list[Variable]]]
+    new_names: dict[str, str]
 
     @classmethod
     def of(cls, fitted: FittedModel) -> "MaskedModel":
         model = graphs.private_copy(fitted.model)
         model.__class__ = cls
-        model.powers = {
-            name: pytensor.shared(np.ones(like.shape), f"pmstack_power_{at}", shape=like.shape)
-            for at, (name, like) in enumerate(zip(fitted.names, fitted.templates, strict=True))
-        }
-        # Labels are of no use in a refit, and nutpie refuses some kinds.
-        private.drop_labels(model)
+        # Samplers parse names and labels, and refuse some. So none of the user's reaches them.
+        model.new_names, model.switches = private.anonymise(model), {}
+        for own, like in zip(fitted.likelihoods, fitted.templates, strict=True):
+            name, ones = model.new_names[like.name], np.ones(like.shape)
+            shared = [
+                pytensor.shared(
+                    value, f"{name}_switch{at}", shape=like.shape if value is ones else None
+                )
+                for at, value in enumerate(own.switches(ones))
+            ]
+            model.switches[name] = own, like.shape, shared
         return model
 
-    def values_for(self, held_out: Positions, powers: Floats) -> dict[str, Array]:
-        """The shared variables' values, by their names, that give `held_out` these powers."""
-        shared = list(self.powers.values())
-        sizes = [variable.get_value().size for variable in shared]
+    def values_for(self, held_out: Positions, powers: Floats) -> dict[Variable, Array]:
+        """The shared variables' values that give `held_out` these powers."""
+        sizes = [math.prod(shape) for _, shape, _ in self.switches.values()]
         flat = np.ones(sum(sizes))
+        values: dict[Variable, Array] = {}
         flat[held_out] = powers
         pieces = np.split(flat, np.cumsum(sizes)[:-1])
-        return {
-            v.name: piece.reshape(v.type.shape) for v, piece in zip(shared, pieces, strict=True)
-        }
+        for (own, shape, shared), piece in zip(self.switches.values(), pieces, strict=True):
+            values.update(zip(shared, own.switches(piece.reshape(shape)), strict=True))
+        return values
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
         chosen = self.free_RVs + self.observed_RVs + self.potentials if vars is None else vars
@@ -74,9 +82,9 @@ class MaskedModel(pm.Model):
         terms = []
         for variable, own in zip(chosen, super().logp(chosen, jacobian, sum=False), strict=True):
             term = graphs.as_tensor(own, variable)
-            if (power := self.powers.get(variable.name)) is not None:
-                # A switch, because 0 times a term of -inf would be NaN.
-                term = pt.switch(power > 0, power * term, 0)
+            if variable.name in self.switches:
+                likelihood, _, shared = self.switches[variable.name]
+                term = likelihood.tempered(self, variable, term, shared)
             terms.append(term)
         return pt.sum([term.sum() for term in terms]) if sum else terms
 
@@ -89,8 +97,13 @@ class Sampler:
         self.names = [rv.name for rv in self.model.free_RVs]
         # Chains start at draws of the fit, and so in the same modes.
         count = min(_STARTS, fitted.n_draws)
-        self.starts = some_draws(fitted.draws, np.arange(count) * fitted.n_draws // count)
-        self.unconstrained = Space(fitted).unconstrain(self.starts, count)
+        starts = some_draws(fitted.draws, np.arange(count) * fitted.n_draws // count)
+        self.old_names = {self.model.new_names[name]: name for name in starts}
+        self.starts = {name: starts[self.old_names[name]] for name in self.names}
+        values = {
+            self.model.new_names[k]: v for k, v in Space(fitted).unconstrain(starts, count).items()
+        }
+        self.unconstrained = {value.name: values[value.name] for value in self.model.value_vars}
         self.steps: dict[tuple[float, int], CompoundStep | BlockedStep] = {}
         wanted = settings.nuts_sampler != "pymc" and settings.step is None
         self.compiled = self._compile() if wanted and not self.model.discrete_value_vars else None
@@ -99,8 +112,11 @@ class Sampler:
         shared = self.model.values_for(held_out, powers)
         with graphs.quiet():
             if self.compiled is None:
-                return self._by_steps(shared, settings, seed)
-            return self._by_nutpie(self.compiled.with_data(**shared), settings, seed)
+                trace = self._by_steps(shared, settings, seed)
+            else:
+                named = {variable.name: values for variable, values in shared.items()}
+                trace = self._by_nutpie(self.compiled.with_data(**named), settings, seed)
+        return replace(trace, draws={self.old_names[k]: v for k, v in trace.draws.items()})
 
     def _compile(self) -> CompiledPyMCModel | None:
         points = Space.flatten(self.unconstrained)
@@ -123,9 +139,9 @@ class Sampler:
         divergences = int(stats["diverging"].values.sum())
         return Trace(settings.chains, count, draws, divergences, stats["logp"].values.ravel())
 
-    def _by_steps(self, shared: dict[str, Array], settings: Settings, seed: int) -> Trace:
-        for variable in self.model.powers.values():
-            variable.set_value(shared[variable.name])
+    def _by_steps(self, shared: dict[Variable, Array], settings: Settings, seed: int) -> Trace:
+        for variable, values in shared.items():
+            variable.set_value(values)
         step = self._step(settings)
         rng = np.random.default_rng(seed)
         chosen = rng.integers(len(self.starts[self.names[0]]), size=settings.chains)

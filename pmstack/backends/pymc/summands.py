@@ -1,6 +1,5 @@
 """The `Summands` of a PyMC model: every term of its log posterior, for many points at once."""
 
-import threading
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,15 +7,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pmstack.backends.pymc import batched, graphs
+from pmstack.backends.pymc import batched, graphs, priors
 from pmstack.backends.pymc.batched import Batched
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.pymc.space import Space
 from pmstack.runtime import Array, Floats, Positions
 
 _DIFFERENCE = 1e-5
-# PyTensor's rewrites set global flags.
-_building = threading.RLock()
 
 
 class ModelSummands:
@@ -24,19 +21,20 @@ class ModelSummands:
 
     def __init__(self, fitted: FittedModel, order: Positions) -> None:
         self.fitted, self.order, model = fitted, order, fitted.model
-        with _building:
+        with graphs.building:
             space = Space(fitted)
             self.shapes: list[tuple[int, ...]] = [values.shape[1:] for values in space.examples]
-            scored = [model[name] for name in fitted.names]
+            parts = [own.summands(model, v, term) for own, v, term in fitted.each_term(model)]
             others = [v for v in model.basic_RVs + model.potentials if v.name not in fitted.names]
-            with graphs.quiet():
-                pairs = zip(model.logp(scored + others, sum=False), scored + others, strict=True)
-                terms = [pt.as_tensor(graphs.as_tensor(*pair)) for pair in pairs]
+            terms = [part[0] for part in parts] + [term for part in parts for term in part[1:]]
+            terms += graphs.terms_of(model, others)
             self._inputs, terms = graphs.with_plain_inputs(space.values, terms)
             self._graph, self._examples = batched.simplified(terms), space.examples
             self._terms = Batched(self._inputs, self._graph, self._examples)
         self.sizes = [int(np.prod(shape)) for shape in self._terms.shapes]
-        self.block = self._terms.block
+        proper = [v in model.free_RVs and priors.fault(model, v) is None for v in others]
+        self.normalised = np.repeat([False] * (len(terms) - len(others)) + proper, self.sizes)
+        self.block, self.weights = self._terms.block, fitted.weights
 
     def __reduce__(self) -> tuple[object, ...]:
         return ModelSummands, (self.fitted.for_refits(), self.order)
@@ -46,7 +44,7 @@ class ModelSummands:
 
     def slopes(self, values: Sequence[Array], weights: Sequence[Array]) -> Floats:
         lead = np.broadcast_shapes(*(array.shape[:2] for array in (*values, *weights)))
-        with _building:
+        with graphs.building:
             gradient = self._gradient
         if gradient is None:
             return self._by_differences(values, weights, lead)

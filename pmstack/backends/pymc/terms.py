@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import stats
 
-from pmstack.backends.protocols import Density
+from pmstack.backends.protocols import Density, Given
+from pmstack.backends.pymc import conditionals
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.stored import StoredTerms
 from pmstack.psis.matrix import READ_ELEMENTS, Matrix, Region, from_array
@@ -50,9 +51,20 @@ def computed(fitted: FittedModel) -> Matrix:
 
 @dataclass(eq=False)
 class ModelTerms(StoredTerms):
-    """`density` gives the model's, once it is needed."""
+    """`density` and `fitted` give the model's, once they are needed."""
 
     density: Callable[[], Density] = field(kw_only=True)
+    fitted: Callable[[], FittedModel] = field(kw_only=True)
+
+    def of_units(self, members: list[Positions]) -> Floats:
+        if self.given is not Given.OTHERS or not (fitted := self.fitted()).joint:
+            return super().of_units(members)
+        separate = np.ones(self.matrix.n_obs, bool)
+        out = np.zeros((self.matrix.n_draws, len(members)))
+        for joint, span, own in conditionals.by_variable(fitted, members):
+            out += joint.of_groups(fitted.draws, fitted.n_draws, own)
+            separate[span] = False
+        return out + super().of_units([unit[separate[unit]] for unit in members])
 
     def _found_ratio(self) -> Floats | None:
         if (density := self.density()).n_draws == self.matrix.n_draws:

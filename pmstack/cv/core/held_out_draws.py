@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pmstack.backends.protocols import Density, Predictor, Remains, Terms
+from pmstack.backends.protocols import Density, Given, Predictor, Remains, Terms
 from pmstack.cv.core.estimate import BY_PSIS, Estimate
-from pmstack.data import outcomes
+from pmstack.data import log_likelihood, outcomes
 from pmstack.errors import InputError
 from pmstack.fits import FitData
 from pmstack.psis import pareto, plain
@@ -42,6 +42,8 @@ class HeldOutPredictive:
                 "this method needs its held-out predictive draws. Pass the fit itself, with its "
                 "posterior predictive or its model, and use cv='loo' or 'kfold'."
             )
+        if estimate.unused and fit.terms.given is Given.OTHERS:
+            raise InputError("this method needs splits that train on all that they do not test.")
         self.fit, self.matrix, self.estimate, self.seed = fit, fit.terms.matrix, estimate, seed
         self.refit_of = np.full(self.matrix.n_obs, -1)
         for number, remains in enumerate(estimate.refits):
@@ -64,7 +66,9 @@ class HeldOutPredictive:
         if by_psis.any():
             own = positions[by_psis]
             draws[by_psis] = self._in_sample(own).transpose(1, 0, 2)
-            log_ratios = np.ascontiguousarray(-self.matrix.columns(own).T)
+            log_p, counts = self.matrix.columns(own), self.fit.terms.weights
+            log_p = log_p if counts is None else log_likelihood.weighted(log_p, counts[own])
+            log_ratios = np.ascontiguousarray(-log_p.T)
             log_ratio = self.fit.terms.log_ratio
             if log_ratio is not None and not self.estimate.beyond_repair:
                 log_ratios = np.where(log_ratios < np.inf, log_ratios + log_ratio, np.inf)
@@ -131,7 +135,9 @@ class HeldOutPredictive:
             )
         count = min(map(len, remains.parameters.values()), default=self.matrix.n_draws)
         predictor = self.fit.backend.get(Predictor)
-        return predictor.by_observation(remains.parameters, count, seed)[:, remains.held_out]
+        return predictor.by_observation(remains.parameters, count, seed, remains.held_out)[
+            :, remains.held_out
+        ]
 
 
 def replicates(fit: FitData, count: int, rng: np.random.Generator) -> Floats:

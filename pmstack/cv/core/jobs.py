@@ -9,13 +9,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from pmstack.backends.protocols import Refitter
+from pmstack.backends.protocols import Given, Refitter
 from pmstack.cv.core import tempering
 from pmstack.cv.core.estimate import Estimate, Points, merge
 from pmstack.cv.core.tempering import Outcome, Task
-from pmstack.data import Diagnosis, Kind, imprecision
+from pmstack.data import Diagnosis, Kind, imprecision, log_likelihood
 from pmstack.errors import InputError, PmstackError, about_model, first_line
 from pmstack.fits import FitData
+from pmstack.montecarlo.bridge import Sample
 from pmstack.runtime import Entry, Positions, Seeds, digest, executors, machine, progress
 
 Result = TypeVar("Result")
@@ -50,14 +51,27 @@ class Job:
             f"holding out {len(positions) + len(self.also_out):,} observations at once",
             "Use more folds, or fewer draws.",
         )
-        full = tempering.by_unit(terms.matrix.columns(positions), self.members)
+        full, weights, removed = terms.of_units(self.members), terms.weights, None
+        if weights is not None:
+            removed = log_likelihood.sums(terms.matrix, terms.observations, self.members, weights)
         held_out = np.append(positions, self.also_out).astype("<i8").tobytes()
         draws = digest(full.tobytes())
         seeds = seeds.or_from(draws)
         # The bridge needs true posterior draws, none of which gives the data density 0, and a
         # refit that lacks just these units.
         usable = np.isfinite(full).all() and not terms.approximate and not self.also_out.size
-        task = Task(self.members, full if usable else None, seeds.sequence(held_out), self.also_out)
+        usable &= terms.given is Given.NOTHING or len(self.members) == 1
+        sample, weights = (
+            Sample(1.0, full, removed),
+            None if weights is None else weights[positions],
+        )
+        task = Task(
+            self.members,
+            sample if usable else None,
+            seeds.sequence(held_out),
+            self.also_out,
+            weights,
+        )
         return self.refitter.entry((held_out, draws, usable, seeds.entropy)), task
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Refit, Terms
+from pmstack.backends.protocols import Given, InOrder, Refit, Terms
 from pmstack.cv.core import jobs
 from pmstack.cv.core.estimate import Estimate, as_given
 from pmstack.cv.core.jobs import Job
@@ -18,6 +18,13 @@ from pmstack.data import Alignment
 from pmstack.errors import InputError, about_model
 from pmstack.fits import FitData, Fits, labels, line_up
 from pmstack.runtime import Entry, Floats, Positions, Seeds
+
+_MISUSE = {
+    Given.PAST: "later terms still depend on the points that are left out. Use "
+    "cv=pmstack.cv.LeaveFutureOut, or pass the model with its joint likelihood.",
+    Given.OTHERS: "each depends on the other points that are left out with it. Use cv='loo', or "
+    "pass the model with its joint likelihood.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +48,11 @@ class Study:
     def order(self) -> Positions:
         """This fit's position of each observation, in the order that all fits share."""
         return self.alignment.order[self.name]
+
+    def require_terms(self, scheme: str, *usable: Given) -> None:
+        """From a joint likelihood's model, terms of any kind can be derived."""
+        if (given := self.terms.given) not in usable and not self.fit.backend.offers(InOrder):
+            raise InputError(f"{scheme} would be wrong with {given.value} terms: {_MISUSE[given]}")
 
     def codes(self, values: ArrayLike, argument: str) -> tuple[Positions, pd.Index]:
         """A code for each observation, in the shared order, and the distinct labels."""
@@ -100,7 +112,9 @@ def cross_validate(
     if work := {name: (plan.estimate, plan.jobs) for name, plan in plans.items() if plan.jobs}:
         estimates |= jobs.carry_out(work, seeds, scheme.executor)
     for name, plan in plans.items():
-        estimates[name] = _of_outcome(estimates[name], fits[name].log_jacobian)
+        estimate, fit = _of_outcome(estimates[name], fits[name].log_jacobian), fits[name]
+        notes = fit.terms.notes if fit.held_out is None else ()
+        estimates[name] = replace(estimate, notes=(*notes, *estimate.notes))
         for entry in plan.entries:
             entry.forget()
     return estimates

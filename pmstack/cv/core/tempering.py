@@ -7,6 +7,7 @@ import numpy as np
 
 from pmstack.backends.protocols import Refitter, Remains
 from pmstack.data import Diagnosis, Kind
+from pmstack.data.log_likelihood import weighted
 from pmstack.montecarlo import TOLERATED_MCSE, WANTED_MCSE, bridge
 from pmstack.montecarlo.bridge import Bridged, Sample
 from pmstack.psis import pareto, plain
@@ -25,16 +26,19 @@ class Task:
     ----------
     members : list of arrays
         The observations of each unit whose joint density is wanted. All are held out together.
-    full : (draws, units) array or None
+    full : Sample or None
         The units' log likelihood under the full fit, if that can be bridged with.
     also_out : array
         Further observations that are held out, and not scored.
+    weights : array or None
+        Of the members, end to end.
     """
 
     members: list[Positions]
-    full: Floats | None
+    full: Sample | None
     seed: np.random.SeedSequence
     also_out: Positions
+    weights: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ def hold_out(refitter: Refitter, task: Task) -> Outcome:
     refits = _Refits(refitter, task)
     units = np.arange(len(task.members))
     base = refits.sample(units, 0.0)
-    samples = [base] if task.full is None else [base, Sample(1.0, task.full)]
+    samples = [base] if task.full is None else [base, task.full]
     if len(units) == 1:
         found = refits.temper(0, samples)
     else:
@@ -65,7 +69,7 @@ def hold_out(refitter: Refitter, task: Task) -> Outcome:
         # No mixture of a fold's two ends need come near the posterior that has just one unit back.
         for unit in np.argsort(-found.mcse):
             if found.mcse[unit] > TOLERATED_MCSE and refits.can_temper():
-                own = refits.temper(unit, [Sample(0.0, base.log_likelihood[:, [unit]])])
+                own = refits.temper(unit, [base.of(np.array([unit]))])
                 found.log_density[unit], found.mcse[unit] = own.log_density[0], own.mcse[0]
     return Outcome(found.log_density, found.mcse, refits.problem, refits.remains[0])
 
@@ -85,13 +89,18 @@ class _Refits:
         powers = np.repeat(power * np.isin(range(len(members)), units), list(map(len, members)))
         held_out, count = np.concatenate([*members, self.task.also_out]), len(powers)
         refit = self.refitter(
-            held_out, np.pad(powers, (0, len(held_out) - count)), self.seeds.pop()
+            held_out,
+            np.pad(powers, (0, len(held_out) - count)),
+            self.seeds.pop(),
+            list(map(len, members)),
         )
         log_likelihood = refit.log_likelihood[:, :count]
         require_numbers(log_likelihood)
         self.remains = self.remains or [replace(refit.remains, held_out=held_out[:count])]
         self.problem = self.problem or refit.problem
-        return Sample(power, by_unit(log_likelihood, members)[:, units])
+        weights = self.task.weights
+        removed = None if weights is None else by_unit(weighted(log_likelihood, weights), members)
+        return Sample(power, by_unit(log_likelihood, members), removed).of(units)
 
     def can_temper(self) -> bool:
         return self.refitter.tempers and bool(self.seeds) and self.problem is None
@@ -113,7 +122,7 @@ class _Refits:
 
 def _pooled(samples: list[Sample]) -> Bridged:
     found = bridge.estimate(samples)
-    if len(samples) > 1 and len(found.mcse) == 1:
+    if len(samples) > 1 and len(found.mcse) == 1 and samples[0].weighted is None:
         return found
     # The target is not itself among the samples, so its weights may be too heavy-tailed for
     # their variance to mean anything.

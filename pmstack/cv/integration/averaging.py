@@ -18,7 +18,7 @@ _AIMED_MCSE = 0.015
 _QUADRATURE_ERROR = 0.005
 # Of the spread of log q over the draws, measured as p is for a log likelihood. Under the first it
 # is too small to hide a tail. Over the second importance sampling has still too much to do.
-_SLIGHT, _HOPELESS = 0.15, 1.5
+_SLIGHT, _HOPELESS = 0.15, 1.0
 
 
 class Task(NamedTuple):
@@ -49,13 +49,20 @@ class Found:
     influence: Floats
 
 
+class Averaged(NamedTuple):
+    """What was settled, the evidence on the draws, and the units that no grid could resolve."""
+
+    found: list[Found]
+    moments: list[Moments]
+    unresolved: Positions
+
+
 def spread_order(count: int, rng: np.random.Generator) -> Positions:
     """All draws, so that the first of any number lie evenly over the chains."""
     return np.argsort(np.argsort((rng.uniform() + np.arange(count) * (5**0.5 - 1) / 2) % 1))
 
 
-def average(summands: Summands, points: Floats, task: Task) -> tuple[list[Found], list[Moments]]:
-    """What was settled, and the evidence on whether the draws are the posterior's."""
+def average(summands: Summands, points: Floats, task: Task) -> Averaged:
     order = spread_order(len(points), np.random.default_rng(task.seed))
     sweep, found, moments = task.sweep, [], []
     for rule in sweep.rules:
@@ -68,9 +75,9 @@ def average(summands: Summands, points: Floats, task: Task) -> tuple[list[Found]
             part = task._replace(sweep=sweep.only(np.flatnonzero(resolved)))
             found += _extended(summands, points, order, part, rule, own)
         if resolved.all():
-            break
+            return Averaged(found, moments, sweep.units[:0])
         sweep = sweep.only(np.flatnonzero(~resolved))
-    return found, moments
+    return Averaged(found, moments, sweep.units)
 
 
 def _extended(
@@ -83,7 +90,7 @@ def _extended(
         done = summary.sound() & ((summary.mcse <= _AIMED_MCSE) | (count >= task.most) | last)
         done |= task.lenient and last
         if done.any():
-            influence = -summary.weights[:, done].sum(axis=1) + done.sum() / count
+            influence = summary.influence[:, done].sum(axis=1)
             own = summary.elpd[done], summary.mcse[done], np.sort(order[:count]), influence
             found.append(Found(sweep.only(np.flatnonzero(done)), rule, *own))
         hopeful = (summary.spread < _HOPELESS) & (summary.error <= 4 * _QUADRATURE_ERROR)
@@ -96,25 +103,29 @@ def _extended(
 
 
 class _Summary(NamedTuple):
-    """Each (units,), but for the `weights` of the draws, (draws, units), in the chains' order."""
+    """Each (units,), but `weights` and `influence` are (draws, units), in the chains' order."""
 
     elpd: Floats
     mcse: Floats
     spread: Floats
     error: Floats
     weights: Floats
+    influence: Floats
 
     @classmethod
     def of(cls, values: Values, order: Positions) -> "_Summary":
         by_chain = np.argsort(order[: len(values.log_q)])
-        log_q = values.log_q[by_chain]
-        known = np.isfinite(log_q).all(axis=0)
-        log_q = np.where(known, log_q, 0)
-        elpd = -log_mean_exp(-log_q)
-        weights = np.exp(elpd - log_q) / len(log_q)
+        known = np.isfinite(values.log_q + values.log_gain).all(axis=0)
+        log_q, log_gain = (np.where(known, v[by_chain], 0) for v in (values.log_q, values.log_gain))
+        harmonic, gain = -log_mean_exp(-log_q), log_mean_exp(log_gain)
+        weights = np.exp(harmonic - log_q) / len(log_q)
+        influence = np.exp(log_gain - gain) / len(log_q) - weights
         error = np.where(known, np.sum(weights * values.error[by_chain], axis=0), np.inf)
-        mcse = np.sqrt(variance_of_sum(weights) + error**2)
-        return cls(elpd, mcse, log_mean_exp(log_q) - elpd, error, weights)
+        mcse, spread = (
+            np.sqrt(variance_of_sum(influence) + error**2),
+            log_mean_exp(log_q) - harmonic,
+        )
+        return cls(harmonic + gain, mcse, spread, error, weights, influence)
 
     def sound(self) -> Mask:
         """Whether what is left for importance sampling is easy, and not only lucky."""
@@ -122,5 +133,5 @@ class _Summary(NamedTuple):
         if count >= 1000 and (wide := np.flatnonzero(~sound & (self.spread < _HOPELESS))).size:
             log_weights = np.log(self.weights[:, wide].T.clip(1e-300))
             pareto_k = plain.smooth(log_weights, pareto.tail_length(count, np.ones(len(wide))))[1]
-            sound[wide] = pareto_k <= pareto.k_threshold(count) - 0.15
+            sound[wide] = pareto_k <= np.where(self.spread[wide] <= 2 * _SLIGHT, 0.5, 0.35)
         return sound & (self.mcse <= WANTED_MCSE) & (self.error <= 2 * _QUADRATURE_ERROR)

@@ -20,7 +20,7 @@ MOST_DENSE = 2000
 _HESSIAN_DRAWS = 16
 _GRADIENT_DRAWS = 32
 _STEP = 1e-3
-# A group gets further directions until they leave less than this share of its gradients.
+# A unit gets further directions until they leave less than this share of its gradients.
 _NEGLIGIBLE = 0.05
 
 
@@ -46,14 +46,14 @@ class Metric:
         return cls(metric.draws, scales, turn / np.sqrt(abs(curvatures).clip(1 / len(scales))))
 
     def directions(self, summands: Summands, terms: Positions) -> Floats:
-        """(k, parameters) for the unit that has these terms. A single term gets one."""
+        """(k, parameters) for the unit that has these terms."""
         weights = np.zeros(sum(summands.sizes))
         weights[terms] = 1
         slopes = self._slopes(summands, self.draws[:, None], weights)[:, 0]
         whitened = slopes if self.root is None else slopes @ self.root
         _, strengths, leading = np.linalg.svd(whitened, full_matrices=False)
         left = np.cumsum(strengths[::-1] ** 2)[::-1]
-        k = np.sum(left > _NEGLIGIBLE * left[0]) if len(terms) > 1 else 1
+        k = np.sum(left > _NEGLIGIBLE * left[0])
         leading = leading[: k if k in RULES and k < max(RULES) else 1]
         if self.root is not None:
             return leading @ self.root.T * self.scales

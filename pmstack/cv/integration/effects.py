@@ -14,8 +14,8 @@ from pmstack.cv.integration.sweep import Sweep, slices
 from pmstack.montecarlo.quadrature import RULES
 from pmstack.runtime import Floats, Positions
 
-# In posterior standard deviations. A far step finds a dependence that a near one leaves hidden.
-_STEPS = np.array([1.0, -1.0, 6.0, -6.0])
+# In posterior standard deviations. As far as the grids reach: a term may be flat near the draws.
+_STEPS = np.array([1.0, -1.0, 6.0, -6.0, 60.0, -60.0, 2000.0, -2000.0])
 _FEWEST_ROWS = 3
 _MOST_SHARED = 3
 _MOST_ENTRIES = 20_000_000

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pmstack.backends.protocols import Density, Summands
 from pmstack.cv.integration import effects, uniformity
-from pmstack.cv.integration.averaging import Found, Task, average, spread_order
+from pmstack.cv.integration.averaging import Averaged, Found, Task, average, spread_order
 from pmstack.cv.integration.directions import Metric
 from pmstack.cv.integration.sweep import along, slices
 from pmstack.cv.integration.uniformity import Moments
@@ -42,6 +42,7 @@ class Search:
     threads: int | None = None
     executor: object = None
     found: list[Found] = field(default_factory=list, init=False)
+    _barred: list[int] = field(default_factory=list, init=False)
     _moments: list[Moments] = field(default_factory=list, init=False)
 
     @property
@@ -76,10 +77,15 @@ class Search:
                 seed = self.seeds.sequence("effects")
                 task = Task(sweep.only(kept), seed, *_OWN_DRAWS[len(sweep.directions)])
                 with progress.bar("Integrating over effects", 1):
-                    self._take(*average(summands, points, task))
+                    averaged = self._take(average(summands, points, task))
+                # Any other line would cross the same prior, and miss the same part of it unseen.
+                self._barred += np.intersect1d(
+                    averaged.unresolved, sweep.units[sweep.only_prior(summands)]
+                ).tolist()
 
     def along_directions(self, units: Positions, lenient: bool = False) -> None:
         """Each unit has draws of its own, so that their errors do not add up in step."""
+        units = units if lenient else units[~np.isin(units, self._barred)]
         if not units.size:
             return
         summands, points = self.density.summands, self.density.points
@@ -97,11 +103,12 @@ class Search:
                 results[unit] = result()
                 advance(1)
         for unit in sorted(results):
-            self._take(*results[unit])
+            self._take(results[unit])
 
-    def _take(self, found: list[Found], moments: list[Moments]) -> None:
-        self.found += found
-        self._moments += moments
+    def _take(self, averaged: Averaged) -> Averaged:
+        self.found += averaged.found
+        self._moments += averaged.moments
+        return averaged
 
     @cached_property
     def _scales(self) -> Floats:
@@ -117,8 +124,14 @@ class Search:
         return sparse.csr_array((np.ones(len(terms)), terms, starts), shape)
 
 
-def _one(tool: _Tool, task: tuple[int, sparse.csr_array]) -> tuple[list[Found], list[Moments]]:
+def _one(tool: _Tool, task: tuple[int, sparse.csr_array]) -> Averaged:
+    """A single term is first tried along one direction, which is much quicker than two."""
     unit, own = task
-    sweep = along(tool.metric.directions(tool.summands, own.indices), unit, own)
+    directions = tool.metric.directions(tool.summands, own.indices)
     seed = tool.seeds.sequence(own.indices.astype("<i8").tobytes())
-    return average(tool.summands, tool.points, Task(sweep, seed, *_DENSE_DRAWS, tool.lenient))
+    for k in sorted({1 if own.nnz == 1 else len(directions), len(directions)}):
+        lenient = tool.lenient and k == len(directions)
+        attempt = Task(along(directions[:k], unit, own), seed, *_DENSE_DRAWS, lenient)
+        if (averaged := average(tool.summands, tool.points, attempt)).found:
+            break
+    return averaged

@@ -10,17 +10,21 @@ from scipy import sparse, special
 from pmstack.backends.protocols import Summands
 from pmstack.montecarlo import quadrature
 from pmstack.montecarlo.quadrature import Frame, Grid, Integral, Rule
-from pmstack.runtime import Floats, Positions
+from pmstack.runtime import Floats, Mask, Positions
 
 _HELD_ELEMENTS = 1 << 18
 
 
 class Values(NamedTuple):
-    """For each draw and unit: log q; its error; and the draw's normal score along the line."""
+    """For each draw and unit: log q; its error; and the draw's normal score along the line.
+
+    `log_gain` is the log of q with the unit's own density in place of its weighted term, over q.
+    """
 
     log_q: Floats
     error: Floats
     score: Floats
+    log_gain: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,13 @@ class Sweep:
         moved_by = np.searchsorted(present, self.moved_by).clip(max=len(present) - 1)
         return Sweep(self.units[kept], lines, directions, moved_by, self.own[kept], self.rest[kept])
 
+    def only_prior(self, summands: Summands) -> Mask:
+        """The units whose lines move nothing else than their own proper prior."""
+        if self.rest is None:
+            return np.zeros(1, bool)
+        counts = np.diff(self.rest.indptr)
+        return (self.rest @ summands.normalised == counts) & (counts == len(self.directions))
+
     def values(self, summands: Summands, draws: Floats, rule: Rule) -> Values:
         """Each (draws, units)."""
         parts = [self._values(summands, part, rule) for part in self._parts(draws, rule)]
@@ -70,7 +81,7 @@ class Sweep:
         """Quantiles of t under π₋ᵢ at `levels` (draws, count, units), and log q (draws, units)."""
         steps, log_q, done = np.empty((*levels.shape, len(self.directions))), [], 0
         for part in self._parts(draws, rule):
-            grid, full, without = self._integrals(summands, part, rule)
+            grid, full, without, _ = self._integrals(summands, part, rule)
             for at, below in enumerate(np.cumsum(without.shares, axis=1)):
                 nodes = np.sum(levels[done + at][:, None] > below[:-1], axis=1)
                 steps[done + at] = grid.points[at, nodes, self.lines]
@@ -83,26 +94,35 @@ class Sweep:
         return np.array_split(draws, min(len(draws), len(draws) * size // _HELD_ELEMENTS + 1))
 
     def _values(self, summands: Summands, draws: Floats, rule: Rule) -> Values:
-        grid, full, without = self._integrals(summands, draws, rule)
+        grid, full, without, plain = self._integrals(summands, draws, rule)
         score = np.full(full.error.shape, np.nan)
         if len(self.directions) == 1:
             below = quadrature.share_below(full.shares, grid.origin[:, self.lines])
             score = special.ndtri(np.clip(below, 1e-6, 1 - 1e-6))
         with np.errstate(invalid="ignore"):
-            return Values(full.log_value - without.log_value, full.error + without.error, score)
+            error = np.maximum(full.error, plain.error) + without.error
+            # A prior integrates to 1, which shows any mode that the grid has missed.
+            if (alone := self.only_prior(summands)).any():
+                lengths = [np.bincount(self.moved_by, d)[self.lines] for d in self.directions]
+                error += np.where(alone, abs(without.log_value + np.log(lengths).sum(axis=0)), 0)
+            log_gain = plain.log_value - full.log_value
+            return Values(full.log_value - without.log_value, error, score, log_gain)
 
     def _integrals(
         self, summands: Summands, draws: Floats, rule: Rule
-    ) -> tuple[Grid, Integral, Integral]:
-        """The grid of π₋ᵢ, and the integrals of π and of π₋ᵢ."""
+    ) -> tuple[Grid, Integral, Integral, Integral]:
+        """The grid of π₋ᵢ, and the integrals of π, of π₋ᵢ, and of π with the unit unweighted."""
         on_a_line = len(self.directions) == 1
         grid = Grid.of(self._frame(summands, draws, True, 2 if on_a_line else 3), rule)
         own, rest = self._sums(summands, draws, grid.points)
-        full = grid.integral(rest + own + grid.log_volumes[..., self.lines])
+        full = plain = grid.integral(rest + own + grid.log_volumes[..., self.lines])
+        if summands.weights is not None and self.own.nnz:
+            own /= summands.weights[self.own.indices]
+            plain = grid.integral(rest + own + grid.log_volumes[..., self.lines])
         if not on_a_line:  # one grid for both would need too many nodes
             grid = Grid.of(self._frame(summands, draws, False, 5), rule)
             rest = self._sums(summands, draws, grid.points)[1]
-        return grid, full, grid.integral(rest + grid.log_volumes[..., self.lines])
+        return grid, full, grid.integral(rest + grid.log_volumes[..., self.lines]), plain
 
     def _frame(self, summands: Summands, draws: Floats, with_own: bool, steps: int) -> Frame:
         firsts, k = np.unique(self.lines, return_index=True)[1], len(self.directions)

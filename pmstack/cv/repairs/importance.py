@@ -4,6 +4,7 @@ For draws from an approximation q, the ratio is p(θ | y) / (q(θ) p(y_i | θ)),
 Andersen, Jonasson and Vehtari (2019).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,10 +12,11 @@ import numpy as np
 from pmstack.backends.protocols import Terms
 from pmstack.cv.core import Estimate
 from pmstack.data import Diagnosis, Kind, Observations, valid_blocks
+from pmstack.data.log_likelihood import weighted
 from pmstack.montecarlo import log_mean_exp, log_sum_exp, precision
 from pmstack.psis import blocks, pareto, plain
 from pmstack.psis.matrix import Matrix
-from pmstack.runtime import Floats, Mask
+from pmstack.runtime import Floats, Mask, Positions
 
 FEW_DRAWS = 100
 FEW_UNITS = 512
@@ -62,14 +64,33 @@ class FirstRung:
 
 
 def first_rung(
-    terms: Terms, matrix: Matrix, units: Observations, r_eff: Floats, threads: int | None
+    terms: Terms,
+    matrix: Matrix,
+    units: Observations,
+    r_eff: Floats,
+    threads: int | None,
+    removed: Matrix | None = None,
 ) -> FirstRung:
-    """Leave each column of `matrix` out in turn. It holds `terms`, or sums of them."""
+    """Leave each column of `matrix` out in turn. It holds `terms`, or their joint densities.
+
+    With weights, `removed` holds what leaving out each of those takes from the log posterior.
+    """
+
+    def taken(positions: Positions, log_p: Floats) -> Floats:
+        if removed is not None:
+            return removed.columns(positions)
+        return log_p if terms.weights is None else weighted(log_p, terms.weights[positions])
+
     if terms.log_ratio is not None:
         pareto_k = plain.smooth_one(terms.log_ratio)[1]
         if pareto_k <= pareto.k_threshold(matrix.n_draws):
-            return FirstRung(_corrected(matrix, units, terms.log_ratio), matrix)
-    estimate, totals = _by_psis(matrix, units, r_eff, threads)
+            blank = Estimate.blank("loo", units, matrix.n_draws, "psis-corrected")
+            return FirstRung(_with_other_ratios(blank, matrix, terms.log_ratio, taken), matrix)
+    if terms.weights is None:
+        estimate, totals = _by_psis(matrix, units, r_eff, threads)
+    else:
+        blank = replace(Estimate.blank("loo", units, matrix.n_draws, "psis"), r_eff=r_eff)
+        estimate, totals = _with_other_ratios(blank, matrix, np.zeros(matrix.n_draws), taken), None
     if terms.log_ratio is not None:
         estimate = replace(estimate, reliable=np.zeros(units.size, bool), beyond_repair=True)
         return FirstRung(estimate.noting(Kind.POOR_APPROXIMATION, pareto_k), matrix)
@@ -112,20 +133,24 @@ def _with_zero_density(log_p: Floats, r_eff: Floats) -> float:
     return float(rest.elpd_i[0] + np.log(possible.size / log_p.size))
 
 
-def _corrected(matrix: Matrix, units: Observations, log_ratio: Floats) -> Estimate:
-    """`log_ratio` (draws,) is log p − log q. The draws are taken to be independent."""
+def _with_other_ratios(
+    blank: Estimate, matrix: Matrix, log_ratio: Floats, taken: Callable[[Positions, Floats], Floats]
+) -> Estimate:
+    """The log ratios are `log_ratio` (draws,), which is log p − log q, less what is `taken`."""
+    units = blank.units
     elpd_i, pareto_k, mcse_i, lpd_i = np.empty((4, units.size))
     posterior_weights = plain.smooth_one(log_ratio)[0]
     for positions, log_p in valid_blocks(matrix, units):
         # A draw that rules a point out has no posterior density, and so a ratio of 0 / 0.
         with np.errstate(invalid="ignore"):
-            ratios = np.where(log_p == -np.inf, -1e300, log_ratio[:, None] - log_p).T
-        lengths = pareto.tail_length(matrix.n_draws, np.ones(len(positions)))
+            ratios = np.where(
+                log_p == -np.inf, -1e300, log_ratio[:, None] - taken(positions, log_p)
+            ).T
+        lengths = pareto.tail_length(matrix.n_draws, blank.r_eff[positions])
         log_weights, shapes = plain.smooth(ratios, lengths)
         pareto_k[positions] = np.where((log_p == -np.inf).any(axis=0), np.inf, shapes)
         elpd_i[positions], mcse_i[positions] = precision.weighted_mean(log_weights.T, log_p)
         lpd_i[positions] = log_sum_exp(posterior_weights[:, None] + log_p, axis=0)
-    blank = Estimate.blank("loo", units, matrix.n_draws, "psis-corrected")
     return _filled(blank, elpd_i, pareto_k, mcse_i, lpd_i)
 
 

@@ -49,6 +49,8 @@ def repair(
             with_term = density.with_one_term(unit.item())
             moved = _adapt(density.points, with_term)
             draws, log_weights, log_p = _split(density.points, with_term, moved)
+            weights = density.summands.weights
+            log_p /= 1 if weights is None else weights[unit.item()] or 1
             elpd, mcse = precision.weighted_mean(log_weights, log_p, strata=2)
             if moved.pareto_k <= k_threshold and mcse <= tolerated_mcse:
                 picks = rng.choice(len(draws), _KEPT_DRAWS, p=np.exp(log_weights))

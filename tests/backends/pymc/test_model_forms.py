@@ -214,15 +214,14 @@ def test_the_masked_density_is_that_of_the_model_without_the_point(form):
     np.testing.assert_allclose(terms[:, 0], expected, rtol=1e-6)
 
     masked = MaskedModel.of(fitted)
-    for power, values in zip(
-        masked.powers.values(), masked.values_for(held_out, np.zeros(1)).values(), strict=True
-    ):
-        power.set_value(values)
+    for switch, values in masked.values_for(held_out, np.zeros(1)).items():
+        switch.set_value(values)
     masked_logp, rebuilt_logp = masked.compile_logp(), rebuilt.compile_logp()
     for point in points:
         # The held-out point's own latent effect stays in the model, with just its prior.
         own_prior = norm.logpdf(point["z"][0]) if "z" in point else 0
         expected = rebuilt_logp(point | ({"z": point["z"][1:]} if "z" in point else {})) + own_prior
+        point = {masked.new_names[name]: value for name, value in point.items()}
         assert masked_logp(point) == pytest.approx(expected)
 
 

@@ -20,11 +20,20 @@ def test_pymc_transforms__default_transform():
     assert private.default_transform(mean) is None
 
 
-def test_pymc_model__coords_and_named_vars_to_dims():
-    with pm.Model(coords={"site": list("ab")}) as model:
-        pm.Normal("effect", dims="site")
-    private.drop_labels(model)
-    assert (model.coords, dict(model.named_vars_to_dims)) == ({}, {})
+def test_pymc_model__coords__dim_lengths_and_named_vars():
+    with pm.Model("my", coords={"a, b": list("ab")}) as model:
+        pm.Normal("y", pm.HalfNormal("f(x, 2)", dims="a, b"), observed=[1, 2])
+    assert private.anonymise(model)["my::f(x, 2)_log__"] == "v0_log__"
+    assert (list(model.initial_point()), list(model.named_vars)) == (["v0_log__"], ["v0", "v1"])
+    assert not any([model.coords, model.dim_lengths, model.named_vars_to_dims])
+
+
+def test_pymc_model_lists_of_variables():
+    with pm.Model() as model:
+        late = pm.HalfNormal("late", pm.HalfNormal("early"))
+        pm.Deterministic("twice", 2 * late)
+    private.drop_variables(model, [late])
+    assert list(clone_model(model).named_vars) == ["early"]
 
 
 def test_pymc_model_rvs_to_initial_values():

@@ -206,12 +206,21 @@ def test_the_wrong_model_is_refused():
             pmstack.stack({"m": Fit(idata, model)})
 
 
+@pytest.mark.filterwarnings("ignore:Data in y contains")
 def test_forms_without_pointwise_terms_are_refused():
     truth, _, idata = fitted_regression()
     for likelihood, message in [
-        (lambda mean: pm.Potential("y", -((truth.y - mean) ** 2).sum()), "Potential"),
+        (lambda mean: pm.Potential("y", -((truth.y - mean) ** 2).sum()), "name the likelihood"),
         (lambda mean: pm.Normal("y", mean, 1, observed=truth.y, total_size=300), "minibatches"),
-        (lambda mean: pm.MvNormal("y", mean, np.eye(30), observed=truth.y), "one joint term"),
+        (lambda mean: pm.Dirichlet("y", mean**2, observed=np.ones(30) / 30), "one joint term"),
+        (
+            lambda mean: pm.AR("y", mean[0], init_dist=pm.Laplace.dist(0, 1), observed=truth.y),
+            "not normal",
+        ),
+        (
+            lambda mean: pm.MvNormal("y", mean, np.eye(30), observed=np.r_[np.nan, truth.y[1:]]),
+            "inside a joint term",
+        ),
     ]:
         with pm.Model() as model:
             likelihood(truth.X @ pm.Normal("beta", 0, 10, shape=4))

@@ -203,7 +203,7 @@ def _solve_triangular(call: Call) -> Function:
         b = b[..., None] if op.b_ndim == 1 else b
         if fixed is not None:
             out = _product(fixed, b)
-        elif matrix.shape[-1] > 20 and matrix.size > 10 * b.size:
+        elif matrix.shape[-1] > 20 and np.prod(b.shape[:2]) < 4 * np.prod(matrix.shape[:2]):
             raise np.linalg.LinAlgError  # too few uses of each large inverse to pay for it
         else:
             out = _product(np.linalg.inv(triangle(matrix)), b)

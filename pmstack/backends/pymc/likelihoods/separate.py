@@ -1,0 +1,87 @@
+"""Likelihoods that have a term for each observation: plain, in a Potential, or weighted."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.graph import Variable
+from pytensor.graph.replace import clone_replace
+
+from pmstack.backends.protocols import Given
+from pmstack.backends.pymc import graphs
+from pmstack.runtime import Array, Floats
+
+
+class Likelihood:
+    """A plain observed variable. `term` is always the model's own log density of `variable`.
+
+    Attributes
+    ----------
+    given : Given
+        What each of its terms is conditioned on.
+    derived : bool
+        Whether its terms or their labels differ from PyMC's, so that stored ones are of no use.
+    """
+
+    given = Given.NOTHING
+    derived = False
+
+    def scored(self, model: pm.Model, variable: Variable, term: Variable) -> Variable:
+        """Each observation's own log density."""
+        return term
+
+    def summands(self, model: pm.Model, variable: Variable, term: Variable) -> list[Variable]:
+        """What leaving each observation out takes away, and then whatever else makes up `term`."""
+        return [term]
+
+    def switches(self, powers: Floats) -> list[Array]:
+        """The values that make `tempered` give each observation its power."""
+        return [powers]
+
+    def tempered(
+        self, model: pm.Model, variable: Variable, term: Variable, switches: list[Variable]
+    ) -> Variable:
+        (power,), (own, *rest) = switches, self.summands(model, variable, term)
+        # A switch, because 0 times a term of -inf would be NaN.
+        return pt.add(0, *(part.sum() for part in (pt.switch(power > 0, power * own, 0), *rest)))
+
+    def outcome(self, values: Array) -> Array:
+        """The observed values, with one row for each term."""
+        return values
+
+    def drawn(self, random: Variable) -> Variable:
+        """A replicate laid out as `outcome`, from the model's own."""
+        return random
+
+
+class Potential(Likelihood):
+    """It has a density for each observation, but no values and no way to draw them."""
+
+    derived = True
+
+
+class Weighted(Likelihood):
+    """Bambi's `weighted(y, w)`, whose term is w times the density that is scored."""
+
+    derived = True
+
+    def scored(self, model: pm.Model, variable: Variable, term: Variable) -> Variable:
+        op = variable.owner.op
+        inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+        inputs = model.replace_rvs_by_values(variable.owner.inputs)
+        replacements = dict(zip(inner.inputs, inputs, strict=True))
+        plain = clone_replace(inner.outputs[variable.index], replacements)
+        return pm.logp(plain, model.rvs_to_values[variable], warn_rvs=False)
+
+
+def weights_of(weighted: Floats, own: Floats) -> Floats:
+    """From the two kinds of term at some draws, (draws, obs)."""
+    best = np.nan_to_num(abs(own), posinf=0).argmax(axis=0), np.arange(own.shape[1])
+    with graphs.quiet():
+        return np.nan_to_num(weighted[best] / own[best], nan=1).round(10)
+
+
+def unscaled(variable: Variable) -> Variable:
+    """Without the wrapper that `total_size` puts around a random variable."""
+    wrapped = isinstance(variable.owner.op, MinibatchRandomVariable)
+    return variable.owner.inputs[0] if wrapped else variable

@@ -88,6 +88,11 @@ def _evaluated(
             "it models a function of the outcome. Pass the new outcome itself, not transformed, "
             "as observed=."
         )
+    if fit.censors:
+        raise InputError(
+            "it is a censored model of a function of the outcome, and only its uncensored rows "
+            "would need a Jacobian. Model the outcome itself, as with pm.LogNormal."
+        )
     with np.errstate(all="ignore"):
         modelled = [fit.transform.forward(y.astype(float)) for y in outcomes]
         jacobians = [fit.transform.log_jacobian(y.astype(float)) for y in outcomes]

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import xarray as xr
 
 from pmstack.backends.protocols import Predictor
@@ -19,10 +20,22 @@ from pmstack.fits import FitData, Fits
 def posterior_predictive(shares: Shares, size: int | None) -> Container:
     """A container with the mixed draws, the observed data, and each draw's model."""
     observed = _observed_data(shares.fits.values())
+    _require_same_drawn_rows(shares)
     groups = mix(shares, partial(_replicates, shares), _at_fitted_rows(shares.fits, observed), size)
     if observed is not None:
         groups["observed_data"] = observed
     return generations.container(groups)
+
+
+def _require_same_drawn_rows(shares: Shares) -> None:
+    values = ((name, shares.fits[name].observed) for name in shares.in_use)
+    undrawn = {name: int(np.isnan(v).all(axis=1).sum()) for name, v in values if v is not None}
+    if len(set(undrawn.values())) > 1:
+        name = max(undrawn, key=undrawn.__getitem__)
+        raise InputError(
+            f"Model {name!r}: {undrawn[name]} of its rows are in a Potential and cannot be drawn, "
+            "but another model draws them. Write them as an observed variable, such as pm.Censored."
+        )
 
 
 def fitted_mean(shares: Shares) -> xr.DataArray:

@@ -33,6 +33,8 @@ class FitData:
         The outcome, with any transform undone.
     observed_names : sequence of str
         All its observed variables, scored or not.
+    censors : bool
+        Whether it has a transform, and some values may be probabilities that need no Jacobian.
     """
 
     name: str | None
@@ -47,6 +49,7 @@ class FitData:
     observed_names: Sequence[str] = ()
     paths: Sequence[Path] = ()
     saved_fingerprint: Floats | None = None
+    censors: bool = False
 
     @property
     def terms(self) -> Terms:
@@ -77,28 +80,35 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
         content, paths = readers.open_data(fit.data, wanted)
         held_out, groups = (content, {}) if isinstance(content, HeldOut) else (None, dict(content))
         if held_out is None:
-            backend, names = _backend(fit, groups, wanted)
+            backend, names, censored = _backend(fit, groups, wanted)
             layout = backend.get(Terms).observations
         else:
-            backend, names, layout = Backend(), [], Observations.of([held_out.elpd_i])
+            backend, names, censored = Backend(), [], None
+            layout = Observations.of([held_out.elpd_i])
         if not layout.size:
             raise InputError("it has no observations. Check how its data were selected.")
 
         observed, log_jacobian = observed_values(groups, layout), np.zeros(layout.size)
         if transform is not None:
-            if observed is None:
+            if observed is None or np.isnan(observed).all():
                 raise InputError(
                     "transform= needs the observed values for its Jacobian, and this fit has "
                     "none. Pass an InferenceData with an observed_data group."
                 )
             observed, log_jacobian = transform.undo(observed, layout)
+            if censored is not None:  # a probability is the same on either scale
+                log_jacobian[censored] = 0
     data = FitData(name, layout, backend, held_out, observed, log_jacobian, fit.log_evidence)
+    data = replace(data, censors=censored is not None)
     return replace(data, transform=transform, groups=groups, observed_names=names, paths=paths)
 
 
-def _backend(fit: Fit, groups: Groups, var_name: VarName) -> tuple[Backend, list[str]]:
-    """Also the observed variables' names. A model adds any observed data that `groups` lack."""
-    given = _given(fit.terms)
+def _backend(fit: Fit, groups: Groups, var_name: VarName) -> tuple[Backend, list[str], Mask | None]:
+    """Also the observed variables' names, and under a transform which values are censored.
+
+    A model adds any observed data that `groups` lack.
+    """
+    given, censored = _given(fit.terms), None
     if fit.model is None:
         matrix, layout = stored_matrix(groups, var_name)
         backend = Backend.of(Terms, StoredTerms(matrix, layout, groups, fit.log_ratio, given))
@@ -110,11 +120,12 @@ def _backend(fit: Fit, groups: Groups, var_name: VarName) -> tuple[Backend, list
         backend, names = model.backend(fit.log_ratio, given), model.observed_names
         if not (model.stored and "observed_data" in groups):
             groups["observed_data"] = model.fitted.observed_data()
+        censored = None if fit.transform is None else model.censored()
         if model.derived:  # PyMC draws a joint variable from its prior
             groups.pop("posterior_predictive", None)
     if fit.refit is not None:
         backend |= Backend.of(Refitter, Hook(fit.refit, backend.get(Terms).observations))
-    return backend, names
+    return backend, names, censored
 
 
 def _given(terms: object) -> Given:
@@ -137,10 +148,11 @@ def line_up(fits: Fits) -> Alignment:
     observed = {
         name: fit.observed[lined_up.order[name]]
         for name, fit in fits.items()
-        if fit.observed is not None
+        if fit.observed is not None and not np.isnan(fit.observed).all()
     }
-    first = next(iter(observed), "")
-    for name in list(observed)[1:]:
+    # A Potential's rows have no values, so all are held against the fit that lacks the fewest.
+    first = min(observed, key=lambda name: np.isnan(observed[name]).all(axis=1).sum(), default="")
+    for name in (name for name in observed if name != first):
         with about_model(name):
             _require_same_outcome(observed[name], observed[first], first, lined_up.observations)
     require_no_doubt(layouts, lined_up, settled=observed if len(observed) > 1 else ())

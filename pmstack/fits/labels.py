@@ -52,6 +52,10 @@ def in_order_of(layout: Observations, labels: ArrayLike, argument: str) -> Array
         rows = rows_by_index(labels.index, layout, argument)
         labels = labels if rows is None else labels.iloc[rows]
     if isinstance(labels, xr.DataArray) and set(labels.dims) <= set(template.dims):
+        for dim in set(labels.indexes) & set(template.indexes):  # rows may have no observation
+            own, wanted = labels.indexes[dim], template.indexes[dim]
+            if len(own) > len(wanted) and own.is_unique and wanted.isin(own).all():
+                labels = labels.sel({dim: wanted})
         spread = {dim: size for dim, size in template.sizes.items() if dim not in labels.dims}
         labels = labels.expand_dims(spread)
         return labels.values.ravel()[match(Observations.of([labels]), layout, argument)]

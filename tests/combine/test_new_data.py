@@ -145,8 +145,8 @@ def test_old_rows_cannot_hide_in_the_graph():
 
     with pytest.raises(InputError, match=r"pm\.Data"):
         stacked(known(fixed, b=1.0)).predict({"x": X + 1})
-    with pytest.raises(InputError, match=r"x\.mean\(\)"):
-        stacked(known(centred, b=1.0)).predict({"x": [3.0, 4.0]})
+    mean = stacked(known(centred, b=1.0)).predict_mean({"x": [3.0, 4.0]})
+    np.testing.assert_allclose(mean, [2.5, 3.5], atol=0.01)
 
 
 def test_whole_number_inputs_and_indices():

@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmstack.backends.protocols import Prepared
-from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc import graphs, private
 from pmstack.backends.pymc.bambi_draws import FittedBambi
-from pmstack.backends.pymc.input_values import like_old
+from pmstack.backends.pymc.new_rows import bambi_groups, reproduction
+from pmstack.backends.pymc.new_rows.bambi_response import Response
 from pmstack.backends.pymc.predictor import ModelPredictor
 from pmstack.data import Container, NewData, axis_key, generations
 from pmstack.errors import InputError, first_line
@@ -18,17 +21,14 @@ from pmstack.montecarlo import log_sum_exp
 from pmstack.psis.matrix import batches_of_draws
 from pmstack.runtime import SAMPLE_DIMS, Array, Positions
 
-# A group-specific term, such as 1|site, and not its scale, its offset or a transform of those.
-_GROUP_TERM = re.compile(r".+\|.+(?<!_sigma)(?<!_offset)(?<!__)")
-
 
 class BambiPredictor(ModelPredictor):
     fitted: FittedBambi
     takes_frames = True
 
     def column(self, name: str) -> Array | None:
-        """Of its data frame, unless Bambi dropped rows of that."""
-        frame = self.fitted.spec.data
+        """Of the fitted rows of its data frame."""
+        frame = self.response.rows
         if name not in frame or len(frame) != len(self.order):
             return None
         return np.asarray(frame[name])[self.order]
@@ -37,14 +37,50 @@ class BambiPredictor(ModelPredictor):
         return set(self.fitted.spec.data.columns)
 
     def outcome_names(self) -> list[list[str]]:
-        response = self.fitted.spec.formula.main.partition("~")[0]
-        return [[response.partition("[")[0].strip()]]  # y['yes'] is the column y
+        return [[self.response.column]]
 
     def lengths(self, new: NewData) -> dict[Hashable, int]:
         return {axis_key(self.fitted.names, 0, 0): len(self._frame(new))}
 
     def prepare(self, new: NewData) -> Prepared:
-        return _OnFrame(self, self._frame(new), new)
+        frame = self._frame(new)
+        _require_inputs(self.response, frame)
+        if not self._reproduced:
+            raise reproduction.failure(self._suspects())
+        if not any(name in self.fitted.posterior for name in new.redraw):
+            return _OnFrame(self, frame, new)
+        parts = bambi_groups.parts(self.fitted, self.response.rows, frame)
+        labels = np.asarray(new.coords.get("__obs__", frame.index))
+        each = [
+            _OnFrame(self, p.frame, replace(new, coords={"__obs__": labels[p.rows]}), p.fresh)
+            for p in parts
+        ]
+        return _InParts(each, [part.rows for part in parts])
+
+    @cached_property
+    def response(self) -> Response:
+        return Response(self.fitted)
+
+    @cached_property
+    def _reproduced(self) -> bool:
+        n = self.fitted.n_obs
+        return all(self._reproduces(rows) for rows in reproduction.trials(np.arange(n), n))
+
+    def _reproduces(self, rows: Positions) -> bool:
+        at, frame = reproduction.some_draws_of(self.fitted.n_draws), self.response.rows.iloc[rows]
+        expected = self.fitted.log_likelihood(self.parameters(at), len(at), rows)
+        found = _OnFrame(self, frame, NewData({}, frame, {})).terms(None, at, 0)
+        return reproduction.reproduces(found.values[0], expected)
+
+    def _suspects(self) -> list[str]:
+        """Only the columns inside a call can depend on other rows."""
+        text = " ".join(self.fitted.spec.formula.get_all_formulas())
+        calls = " ".join(re.findall(r"[\w.]\(.*?\)|{.*?}", text))
+        return [
+            name
+            for name in sorted(self.response.used())
+            if re.search(rf"\b{re.escape(name)}\b", calls)
+        ]
 
     def _frame(self, new: NewData) -> pd.DataFrame:
         if new.frame is not None:
@@ -58,74 +94,106 @@ class BambiPredictor(ModelPredictor):
             ) from error
 
 
+class _InParts:
+    """`Prepared`, for a frame whose `rows` are shared out among `parts`."""
+
+    def __init__(self, parts: list["_OnFrame"], rows: list[Positions]) -> None:
+        self.parts, self.rows, self.back = parts, rows, np.argsort(np.concatenate(rows))
+
+    @property
+    def templates(self) -> list[xr.DataArray]:
+        return [self._joined([part.templates[0] for part in self.parts])]
+
+    def draw(self, positions: Positions, seed: int) -> list[Array]:
+        each = [part.draw(positions, seed, number)[0] for number, part in enumerate(self.parts)]
+        return [np.concatenate(each, axis=1)[:, self.back]]
+
+    def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
+        if outcomes is not None and outcomes[0].shape[:1] != self.back.shape:
+            raise InputError(f"observed= needs a value for each of the {len(self.back)} rows.")
+        own = (outcomes and [outcomes[0][rows]] for rows in self.rows)
+        return [
+            self._joined(
+                [part.log_density(y, seed)[0] for part, y in zip(self.parts, own, strict=True)]
+            )
+        ]
+
+    def _joined(self, arrays: list[xr.DataArray]) -> xr.DataArray:
+        return xr.concat(arrays, "__obs__").isel(__obs__=self.back)
+
+
 class _OnFrame:
     """`Prepared`, through Bambi's own methods."""
 
-    def __init__(self, predictor: BambiPredictor, frame: pd.DataFrame, new: NewData) -> None:
+    def __init__(
+        self,
+        predictor: BambiPredictor,
+        frame: pd.DataFrame,
+        new: NewData,
+        fresh: dict[str, int] | None = None,
+    ) -> None:
         self.predictor, self.fitted, self.frame = predictor, predictor.fitted, frame
         self.rows = np.asarray(new.coords.get("__obs__", frame.index))
         self.new_groups = any(name in self.fitted.posterior for name in new.redraw)
-        _require_inputs(self.fitted, frame)
-        self.templates = [self._predict(np.array([0]), 0).isel(chain=0, draw=0, drop=True)]
+        self.response, self.fresh = predictor.response, fresh or {}
 
-    def draw(self, positions: Positions, seed: int) -> list[Array]:
-        return [self._predict(positions, seed).values[0]]
+    @cached_property
+    def templates(self) -> list[xr.DataArray]:
+        return [self._predict(np.array([0]), 0).isel(chain=0, draw=0, drop=True)]
+
+    def draw(self, positions: Positions, seed: int, part: int = 0) -> list[Array]:
+        return [self._predict(positions, seed, part).values[0]]
 
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
-        spec, count = self.fitted.spec, self.fitted.n_draws
-        if re.match(r"\s*(censored|truncated|weighted)\(", spec.formula.main):
-            raise InputError(
-                "Bambi's density of new data ignores censoring, truncation and weights. Score the "
-                "draws of predict() instead."
-            )
-        coded = self._coded(outcomes)
-
-        def log_likelihood(fit: Container) -> xr.DataArray:
-            options = {"sample_new_groups": self.new_groups, "random_seed": seed}
-            fit = spec.predict(fit, data=self.frame, inplace=False, **options)
-            return spec.family.log_likelihood(
-                model=spec, posterior=fit.posterior, data=self.frame, **coded
-            )
-
-        totals = []
+        count, totals = self.fitted.n_draws, []
         for positions in batches_of_draws(count, len(self.frame)):
-            terms = self._call(log_likelihood, positions)
+            terms = self.terms(outcomes[0] if outcomes else None, positions, seed)
             totals.append(log_sum_exp(terms.values[0], axis=0))
         total = log_sum_exp(np.array(totals), axis=0) - np.log(count)
         return [terms.isel(chain=0, draw=0, drop=True).copy(data=total)]
 
-    def _coded(self, outcomes: list[Array] | None) -> dict[str, Array]:
-        """The new outcome as the model has it. Bambi would number its levels from the new rows."""
-        ((column,),), spec = self.predictor.outcome_names(), self.fitted.spec
-        if outcomes is None and column not in spec.data:
-            return {}  # a function of columns, which Bambi evaluates
-        if outcomes is None and column not in self.frame:
-            raise InputError(f"the new data lack its outcome, {column!r}. Add that column.")
-        given = self.frame[column] if outcomes is None else outcomes[0]
-        values = pd.Series(given if np.ndim(given) == 1 else [np.nan])
-        modelled = self.fitted.observed(self.fitted.names[0])
-        raw = spec.data[column].dropna() if column in spec.data else modelled
-        if len(raw) == len(modelled) and not np.array_equal(raw, modelled):
-            values = values.astype(object).map(dict(zip(raw, modelled.tolist(), strict=True)))
-        values = pd.to_numeric(values, errors="coerce")
-        if len(values) != len(self.frame) or values.isna().any():
+    def terms(self, outcome: Array | None, positions: Positions, seed: int) -> xr.DataArray:
+        """The log likelihood of the rows under some draws."""
+        response = self.response
+        coded = response.coded(self.frame, outcome)
+        if response.kind == "censored" and (
+            lacking := response.used(response.text) - {*self.frame, response.column}
+        ):
             raise InputError(
-                f"the new {column!r} needs a value for each of the {len(self.frame)} rows: a "
-                "number, or a level that was fitted."
+                f"its density needs to know how each row is censored. Add {sorted(lacking)}."
             )
-        return {"y": like_old(column, values.to_numpy(), modelled)}
+        frame = response.completed(self.frame, coded)
+        spec, given = (
+            response.family(frame),
+            {} if coded is None or response.has_trials else {"y": coded},
+        )
 
-    def _predict(self, positions: Positions, seed: int) -> xr.DataArray:
-        options = {"kind": "response", "sample_new_groups": self.new_groups, "random_seed": seed}
+        def log_likelihood(fit: Container) -> xr.DataArray:
+            options = {"sample_new_groups": self.new_groups, "random_seed": seed}
+            fit = spec.predict(fit, data=frame, inplace=False, **options)
+            return spec.family.log_likelihood(
+                model=spec, posterior=fit.posterior, data=frame, **given
+            )
+
+        return self._call(log_likelihood, positions, seed)
+
+    def _predict(self, positions: Positions, seed: int, part: int = 0) -> xr.DataArray:
+        options = {
+            "kind": "response",
+            "sample_new_groups": self.new_groups,
+            "random_seed": seed + part,
+        }
+        frame = self.response.completed(self.frame, None)
+        spec = self.response.family(frame)
 
         def predict(fit: Container) -> xr.DataArray:
-            fit = self.fitted.spec.predict(fit, data=self.frame, inplace=False, **options)
+            fit = spec.predict(fit, data=frame, inplace=False, **options)
             return fit["posterior_predictive"][self.fitted.names[0]]
 
-        return self._call(predict, positions)
+        return self._call(predict, positions, seed)
 
     def _call(
-        self, function: Callable[[Container], xr.DataArray], positions: Positions
+        self, function: Callable[[Container], xr.DataArray], positions: Positions, seed: int
     ) -> xr.DataArray:
         """Apply `function` to a container with just these posterior draws."""
         posterior = self.fitted.posterior.drop_dims("__obs__", errors="ignore")
@@ -134,12 +202,16 @@ class _OnFrame:
             chain=xr.Variable("sample", chain), draw=xr.Variable("sample", draw)
         )
         picked = picked.rename(sample="draw").assign_coords(draw=np.arange(len(positions)))
+        picked = picked.assign(
+            bambi_groups.from_the_prior(self.fitted, self.fresh, positions, seed)
+        )
         fit = generations.container({"posterior": picked.expand_dims(chain=[0])})
         try:
-            with graphs.quiet():
+            held = private.bambi_summaries_held(self.fitted.spec, self.response.rows)
+            with graphs.building, graphs.quiet(), held:
                 result: xr.DataArray = function(fit)
         except (KeyError, ValueError) as error:
-            terms = [name for name in map(str, posterior) if _GROUP_TERM.fullmatch(name)]
+            terms = bambi_groups.terms_of(self.fitted)
             remedy = f"To allow groups that were not fitted, pass redraw={terms}."
             raise InputError(
                 f"Bambi cannot use the new data ({first_line(error)}). Give each column its fitted "
@@ -151,14 +223,10 @@ class _OnFrame:
         return array.assign_coords(__obs__=self.rows)
 
 
-def _require_inputs(fitted: FittedBambi, frame: pd.DataFrame) -> None:
+def _require_inputs(response: Response, frame: pd.DataFrame) -> None:
     """Bambi can turn a missing value into a prediction of 0."""
-    from formulae import model_description  # which comes with Bambi
-
-    spec = fitted.spec
-    sides = (formula.partition("~")[2] for formula in spec.formula.get_all_formulas())
-    used = set().union(*(model_description(side).var_names for side in sides))
-    for name in sorted(used.intersection(spec.data.columns)):
+    trials = response.used(response.text) - {response.column} if response.has_trials else set()
+    for name in sorted(response.used() | trials):
         if name not in frame:
             raise InputError(f"it also needs the input {name!r} for the new rows. Add that column.")
         if (missing := frame[name].isna()).any():

@@ -13,6 +13,7 @@ from pmstack.backends.pymc import as_fitted, bambi_draws, checks, private, setti
 from pmstack.backends.pymc.bambi_rows import BambiPredictor
 from pmstack.backends.pymc.density import ModelDensity
 from pmstack.backends.pymc.fitted import OTHER_MODEL, FittedModel
+from pmstack.backends.pymc.likelihoods.separate import at_a_bound
 from pmstack.backends.pymc.predictor import ModelPredictor
 from pmstack.backends.pymc.refitter import ModelRefitter
 from pmstack.backends.pymc.settings import SampleKwargs
@@ -20,7 +21,7 @@ from pmstack.backends.pymc.terms import ModelTerms, computed
 from pmstack.data import Diagnosis, Groups, Kind, Observations, alignment, log_likelihood
 from pmstack.data.log_likelihood import chosen
 from pmstack.errors import InputError
-from pmstack.runtime import SAMPLE_DIMS, Positions, VarName, as_names
+from pmstack.runtime import SAMPLE_DIMS, Mask, Positions, VarName, as_names
 
 
 class BoundModel:
@@ -56,7 +57,6 @@ class BoundModel:
             else bambi_draws.FittedBambi(spec, names, posterior)
         )
         self._in_batches = as_fitted.has_minibatches(inner)
-        self._pruned = len(self._fitted.model.free_RVs) < len(inner.free_RVs)
         self.derived = self._in_batches or any(own.derived for own in self._fitted.likelihoods)
         self.stored = not self.derived and set(names) <= set(groups.get("log_likelihood", ()))
         unscored = [potential.name for potential in inner.potentials if var_name is None]
@@ -72,6 +72,10 @@ class BoundModel:
             Predictor: lambda: self._predictor,
         }
         if self.derived and self.fitted.joint:
+            if given is Given.PAST:
+                raise InputError(
+                    "terms= is for stored terms, and its joint likelihood's are derived."
+                )
             given, lazily[InOrder] = Given.OTHERS, lambda: self._in_order(log_ratio)
         return Backend.of(Terms, self._terms(self._fitted, log_ratio, given)) | Backend(lazily)
 
@@ -85,6 +89,15 @@ class BoundModel:
         notes += (Diagnosis(Kind.MINIBATCHES),) * self._in_batches
         known = matrix, layout, self.groups, log_ratio, given, fitted.weights, notes
         return ModelTerms(*known, density=lambda: self._density, fitted=lambda: self.fitted)
+
+    def censored(self) -> Mask | None:
+        """In the fit's order. None if no scored variable can be."""
+        fitted, found = self._fitted, None
+        for name in fitted.names:
+            if (bounded := at_a_bound(fitted.constrained, fitted.constrained[name])) is not None:
+                found = np.zeros(fitted.n_obs, bool) if found is None else found
+                found[fitted.spans[name]] = fitted.evaluator([bounded]).examples[0][0].ravel()
+        return None if found is None else found[self.order]
 
     def _refitter(self, fitted: FittedModel) -> Refitter:
         return ModelRefitter(fitted, self.order, self.settings, self.owner)
@@ -109,7 +122,8 @@ class BoundModel:
             checks.require_same_log_likelihood(self._fitted, self.groups, self.order)
         elif not self._in_batches:  # whose fit has kept just one batch
             checks.require_same_data(self._fitted, self.groups)
-        if not self._pruned:  # or what was dropped may have been in the recorded log posterior
+        # What is not among the draws may still have been in the recorded log posterior.
+        if self._fitted.with_additions is None:
             checks.require_same_prior(self._fitted, self.groups)
         return self._fitted
 

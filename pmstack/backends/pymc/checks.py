@@ -21,7 +21,8 @@ def require_pointwise(fitted: FittedModel) -> None:
         if isinstance(own, Potential) and not like.ndim:
             raise InputError(
                 f"its Potential {like.name!r} is one number, and leaving one out needs a value for "
-                "each observation. Give pm.Potential the terms themselves, without their sum."
+                "each observation. Give pm.Potential the terms themselves, without their sum. "
+                "gp.MarginalApprox has no such terms: use gp.Marginal or gp.HSGP."
             )
     for name in fitted.joint:
         model, variable = fitted.constrained, fitted.constrained[name]

@@ -36,6 +36,8 @@ class FittedModel:
         self, model: pm.Model, names: Sequence[str], posterior: xr.Dataset, in_order: bool = False
     ) -> None:
         self.model = as_fitted.copy(model, set(posterior.data_vars))
+        added = len(model.free_RVs) > len(self.model.free_RVs)
+        self.with_additions = graphs.private_copy(model) if added else None
         self.names = list(names)
         self.likelihoods = [likelihoods.of(self.model, name, in_order) for name in names]
         self.posterior = posterior
@@ -111,15 +113,18 @@ class FittedModel:
         return np.array(graphs.as_tensor(value).eval(mode="FAST_COMPILE"))
 
     def observed_data(self) -> xr.Dataset:
+        return xr.merge(self.outcomes().values(), join="outer", compat="override")
+
+    def outcomes(self) -> dict[str, xr.DataArray]:
         """A Potential has no values, and gets NaN."""
         arrays = {}
         for own, like in zip(self.likelihoods, self.templates, strict=True):
             name = str(like.name)
             if isinstance(own, Potential):
-                arrays[name] = like * np.nan
+                arrays[name] = like.copy(data=np.full(like.shape, np.nan))
             else:
                 arrays[name] = self.labelled(name, own.outcome(self.observed(name)))
-        return xr.Dataset(arrays)
+        return arrays
 
     def data(self, name: str) -> Array:
         return np.array(graphs.as_tensor(self.model[name]).eval(mode="FAST_COMPILE"))

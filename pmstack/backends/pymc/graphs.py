@@ -3,13 +3,13 @@
 import logging
 import threading
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.basic import conditional_logp
 from pymc.model.fgraph import clone_model
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
@@ -82,6 +82,13 @@ def terms_of(model: pm.Model, variables: Sequence[Variable]) -> list[TensorVaria
         return [pt.as_tensor(as_tensor(*pair)) for pair in pairs]
 
 
+def log_density(rv: Variable, value: Variable) -> TensorVariable:
+    """Of a random variable whose parameters hold nothing random, found as a model finds it."""
+    dummy = rv.type()
+    (term,) = conditional_logp({rv: dummy}).values()
+    return as_tensor(clone_replace([term], {dummy: value}, rebuild_strict=False)[0], rv)
+
+
 def with_plain_inputs(
     inputs: Sequence[Variable], outputs: Sequence[Variable]
 ) -> tuple[list[Variable], list[Variable]]:
@@ -136,17 +143,9 @@ class PerDraw:
         return stacked
 
 
-def given_parameters(
-    model: pm.Model, names: Sequence[str], sizes: Mapping[Hashable, list[Variable]] | None = None
-) -> list[Variable]:
+def given_parameters(model: pm.Model, names: Sequence[str]) -> list[Variable]:
     """The named random variables, with all others fixed at their value variables."""
     known = {rv: value for rv, value in model.rvs_to_values.items() if rv.name not in names}
     for rv in (rv for rv in model.basic_RVs if rv.name in names):
-        if sizes is None:
-            known[rv] = graph_replace([rv], known, strict=False)[0]
-            continue
-        # Rebuilt, or an outcome that feeds another would be held to its old static shape.
-        known[rv] = clone_replace([rv], known, rebuild_strict=False)[0]
-        if not hasattr(rv.type, "dims"):  # a variable of pymc.dims follows its inputs by itself
-            known[rv] = change_dist_size(known[rv], sizes[rv.name])
+        known[rv] = graph_replace([rv], known, strict=False)[0]
     return [known[model[name]] for name in names]

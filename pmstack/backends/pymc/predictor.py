@@ -9,16 +9,18 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 import pytensor
-from pytensor.graph.traversal import ancestors
 
 from pmstack.backends.protocols import Prepared
 from pmstack.backends.pymc import conditionals, graphs
 from pmstack.backends.pymc.conditionals import Conditionals
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.pymc.graphs import PerDraw, drawing, given_parameters
-from pmstack.backends.pymc.input_values import NewInputs
 from pmstack.backends.pymc.likelihoods.separate import Likelihood, Potential
-from pmstack.backends.pymc.resized import Resized
+from pmstack.backends.pymc.new_rows import by_conditional
+from pmstack.backends.pymc.new_rows.input_values import NewInputs
+from pmstack.backends.pymc.new_rows.outcomes_of import Outcomes
+from pmstack.backends.pymc.new_rows.rebuilt import Rebuilt, Request
+from pmstack.backends.pymc.new_rows.resized import Resized
 from pmstack.data import NewData, Observations
 from pmstack.data.outcomes import joined
 from pmstack.errors import InputError
@@ -39,10 +41,11 @@ class ModelPredictor:
     def __init__(self, fitted: FittedModel, order: Positions) -> None:
         self.fitted, self.order = fitted, order
         self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
+        self._proven: dict[Request, Rebuilt] = {}
 
     @property
     def layout(self) -> Observations:
-        observed = self.fitted.observed_data()
+        observed = self.fitted.outcomes()
         return Observations.of([observed[name] for name in self._drawn])
 
     def parameters(self, positions: Positions) -> Draws:
@@ -113,22 +116,31 @@ class ModelPredictor:
         return set(self.fitted.model.dim_lengths) | made_up
 
     def input_names(self) -> set[str]:
-        model = self.fitted.model
-        return {variable.name for variable in model.data_vars + model.observed_RVs}
+        names = self._outcomes.inputs
+        return {*names, *(name.removesuffix("_observed") for name in names)}
 
     def outcome_names(self) -> list[list[str]]:
-        model = self.fitted.model
-        values = [[model.rvs_to_values[model[name]]] for name in self.fitted.names]
         return [
-            [name, *(data.name for data in model.data_vars if data in ancestors(value))]
-            for name, value in zip(self.fitted.names, values, strict=True)
+            self._outcomes.outcome_names(n) if n in self._outcomes.observed else []
+            for n in self.fitted.names
         ]
 
     def lengths(self, new: NewData) -> dict[Hashable, int]:
-        return NewInputs(self.fitted, new).lengths()
+        return NewInputs(self._outcomes, new).lengths()
 
     def prepare(self, new: NewData) -> Prepared:
-        return Resized(self.fitted, new)
+        if len(self._outcomes.observed) < len(self.fitted.names):
+            raise InputError(
+                "a Potential has no outcome that new rows could give or get. Write it as an "
+                "observed variable, such as pm.Censored or pm.CustomDist."
+            )
+        if (name := by_conditional.name_for(self.fitted, new)) is not None:
+            return by_conditional.ByConditional(self.fitted, new, name)
+        return Resized(self._outcomes, new, self._proven)
+
+    @cached_property
+    def _outcomes(self) -> Outcomes:
+        return Outcomes(self.fitted)
 
 
 def _log_densities(fitted: FittedModel, outcomes: Floats, n_draws: int) -> Floats:

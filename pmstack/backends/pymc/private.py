@@ -4,9 +4,12 @@ Each function has a test of its own, which names the attribute when a new releas
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 from nutpie.compile_pymc import CompiledPyMCModel
 from pymc.distributions.transforms import _default_transform
@@ -82,3 +85,33 @@ def bambi_centring(spec: "bambi.Model") -> Iterator[tuple[str, list[str], Floats
             terms = [part.intercept_term, *part.common_terms.values()]
             intercept, *slopes = (term.alias or term.name for term in terms)
             yield intercept, slopes, built.design_matrix_without_intercept.mean(axis=0)
+
+
+@contextmanager
+def bambi_summaries_held(spec: "bambi.Model", frame: pd.DataFrame) -> Iterator[None]:
+    """Inside, a call in the formula that sums up its rows, as np.mean(x), is that of `frame`."""
+
+    def summaries(node: Any, env: object) -> Iterator[tuple[Any, object]]:
+        for part in (*getattr(node, "args", ()), *getattr(node, "kwargs", {}).values()):
+            value = part.eval(frame, env) if hasattr(part, "callee") else None
+            if isinstance(value, np.ndarray | np.generic | int | float) and np.shape(value)[:1] != (
+                len(frame),
+            ):
+                yield part, value
+            else:
+                yield from summaries(part, env)
+
+    held: list[tuple[Any, object]] = []
+    for built in spec.backend.distributional_components.values():
+        design = built.component.design
+        terms = [] if design.common is None else list(design.common.terms.values())
+        terms += [] if design.group is None else [term.expr for term in design.group.terms.values()]
+        for call in (part for term in terms for part in getattr(term, "components", ())):
+            held += summaries(call.call, call.env) if hasattr(call, "call") else []
+    try:
+        for part, value in held:
+            part.eval = lambda *_, value=value: value
+        yield
+    finally:
+        for part, _ in held:
+            vars(part).pop("eval", None)

@@ -1,5 +1,6 @@
 """What is said of each kind of likelihood, and what is refused. The gallery has their values."""
 
+import warnings
 from dataclasses import replace
 
 import bambi as bmb
@@ -137,3 +138,43 @@ def test_a_refit_that_raises_is_not_answered_with_more_draws():
     with pytest.warns(ReliabilityWarning, match="mend the cause that is quoted") as caught:
         pmstack.loo(fit)
     assert "more draws" not in str(caught[0].message)
+
+
+def test_censored_rows_get_no_jacobian(interpreted):
+    y = gallery.POSITIVE.clip(max=1.5)
+
+    def fit(distribution, scale, transform=None):
+        def build(a, b, x):
+            pm.Censored("y", distribution.dist(a + b * x), None, scale(1.5), observed=scale(y))
+
+        return replace(replace(FORMS["lognormal"], build=build).fit(), transform=transform)
+
+    fits = [fit(pm.LogNormal, np.asarray), fit(pm.Normal, np.log, "log")]
+    with warnings.catch_warnings(action="ignore"):
+        result = pmstack.stack(fits, cv=pmstack.cv.WAIC())
+    np.testing.assert_allclose(*(one.elpd_i for one in result.elpd.values()), atol=1e-6)
+
+
+def test_a_potential_hides_no_difference_of_outcomes(interpreted):
+    potential = FORMS["potential"].fit()
+    with pytest.raises(InputError, match="observed data differ"):
+        pmstack.stack([potential, FORMS["normal"].fit(), FORMS["lognormal"].fit()])
+    with pytest.raises(InputError, match="needs the observed values"):
+        pmstack.loo(replace(potential, transform="log"))
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+def test_an_imputed_outcome_beside_a_whole_one_is_grouped_and_mixed(interpreted):
+    def build(a, b, x):
+        pm.Normal("m", a, observed=np.where(gallery.SEEN, gallery.Y, np.nan), dims="row")
+        pm.Normal("y", b * x, observed=gallery.Y, dims="row")
+
+    fit = replace(FORMS["normal"], build=build).fit()
+    posterior = groups(fit.data)["posterior"].assign(m_unobserved=(DIMS, np.zeros((4, 1000, 1))))
+    data = xr.Dataset({"side": ("row", gallery.X > 0)}, {"row": list("abcdefgh")})
+    fit = Fit(
+        container({"posterior": posterior, "constant_data": data}), fit.model, var_name=["m", "y"]
+    )
+    result = pmstack.stack([fit], cv=LeaveGroupOut("side", max_refits=0))
+    mixed = result.posterior_predictive(5).posterior_predictive
+    assert (mixed["m_observed"].count(), mixed["y"].count()) == (5 * 7, 5 * 8)

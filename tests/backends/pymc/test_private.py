@@ -73,3 +73,13 @@ def test_xarray_variable__in_memory(tmp_path):
     with xr.open_dataset(tmp_path / "y.nc", engine="h5netcdf") as lazy:
         assert not is_in_memory(lazy["y"].variable)
         assert is_in_memory(lazy["y"].variable.load())
+
+
+def test_formulaes_lazy_calls_args_callee_and_eval():
+    frame = pd.DataFrame({"y": [1.0, 3, 2, 5], "x": [4.0, 5, 6, 9]})
+    model = bmb.Model("y ~ 0 + I(x - np.mean(x))", frame)
+    model.build()
+    design = model.backend.distributional_components["mu"].component.design.common
+    with private.bambi_summaries_held(model, frame):
+        assert design.evaluate_new_data(frame[:1]).design_matrix.item() == -2
+    assert design.evaluate_new_data(frame[:1]).design_matrix.item() == 0

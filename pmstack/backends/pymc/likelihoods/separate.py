@@ -74,6 +74,17 @@ class Weighted(Likelihood):
         return pm.logp(plain, model.rvs_to_values[variable], warn_rvs=False)
 
 
+def at_a_bound(model: pm.Model, variable: Variable) -> Variable | None:
+    """Which values of a censored variable are probabilities, and not densities."""
+    if type(variable.owner.op).__name__ != "CensoredRV":
+        return None
+    y, (lower, upper) = (
+        model.rvs_to_values[variable],
+        model.replace_rvs_by_values(variable.owner.inputs[1:3]),
+    )
+    return pt.eq(y, lower) | pt.eq(y, upper)
+
+
 def weights_of(weighted: Floats, own: Floats) -> Floats:
     """From the two kinds of term at some draws, (draws, obs)."""
     best = np.nan_to_num(abs(own), posinf=0).argmax(axis=0), np.arange(own.shape[1])

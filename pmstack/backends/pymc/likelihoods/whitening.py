@@ -65,14 +65,17 @@ class Dense(Whitened):
         return pt.linalg.solve_triangular(self._root, matrix, lower=True, b_ndim=2)
 
     def noise_terms(self) -> list[Variable]:
-        def summands(v: Variable) -> list[Variable]:
-            op = v.owner and v.owner.op
-            kind = type(getattr(op, "scalar_op", op)).__name__
-            if kind in ("SpecifyShape", "Cast"):
-                return summands(v.owner.inputs[0])
-            return [s for own in v.owner.inputs for s in summands(own)] if kind == "Add" else [v]
+        return summands_of(self._covariance) if self.nu is None else []
 
-        return summands(self._covariance) if self.nu is None else []
+
+def summands_of(variable: Variable) -> list[Variable]:
+    op = variable.owner and variable.owner.op
+    kind = type(getattr(op, "scalar_op", op)).__name__
+    if kind in ("SpecifyShape", "Cast"):
+        return summands_of(variable.owner.inputs[0])
+    if kind != "Add":
+        return [variable]
+    return [summand for own in variable.owner.inputs for summand in summands_of(own)]
 
 
 class Banded(Whitened):

@@ -3,32 +3,32 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.backends.pymc.new_rows.outcomes_of import Outcomes
 from pmstack.data import NewData, axis_key, indexes_of
 from pmstack.errors import InputError
-from pmstack.runtime import Array
+from pmstack.runtime import Array, Positions
 
 NEW_GROUP = (
-    "For a group that was not fitted, give any fitted group's index, and name the groups' effects "
-    "in redraw= to draw them from their prior."
+    "For groups that were not fitted, name the groups' effects in redraw=. Then add the new labels "
+    "to their dim in coords=, or give any fitted group's index to draw all groups anew."
 )
 
 
 class NewInputs:
     """`old` has all the model's data by name, and `values` those that the new data replace."""
 
-    def __init__(self, fitted: FittedModel, new: NewData) -> None:
-        self.fitted, self.coords = fitted, new.coords
-        self.old = {data.name: fitted.data(data.name) for data in fitted.model.data_vars}
-        self.old |= {rv.name: fitted.observed(rv.name) for rv in fitted.model.observed_RVs}
+    def __init__(self, outcomes: Outcomes, new: NewData) -> None:
+        self.fitted, self.coords, self.old = outcomes.fitted, new.coords, outcomes.known
+        self.selection, self.redraw = outcomes.selection, new.redraw
         self.values: dict[str, Array] = {}
         for name in sorted(set(new.inputs) & set(self.old)):
             values = self._laid_out(name, new.inputs[name])
             self.values[name] = like_old(name, values, self.old[name])
-        self._require_fitted_labels()
+        self.groups = self._further_groups()
 
     def _laid_out(self, name: str, given: ArrayLike) -> Array:
         """With the model's order of dims, and of any labels that are not the rows'."""
@@ -50,32 +50,45 @@ class NewInputs:
             values = values.take(found.get_indexer(labels), axis)
         return values
 
-    def _require_fitted_labels(self) -> None:
-        """A parameter's dim keeps its labels, whatever `coords` says."""
+    def _further_groups(self) -> dict[str, Positions]:
+        """For each relabelled dim of the parameters, each label's fitted position, or −1."""
         own = {dim for like in self.fitted.templates for dim in like.dims}
-        named = self.fitted.model.named_vars_to_dims
-        of_parameters = {dim for name in self.fitted.draws for dim in named.get(name, ())}
-        for dim in of_parameters.intersection(self.coords) - own:
-            labels = self.fitted.labels(dim)
-            if labels is not None and list(self.coords[dim]) != list(labels):
+        named, groups = self.fitted.model.named_vars_to_dims, {}
+        for dim in set(self.coords) - own:
+            effects = [name for name in self.fitted.draws if dim in named.get(name, ())]
+            labels, wanted = self.fitted.labels(dim), list(self.coords[dim])
+            if not effects or labels is None or wanted == list(labels):
+                continue
+            if not set(effects) <= set(self.redraw) or len(set(wanted)) < len(wanted):
                 raise InputError(
                     f"coords= relabels {dim!r}, whose parameters were fitted under their own "
-                    f"labels. Leave it out, and index {dim!r} as in the fit. {NEW_GROUP}"
+                    f"labels. Give each label once, and pass redraw={effects}. {NEW_GROUP}"
                 )
+            groups[dim] = labels.get_indexer(pd.Index(wanted, tupleize_cols=False))
+        return groups
 
-    def axes(self, input_name: str) -> dict[int, list[Hashable]]:
-        """Which axes of an input run along which axes of the outcome, by `NewData.lengths` keys."""
-        dims = self.fitted.labelled(input_name, self.old[input_name]).dims
-        named = self.fitted.model.named_vars_to_dims
+    def axes(self, name: str) -> dict[int, list[Hashable]]:
+        """Which of a variable's axes run along which of the outcome's, as `NewData.lengths`."""
+        values = self.old[name] if name in self.old else self.fitted.draws[name][0]
+        dims, named = self.fitted.labelled(name, values).dims, self.fitted.model.named_vars_to_dims
         found: dict[int, list[Hashable]] = {}
         for number, like in enumerate(self.fitted.templates):
-            by_name = input_name in named and like.name in named
+            by_name = name in named and like.name in named
             for axis, (dim, size) in enumerate(like.sizes.items()):
-                keys = [dim, axis_key(self.fitted.names, number, axis)]
+                whole = self.selection.total if self.selection and not axis else None
+                fitting = [
+                    a
+                    for a, n in enumerate(values.shape)
+                    if n == whole or (n == size and not by_name)
+                ]
                 if by_name and dim in dims:
-                    found.setdefault(dims.index(dim), []).extend(keys)
-                elif not by_name and self.old[input_name].shape[axis : axis + 1] == (size,):
-                    found.setdefault(axis, []).extend(keys)
+                    fitting = [dims.index(dim)]
+                elif axis in fitting or like.ndim > 1:
+                    fitting = [axis] * (axis in fitting)
+                for own in fitting[:1]:
+                    found.setdefault(own, []).extend(
+                        [dim, axis_key(self.fitted.names, number, axis)]
+                    )
         return found
 
     def lengths(self) -> dict[Hashable, int]:

@@ -1,0 +1,1 @@
+"""A model at new rows. Before it first predicts, fitted rows take the same path, as a check."""

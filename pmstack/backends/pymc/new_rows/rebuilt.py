@@ -1,0 +1,246 @@
+"""`Rebuilt`: a model's graphs for new rows, made once for each way of asking, and checked."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import ancestors
+
+from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc.graphs import PerDraw
+from pmstack.backends.pymc.new_rows import processes, walking
+from pmstack.backends.pymc.new_rows.outcomes_of import Outcomes
+from pmstack.backends.pymc.new_rows.structure import INDEXING, Structure, kind_of
+from pmstack.runtime import Array
+
+
+class Request(NamedTuple):
+    """What changes: for each name the axes, and the dims. `given` inputs change their values."""
+
+    axes: tuple[tuple[str, tuple[int, ...]], ...]
+    dims: tuple[str, ...]
+    given: tuple[str, ...]
+    redrawn: tuple[str, ...]
+
+
+class Setting(NamedTuple):
+    """Values by an input's name, lengths by a dim's, and shapes by a random variable's."""
+
+    values: Mapping[str, Array]
+    lengths: Mapping[str, int]
+    shapes: Mapping[str, tuple[int, ...]]
+
+
+def anew(name: str) -> str:
+    """The name of a parameter's draws for the new rows."""
+    return f"{name} anew"
+
+
+class Rebuilt:
+    """`noises` are the further inputs of the Gaussian processes: white, with a value a row."""
+
+    def __init__(self, outcomes: Outcomes, request: Request, found: Structure) -> None:
+        self.outcomes, self.request, self.found = outcomes, request, found
+        self.fitted, self.axes = outcomes.fitted, dict(request.axes)
+        model, copy = self.fitted.constrained, graphs.private_copy(self.fitted.constrained)
+        self.noises: list[Variable] = []
+        self._shared, self._lengths = {}, {dim: copy.dim_lengths[dim] for dim in request.dims}
+        self._sizes: dict[str, list[Variable]] = {}
+        self._known = {model.dim_lengths[dim]: length for dim, length in self._lengths.items()}
+        for name, variable in outcomes.inputs.items():
+            if name in self.axes or name in request.given or variable not in model.data_vars:
+                is_data = variable in model.data_vars
+                self._shared[name] = copy[name] if is_data else _shared_like(variable)
+                self._known[variable] = self._shared[name]
+        self._known = {k: _typed_like(k, v) for k, v in self._known.items()}
+        self.parameters = list(model.value_vars)
+        for name in request.redrawn:
+            old = outcomes.parameter(name)
+            shape = [
+                None if a in self.axes.get(name, ()) else n for a, n in enumerate(old.type.shape)
+            ]
+            self._known[old] = old.type.clone(shape=shape)(anew(name))
+            self.parameters.append(self._known[old])
+        for name in self.fitted.draws:
+            if name not in request.redrawn and outcomes.is_process(name, self.axes):
+                mean, root = self._continued(name, outcomes.parameter(name))
+                self._known[outcomes.parameter(name)] = mean + root @ self._noise(name)
+
+    @contextmanager
+    def at(self, setting: Setting) -> Iterator[None]:
+        """The graphs are shared by all calls, so each sets its own data, and holds them."""
+        with graphs.building:
+            for name, shared in self._shared.items():
+                values = setting.values.get(name, self.outcomes.known[name])
+                shared.set_value(np.asarray(values, shared.dtype))
+            for dim, length in self._lengths.items():
+                length.set_value(setting.lengths[dim])
+            for name, shape in setting.shapes.items():
+                for size, length in zip(self._size_of(name, len(shape)), shape, strict=True):
+                    size.set_value(length)
+            yield
+
+    @cached_property
+    def random(self) -> dict[str, Variable]:
+        """The outcomes and the redrawn parameters, each given the values of all the others."""
+        found = {}
+        for name in (*self.request.redrawn, *self.fitted.names):
+            if name in self.fitted.joint:
+                mean, root = self._continued(name, pt.as_tensor(self.outcomes.known[name]))
+                found[name] = pm.MvNormal.dist(mean, chol=root)
+                continue
+            rv = self._new([self.outcomes.random[name]])[0]
+            if name in self.axes and not hasattr(rv.type, "dims"):  # those follow their inputs
+                sizes = list(self._size_of(name, rv.ndim - rv.owner.op.ndim_supp))
+                if name in self.fitted.names and (kept := self.outcomes.selection) and kept.live:
+                    sizes[0] = self.selected.shape[0]
+                rv = change_dist_size(rv, sizes)
+            found[name] = rv
+        return found
+
+    @cached_property
+    def selected(self) -> Variable:
+        """Something at the rows that an input selects."""
+        assert self.outcomes.selection is not None
+        return self._new(self.outcomes.selection.live[:1])[0]
+
+    def drawn(self, names: tuple[str, ...]) -> list[Variable]:
+        """Jointly: each is given the draws of those before it."""
+        known: dict[Variable, Variable] = {}
+        for rv in self.fitted.constrained.basic_RVs:
+            if rv.name in names:
+                known[self._value_of(rv.name)] = walking.rebuilt([self.random[rv.name]], known)[0]
+        return [known[self._value_of(name)] for name in names]
+
+    @cached_property
+    def sampler(self) -> PerDraw:
+        outputs = self.drawn(tuple(self.fitted.names))
+        return PerDraw(self.parameters + self.noises, outputs)
+
+    @cached_property
+    def terms(self) -> list[Variable]:
+        """Each row's own log density, of the values that the outcomes' names are set to."""
+        terms = []
+        for name in self.fitted.names:
+            rv = self.random[name]
+            if name in self.fitted.joint:
+                mean, covariance = rv.owner.inputs[2:]
+                rv = pm.Normal.dist(mean, pt.sqrt(pt.diagonal(covariance)))
+            with graphs.quiet():
+                terms.append(graphs.log_density(rv, self._value_of(name)))
+        return terms
+
+    def prior_moments(self, name: str) -> list[Variable]:
+        """Of a process over the fitted rows and then the new ones."""
+        return self._both(self.outcomes.random[name].owner.inputs[2:])
+
+    @cached_property
+    def observed(self) -> list[Variable]:
+        """The outcomes as the model computes them from its data."""
+        return self._new(list(self.outcomes.observed.values()))
+
+    @cached_property
+    def indices(self) -> list[Variable]:
+        """The arrays by which the new rows pick their parameters."""
+        rows = [self._known[self.outcomes.inputs[n]] for n in self.axes if n in self._shared]
+        picking = (
+            v.owner
+            for v in ancestors(self.random.values())
+            if kind_of(v) in INDEXING - {"Subtensor"}
+        )
+        arrays = (
+            v
+            for node in picking
+            for v in node.inputs[1:]
+            if getattr(v, "dtype", "").startswith("int")
+        )
+        return [v for v in arrays if not set(rows).isdisjoint(ancestors([v]))]
+
+    def needs(self, outputs: list[Variable]) -> list[str]:
+        """The inputs with rows that these follow from, besides the outcomes."""
+        behind = set(ancestors(outputs))
+        others = (
+            name for name in self.axes if name in self._shared and name not in self.fitted.names
+        )
+        return [name for name in others if self._shared[name] in behind]
+
+    def _value_of(self, name: str) -> Variable:
+        inputs = self.outcomes.inputs
+        return self._known[inputs[name] if name in inputs else self.outcomes.parameter(name)]
+
+    def _size_of(self, name: str, ndim: int) -> list[Variable]:
+        sizes = self._sizes.setdefault(name, [])
+        sizes += [pytensor.shared(np.int64(1)) for _ in range(ndim - len(sizes))]
+        return sizes[:ndim]
+
+    def _new(self, outputs: list[Variable]) -> list[Variable]:
+        return walking.rebuilt(outputs, self._known, self._rule)
+
+    def _both(self, outputs: list[Variable]) -> list[Variable]:
+        """At the fitted rows and then the new ones."""
+        model, known = self.fitted.constrained, {}
+        for name in set(self.axes) & set(self._shared):
+            old = pt.as_tensor(self.outcomes.known[name])
+            known[self.outcomes.inputs[name]] = pt.concatenate(
+                [old, self._shared[name]], self.axes[name][0]
+            )
+        for dim, length in self._lengths.items():
+            known[model.dim_lengths[dim]] = model.dim_lengths[dim] + length
+        return walking.rebuilt(outputs, known, self._rule)
+
+    def _rule(self, node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+        if node in self.found.summaries:
+            return self._as_fitted(node.outputs)
+        if node in self.found.skipped:
+            return inputs[:1]
+        if node in self.found.processes:
+            shift, root = processes.given_noise(
+                self._both(node.inputs[:1])[0], node.inputs[1].ravel()
+            )
+            values = shift + root @ self._noise(node)
+            return [values if node.outputs[0].ndim == 1 else values[:, None]]
+        if counts := self.found.counts.get(node):
+            held = self._as_fitted(node.inputs)
+            inputs = [held[at] if at in counts else v for at, v in enumerate(inputs)]
+            return list(node.op.make_node(*inputs).outputs)
+        return None
+
+    def _as_fitted(self, outputs: list[Variable]) -> list[Variable]:
+        inputs, values = self.outcomes.inputs, self.outcomes.known
+        bare = self.fitted.constrained.observed_RVs
+        known = {inputs[v.name]: _typed_like(v, pt.as_tensor(values[v.name])) for v in bare}
+        return walking.rebuilt(outputs, known)
+
+    def _continued(self, name: str, values: Variable) -> tuple[Variable, Variable]:
+        mean, covariance = self.prior_moments(name)
+        return processes.given_values(mean, covariance, values)
+
+    def _noise(self, owner: object) -> Variable:
+        if owner not in self._noise_of:
+            self._noise_of[owner] = pt.vector(f"white noise {len(self.noises)}")
+            self.noises.append(self._noise_of[owner])
+        return self._noise_of[owner]
+
+    @cached_property
+    def _noise_of(self) -> dict[object, Variable]:
+        return {}
+
+
+def _shared_like(variable: Variable) -> Variable:
+    return pytensor.shared(np.zeros((1,) * variable.ndim, variable.dtype), variable.name)
+
+
+def _typed_like(variable: Variable, tensor: Variable) -> Variable:
+    """With the dims of a variable of `pymc.dims`."""
+    if hasattr(variable.type, "dims") and not hasattr(tensor.type, "dims"):
+        from pytensor.xtensor import as_xtensor
+
+        return as_xtensor(tensor, dims=variable.type.dims)
+    return tensor

@@ -40,7 +40,7 @@ def name_for(fitted: FittedModel, new: NewData) -> str | None:
 
 
 class ByConditional:
-    """`Prepared`. The conditional takes the place of a latent function, or of a marginal outcome."""
+    """`Prepared`. The conditional stands for a latent function, or for a marginal outcome."""
 
     def __init__(self, fitted: FittedModel, new: NewData, name: str) -> None:
         self.fitted, self.new, (self.name,) = fitted, new, fitted.names

@@ -9,9 +9,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from pmstack.backends.pymc import graphs
 from pmstack.backends.pymc.graphs import PerDraw
@@ -101,7 +103,7 @@ class Rebuilt:
                 sizes = list(self._size_of(name, rv.ndim - rv.owner.op.ndim_supp))
                 if name in self.fitted.names and (kept := self.outcomes.selection) and kept.live:
                     sizes[0] = self.selected.shape[0]
-                rv = change_dist_size(rv, sizes)
+                rv = _resized(rv, sizes)
             found[name] = rv
         return found
 
@@ -231,6 +233,16 @@ class Rebuilt:
     @cached_property
     def _noise_of(self) -> dict[object, Variable]:
         return {}
+
+
+def _resized(rv: Variable, sizes: list[Variable]) -> Variable:
+    """PyMC resizes a `CustomDist(dist=)` with the parameters that it was first given."""
+    new = change_dist_size(rv, sizes)
+    if not isinstance(rv.owner.op, CustomSymbolicDistRV):
+        return new
+    size, *rest = zip(new.owner.inputs, rv.owner.inputs, strict=True)
+    inputs = (fresh if isinstance(own.type, RandomType) else own for fresh, own in rest)
+    return new.owner.op(size[0], *inputs)
 
 
 def _shared_like(variable: Variable) -> Variable:

@@ -32,7 +32,7 @@ def stack_chains(
     """
     whole = as_fit(fit)
     with about_model(None):
-        groups, _ = readers.open_data(whole.data, whole.var_name or var_name)
+        groups = readers.open_data(whole.data, whole.var_name or var_name).content
     groups = {} if isinstance(groups, HeldOut) else groups
     holders = (groups.get(name) for name in ("log_likelihood", "posterior"))
     chains = next((g.get_index("chain") for g in holders if g and "chain" in g.dims), None)

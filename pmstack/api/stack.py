@@ -15,7 +15,7 @@ from pmstack.cv.kfold import KFold
 from pmstack.cv.loo import LOO
 from pmstack.cv.splits import Splits, Splitter
 from pmstack.cv.waic import WAIC
-from pmstack.data import alignment
+from pmstack.data import alignment, limits
 from pmstack.errors import InputError, unknown, warn
 from pmstack.fits import Fit, named_fits
 from pmstack.methods.core import Method, Weighted
@@ -35,6 +35,7 @@ def stack(
     var_name: VarName = None,
     random_seed: Seed = None,
     progressbar: bool = True,
+    shared_rows: bool = False,
 ) -> Stack:
     """Weight several models by how well their mixture predicts held-out data.
 
@@ -56,6 +57,8 @@ def stack(
         For refits, folds, bootstraps and mixing.
     progressbar : bool
         Show the progress of long work in a terminal or notebook.
+    shared_rows : bool
+        Score only the rows that no model masks with a log likelihood of exactly 0.
 
     Raises
     ------
@@ -67,18 +70,29 @@ def stack(
     ReliabilityWarning
         Once, with all that should not be trusted.
     """
-    chosen, scheme, seeds = resolve_method(method), _resolve_scheme(cv), Seeds.of(random_seed)
     with progress.showing(progressbar):
-        read, finished = open_all(named_fits(fits), var_name)
-        estimates = cross_validate(scheme, read, seeds, finished)
-        units = alignment.by_label({name: one.units for name, one in estimates.items()})
-        name = next((name for name, known in _named().items() if known == chosen), repr(chosen))
-        record = Weighted.by(Record.of(read, estimates, units, seeds), chosen, name)
+        record, concerns = weighted(fits, method, cv, var_name, random_seed, shared_rows)
+    warn(concerns)
+    return Stack(record, progressbar)
+
+
+def weighted(
+    fits: object, method: str | Method, cv: CV, var_name: VarName, seed: Seed, shared_rows: bool
+) -> tuple[Weighted, list[str]]:
+    """The work of `stack`, and what it would warn of."""
+    chosen, scheme, seeds = resolve_method(method), _resolve_scheme(cv), Seeds.of(seed)
+    name = next((name for name, known in _named().items() if known == chosen), repr(chosen))
+    given = named_fits(fits, var_name)
+    if chosen._squared:
+        limits.require_few_models(len(given), name)
+    read, finished = open_all(given, var_name)
+    estimates = cross_validate(scheme, read, seeds, finished, shared_rows)
+    units = alignment.by_label({name: one.units for name, one in estimates.items()})
+    record = Weighted.by(Record.of(read, estimates, units, seeds), chosen, name)
     concerns = [sentence.text for sentence in diagnosis.stack_concerns(record)]
     if all(name in finished or fit.held_out is not None for name, fit in read.items()):
         concerns += diagnosis.unused(scheme, estimates.values())
-    warn(concerns)
-    return Stack(record, progressbar)
+    return record, concerns
 
 
 @cache

@@ -8,15 +8,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmstack.backends.protocols import Given
-from pmstack.data import Diagnosis, Groups, Observations, generations, log_likelihood
+from pmstack.data import (
+    Diagnosis,
+    Groups,
+    Observations,
+    approximations,
+    generations,
+    log_likelihood,
+)
 from pmstack.errors import InputError
 from pmstack.psis.matrix import Matrix
 from pmstack.runtime import SAMPLE_DIMS, Floats, Positions
 
 # The mean ESS settles long before this many, and each costs as much as PSIS for 50 points.
 _ESS_PARAMETERS = 32
-# The log posterior and the approximation's, as Stan's ADVI, Laplace and Pathfinder store them.
-_STAN_PAIRS = (("log_p__", "log_g__"), ("log_p__", "log_q__"), ("lp__", "lp_approx__"))
 
 
 @dataclass(eq=False)
@@ -44,7 +49,7 @@ class StoredTerms:
 
     @cached_property
     def approximate(self) -> bool:
-        return self.given_ratio is not None or _is_approximate(self.groups)
+        return self.given_ratio is not None or approximations.is_approximate(self.groups)
 
     @cached_property
     def log_ratio(self) -> Floats | None:
@@ -53,7 +58,7 @@ class StoredTerms:
         return self._found_ratio() if self.approximate else None
 
     def _found_ratio(self) -> Floats | None:
-        return _from_stan(self.groups)
+        return approximations.stored_ratio(self.groups)
 
 
 def _some_parameters(posterior: xr.Dataset | None) -> Floats:
@@ -81,14 +86,6 @@ def _some_parameters(posterior: xr.Dataset | None) -> Floats:
     return draws[np.isfinite(draws).all(axis=(1, 2))]
 
 
-def _is_approximate(groups: Groups) -> bool:
-    """PyMC stores a variational fit as one bare chain, and a Laplace fit with a `fit` group."""
-    posterior, stats = groups.get("posterior", xr.Dataset()), groups.get("sample_stats", ())
-    from_pymc = str(posterior.attrs.get("inference_library")).startswith("pymc")
-    bare = from_pymc and posterior.sizes.get("chain") == 1 and not stats
-    return bare or "fit" in groups or any(name in stats for _, name in _STAN_PAIRS)
-
-
 def _given(log_ratio: ArrayLike, n_draws: int) -> Floats:
     """`Fit(..., log_ratio=)`, flattened as the draws are."""
     if isinstance(log_ratio, xr.DataArray):
@@ -100,16 +97,3 @@ def _given(log_ratio: ArrayLike, n_draws: int) -> Floats:
             "log posterior less the approximation's log density."
         )
     return values.astype(float)
-
-
-def _from_stan(groups: Groups) -> Floats | None:
-    stats = groups.get("sample_stats", xr.Dataset())
-    for posterior, approximation in _STAN_PAIRS:
-        if posterior in stats and approximation in stats:
-            ratios = (
-                (stats[posterior] - stats[approximation]).transpose(*SAMPLE_DIMS).values.ravel()
-            )
-            # Pathfinder resamples its draws by this ratio unless told not to. Repeats show that.
-            resampled = len(np.unique(ratios)) < 0.99 * len(ratios)
-            return None if resampled else np.where(np.isnan(ratios), -np.inf, ratios)
-    return None

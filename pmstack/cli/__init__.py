@@ -46,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=purpose, description=purpose.capitalize() + ".", **style
         )
-        command.set_defaults(method="stacking", output=None)
+        command.set_defaults(method="stacking", output=None, shared_rows=False)
         add = command.add_argument
         add("fits", nargs="+", metavar="FIT")
         if name == "mix":
@@ -54,6 +54,7 @@ def parser() -> argparse.ArgumentParser:
             add("--draws", type=int, metavar="N", help="how many draws (default: as a fit has)")
         if name != "loo":
             add("--method", help="stacking (default), pseudo-bma+, ...; a wrong name lists all")
+            add("--shared-rows", action="store_true", help="leave out rows that any model masks")
         joins = "the observed variable to score; repeat it to join several"
         add("--var-name", action="append", metavar="NAME", help=joins)
         add("--seed", type=int, metavar="N", help="for a result that can be repeated")

@@ -11,7 +11,8 @@ from pmstack.api.elpd import Elpd
 from pmstack.api.result import Stack, weighted_of
 from pmstack.api.stack import stack
 from pmstack.errors import InputError, about_model
-from pmstack.readers import stan_csv
+from pmstack.fits import named_fits
+from pmstack.readers import tables
 from pmstack.readers.core import files
 from pmstack.report import table, text
 from pmstack.report.page import page
@@ -33,8 +34,11 @@ def run(options: Namespace) -> str:
         require_matplotlib()
 
     whole_table = options.command != "loo" and len(inputs) == 1 and readers.is_table(inputs[0])
-    fits = inputs[0] if whole_table else named
-    result = stack(fits, options.method, var_name=options.var_name, random_seed=options.seed)
+    fits = named_fits(inputs[0], options.var_name) if whole_table else {}
+    if all(isinstance(fit.data, Path) for fit in fits.values()):
+        fits = named_fits(named)  # one model, which keeps the name that it was given
+    choices = {"var_name": options.var_name, "shared_rows": options.shared_rows}
+    result = stack(fits, options.method, random_seed=options.seed, **choices)
     shown: Elpd | Stack = next(iter(result.elpd.values())) if options.command == "loo" else result
     if options.output is not None:
         mixed = result.posterior_predictive(options.draws)
@@ -90,11 +94,7 @@ def _stem(pattern: str) -> str:
 
 def _require_not_a_chain(path: Path, programs: dict[str, str]) -> None:
     """The shell expands an unquoted glob, and its chains would be taken for models."""
-    program = (
-        (stan_csv.settings_of(path) or {}).get("model")
-        if readers.format_of(path) is stan_csv
-        else None
-    )
+    program = tables.stan_program(path) if readers.is_table(path) else None
     if program is not None and programs.setdefault(program, str(path)) != str(path):
         raise InputError(
             f"{programs[program]!r} and {str(path)!r} are from the same Stan program. If they are "

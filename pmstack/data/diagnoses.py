@@ -1,5 +1,6 @@
 """What can be wrong with an estimate, as values. `pmstack.report` puts them into words."""
 
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -36,6 +37,10 @@ class Kind(Enum):
     WEIGHTED = auto()
     MINIBATCHES = auto()
     ARVIZ_WARNED = auto()
+    CODE_PAGE = auto()
+    COLUMNS_LIKE_POINTS = auto()
+    UNKNOWN_WARM_UP = auto()  # the file of the fit
+    MASKED = auto()  # how many rows; some of their labels
     WORDED = auto()  # the words, which are all that a saved stack of format 1 has kept
 
 
@@ -46,6 +51,18 @@ REMARKS = {Kind.WEIGHTED, Kind.MINIBATCHES}
 class Diagnosis(NamedTuple):
     kind: Kind
     figures: tuple[float | str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Noted:
+    """What a reader found, and what the user should be told of it."""
+
+    content: object
+    notes: tuple[Diagnosis, ...] = ()
+
+    @classmethod
+    def of(cls, content: object) -> "Noted":
+        return content if isinstance(content, cls) else cls(content)
 
 
 def imprecision(mcse: float) -> Diagnosis | None:

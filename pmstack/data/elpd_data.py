@@ -24,17 +24,24 @@ class HeldOut:
     p: float = np.nan
     n_draws: int = 0
     warned: bool = False
+    horizon: int | None = None
+
+
+def scheme_of(data: Any) -> str:
+    """Of an ArviZ ELPDData."""
+    if hasattr(data, "index"):
+        return str(data.index[0].split("_")[1])
+    return str({"loo_kfold": "kfold", "lfo_cv": "lfo"}.get(data.kind, data.kind or "held-out"))
 
 
 def from_arviz(data: Any) -> HeldOut | None:
     """Read an ArviZ ELPDData; None for anything else."""
     if not is_a(data, "ELPDData"):
         return None
+    kind = scheme_of(data)
     if hasattr(data, "index"):
-        kind = data.index[0].split("_")[1]
         elpd_i, pareto_k, p = data.get(f"{kind}_i"), data.get("pareto_k"), data[f"p_{kind}"]
     else:
-        kind = {"loo_kfold": "kfold", "lfo_cv": "lfo"}.get(data.kind, data.kind or "held-out")
         elpd_i, pareto_k, p = data.elpd_i, data.pareto_k, data.p
     if elpd_i is None:
         raise InputError("this ELPDData has no pointwise values. Compute it with pointwise=True.")
@@ -42,9 +49,8 @@ def from_arviz(data: Any) -> HeldOut | None:
         raise InputError(
             "this ELPDData covers a subsample of the observations. Pass the fit itself."
         )
-    return HeldOut(
-        elpd_i / SCALES[data.scale], kind, pareto_k, p, int(data.n_samples), bool(data.warning)
-    )
+    about = int(data.n_samples), bool(data.warning), getattr(data, "forecast_horizon", None)
+    return HeldOut(elpd_i / SCALES[data.scale], kind, pareto_k, p, *about)
 
 
 def to_arviz(held_out: HeldOut, se: float, good_k: float) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any, TypeAlias
 
@@ -39,6 +40,13 @@ def container(groups: Mapping[str, xr.Dataset]) -> Container:
     import arviz as az
 
     return az.InferenceData(**groups)
+
+
+def default(key: str) -> str | None:
+    """One of ArviZ's rcParams, if its `compare` reads that one."""
+    if not is_legacy() and key != "stats.ic_compare_method":
+        return None
+    return str(import_module("arviz" if is_legacy() else "arviz_base").rcParams[key])
 
 
 def ess(draws: Floats) -> Floats:

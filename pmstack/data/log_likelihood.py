@@ -19,6 +19,8 @@ UNNAMED = "log_likelihood"
 def stored_matrix(groups: Groups, var_name: VarName) -> tuple[Matrix, Observations]:
     """The chosen variables of the stored log likelihood."""
     dataset = groups.get("log_likelihood")
+    if not dataset and UNNAMED in groups.get("sample_stats", ()):  # where ArviZ kept it until 0.7
+        dataset = groups["sample_stats"][[UNNAMED]]
     if dataset is None or not dataset.data_vars:
         raise InputError(
             "it has no log_likelihood group. Run pm.compute_log_likelihood(idata, model=model) "
@@ -56,7 +58,7 @@ def chosen(available: list[str], var_name: VarName) -> list[str]:
 
 def _with_sample_dims(array: xr.DataArray) -> xr.DataArray:
     for dim in ("sample", "__sample__"):
-        if dim in array.dims:
+        if dim in array.dims and "draw" not in array.dims:
             stacked = [name for name, coord in array.coords.items() if dim in coord.dims]
             array = array.drop_vars(stacked).rename({dim: "draw"})
     if "draw" not in array.dims:

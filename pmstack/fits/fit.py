@@ -8,9 +8,11 @@ from typing import Any
 import pandas as pd
 
 from pmstack import readers
+from pmstack.data import limits
 from pmstack.errors import InputError, about_model
-from pmstack.readers import density_table
+from pmstack.readers import tables
 from pmstack.readers.core import files
+from pmstack.runtime import VarName, as_names
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,8 +24,9 @@ class Fit:
     data
         An ``InferenceData`` or ``DataTree``; a Dataset or DataArray of log likelihoods; an array
         of them, ``(draws, obs)`` or ``(chain, draw, obs...)``; the path of a netCDF, Zarr or
-        ``.npy`` file; CmdStan's CSV files as a list or a glob; a CmdStanPy fit; an `Elpd` or an
-        ArviZ ``ELPDData``; or a 1-D array or Series of held-out log densities.
+        ``.npy`` file; Stan's CSV files as a list or a glob; a CmdStanPy fit; a table of draws, or
+        of R loo's pointwise results; an `Elpd` or an ArviZ ``ELPDData``; or a 1-D array or Series
+        of held-out log densities.
     model : pymc.Model or bambi.Model, optional
         The model that was fitted. With it pmstack refits unreliable points, computes what the
         fit lacks, and predicts on new data. It is never changed.
@@ -76,19 +79,17 @@ def as_fit(data: object) -> Fit:
     return data if isinstance(data, Fit) else Fit(data)
 
 
-def named_fits(fits: object) -> dict[str, Fit]:
-    """From a mapping, a list, or a table of held-out densities or its file."""
-    if isinstance(fits, str | os.PathLike):
-        with about_model(None):
-            path, *more = files.paths_of(fits) or []
-            fits = density_table.read_all(path) if not more and readers.is_table(path) else fits
-    if isinstance(fits, pd.DataFrame):
-        density_table.require_only_models(fits)
+def named_fits(fits: object, var_name: VarName = None) -> dict[str, Fit]:
+    """From a mapping, a list, or a table or its file."""
+    with about_model(None):
+        paths = files.paths_of(fits) if isinstance(fits, str | os.PathLike) else None
+        is_table = paths is not None and len(paths) == 1 and readers.is_table(paths[0])
+        table = paths[0] if paths and is_table else fits
+        if is_table or isinstance(fits, pd.DataFrame):
+            return _by_name(tables.models_in(table, as_names(var_name or ())))
     if isinstance(fits, list | tuple):
         pairs = [(f"model_{number}", fit) for number, fit in enumerate(fits, start=1)]
-    elif isinstance(fits, pd.DataFrame) or (
-        isinstance(fits, Mapping) and not hasattr(fits, "to_netcdf")
-    ):
+    elif isinstance(fits, Mapping) and not hasattr(fits, "to_netcdf"):
         pairs = [(str(name), fit) for name, fit in fits.items()]
     else:
         raise InputError(
@@ -96,6 +97,11 @@ def named_fits(fits: object) -> dict[str, Fit]:
             "name, a list, or a DataFrame or CSV file of held-out log densities with a column "
             "for each model."
         )
+    return _by_name(pairs)
+
+
+def _by_name(pairs: Sequence[tuple[str, object]]) -> dict[str, Fit]:
+    limits.require_models(len(pairs))
     if not pairs:
         raise InputError("No fits were given. Pass at least one, as in {'linear': idata}.")
     names = pd.Index([name for name, _ in pairs])

@@ -10,7 +10,7 @@ from pmstack import readers
 from pmstack.backends.hook import Hook
 from pmstack.backends.protocols import Backend, Given, Refitter, Terms
 from pmstack.backends.stored import StoredTerms
-from pmstack.data import Alignment, Groups, HeldOut, Observations, transforms
+from pmstack.data import Alignment, Diagnosis, Groups, HeldOut, Observations, transforms
 from pmstack.data.alignment import by_label, require_no_doubt
 from pmstack.data.log_likelihood import stored_matrix
 from pmstack.data.outcomes import observed_values
@@ -35,6 +35,8 @@ class FitData:
         All its observed variables, scored or not.
     censors : bool
         Whether it has a transform, and some values may be probabilities that need no Jacobian.
+    notes : tuple
+        What was doubtful in its files.
     """
 
     name: str | None
@@ -50,6 +52,7 @@ class FitData:
     paths: Sequence[Path] = ()
     saved_fingerprint: Floats | None = None
     censors: bool = False
+    notes: tuple[Diagnosis, ...] = ()
 
     @property
     def terms(self) -> Terms:
@@ -77,7 +80,7 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
         _require_evidence(fit.log_evidence)
         transform = None if fit.transform is None else transforms.resolve(fit.transform)
         wanted = fit.var_name or var_name
-        content, paths = readers.open_data(fit.data, wanted)
+        content, paths, notes = readers.open_data(fit.data, wanted)
         held_out, groups = (content, {}) if isinstance(content, HeldOut) else (None, dict(content))
         if held_out is None:
             backend, names, censored = _backend(fit, groups, wanted)
@@ -99,7 +102,7 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
             if censored is not None:  # a probability is the same on either scale
                 log_jacobian[censored] = 0
     data = FitData(name, layout, backend, held_out, observed, log_jacobian, fit.log_evidence)
-    data = replace(data, censors=censored is not None)
+    data = replace(data, censors=censored is not None, notes=notes)
     return replace(data, transform=transform, groups=groups, observed_names=names, paths=paths)
 
 
@@ -143,6 +146,7 @@ def _require_evidence(value: float | None) -> None:
 
 def line_up(fits: Fits) -> Alignment:
     """Line up fits, and refuse those that describe different data."""
+    _require_one_horizon(fits)
     layouts = {name: fit.observations for name, fit in fits.items()}
     lined_up = by_label(layouts)
     observed = {
@@ -157,6 +161,17 @@ def line_up(fits: Fits) -> Alignment:
             _require_same_outcome(observed[name], observed[first], first, lined_up.observations)
     require_no_doubt(layouts, lined_up, settled=observed if len(observed) > 1 else ())
     return lined_up
+
+
+def _require_one_horizon(fits: Fits) -> None:
+    given = {name: fit.held_out for name, fit in fits.items() if fit.held_out is not None}
+    horizons = {own.horizon: name for name, own in given.items() if own.horizon}
+    if len(horizons) > 1:
+        (steps, name), (others, other), *_ = horizons.items()
+        raise InputError(
+            f"Model {name!r}: its forecast_horizon is {steps}, and that of {other!r} is {others}, "
+            "so their densities are of different things. Compute all with one horizon."
+        )
 
 
 def differs(mine: Floats, theirs: Floats) -> Mask:

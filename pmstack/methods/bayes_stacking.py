@@ -24,7 +24,7 @@ class BayesStacking(Method):
 
     concentration: float = 1.0
 
-    uses_counts = True
+    uses_counts = _squared = True
 
     def __post_init__(self) -> None:
         require_positive("concentration", self.concentration)

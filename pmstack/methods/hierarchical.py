@@ -44,6 +44,8 @@ class HierarchicalStacking(Method):
     draws: int = 500
     _indexed: bool = field(init=False)
 
+    _squared = True
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "_indexed", has_index(self.covariates))
         object.__setattr__(self, "covariates", as_frame(self.covariates).copy())

@@ -60,6 +60,10 @@ class Stacking(Method):
     def quick(self) -> bool:
         return self.score in ("log", "crps", "energy", "quadratic") and self.concentration >= 1
 
+    @property
+    def _squared(self) -> bool:
+        return self.score != "log" or self.concentration != 1
+
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         if callable(self.score):
             return custom.maximise(candidates, self.score)

@@ -31,7 +31,7 @@ class StackingOfMeans(Method):
     _: KW_ONLY
     bayesian: bool = False
 
-    uses_counts = True
+    uses_counts = _squared = True
 
     def __post_init__(self) -> None:
         name = str(self.constraint).lower().replace("nonneg", "non-neg").replace("_", "-")

@@ -1,7 +1,9 @@
 """PSIS-LOO of a Dask array, on the user's scheduler. Only pointwise results come back."""
 
+import asyncio
 import itertools
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from copy import deepcopy
 from typing import Any
 
@@ -9,6 +11,7 @@ import dask
 import numpy as np
 from dask.callbacks import Callback
 
+from pmstack.errors import PmstackError, first_line
 from pmstack.psis.matrix import READ_ELEMENTS, Region, VariableMatrix, as_block
 from pmstack.psis.tails import Part, Tails, row_sums
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Positions, progress
@@ -90,12 +93,19 @@ def _compute(tasks: list[Any]) -> list[Part]:
     client = getattr(dask.base.get_scheduler(collections=tasks), "__self__", None)
     with progress.bar("PSIS", len(tasks)) as advance:
         if hasattr(client, "gather"):
-            from distributed import as_completed
+            from distributed import KilledWorker, as_completed
 
-            futures = client.compute(tasks)  # type: ignore[union-attr]
-            for _ in as_completed(futures):
-                advance(1)
-            return list(client.gather(futures))  # type: ignore[union-attr]
+            try:
+                futures = client.compute(tasks)  # type: ignore[union-attr]
+                for _ in as_completed(futures):
+                    advance(1)
+                return list(client.gather(futures))  # type: ignore[union-attr]
+            except (CancelledError, asyncio.CancelledError, KilledWorker) as error:
+                raise PmstackError(
+                    f"the cluster did not finish its log likelihood ({first_line(error)}). It was "
+                    "restarted or closed, or its workers ran out of memory. Call again, with "
+                    "smaller chunks if need be."
+                ) from error
         last = {task.key for task in tasks}
         with Callback(posttask=lambda key, *_: advance(int(key in last))):
             return list(dask.compute(*tasks))

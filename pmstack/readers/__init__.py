@@ -6,16 +6,25 @@ Each format is a module that has what `Format` lists, and a name in `FORMATS`.
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
-from pmstack.data import Groups, HeldOut, generations
-from pmstack.errors import InputError
-from pmstack.readers import density_table, in_memory
+import pandas as pd
+
+from pmstack.data import Diagnosis, Groups, HeldOut, Noted, generations, stacked_draws
+from pmstack.readers import in_memory, tables
 from pmstack.readers.core import files
 from pmstack.runtime import VarName, as_names
 
-# The first that recognises a file's content reads it.
-FORMATS = ("zarr_store", "netcdf", "npy", "stan_csv")
+# The first that recognises a file's content reads it. Any other file is taken for a text table.
+FORMATS = ("zarr_store", "netcdf", "npy")
+
+
+class Opened(NamedTuple):
+    """A fit's groups or its held-out densities, their files, and what was doubtful in those."""
+
+    content: Groups | HeldOut
+    paths: list[Path]
+    notes: tuple[Diagnosis, ...]
 
 
 class Format(Protocol):
@@ -28,30 +37,32 @@ class Format(Protocol):
 
 
 def format_of(path: Path) -> Format:
-    """What no format claims is taken for a table of densities."""
     formats = [import_module(f"{__name__}.{name}") for name in FORMATS]
     with files.explaining(path):
         by_content = (one for one in formats if one.recognises(path))
         by_name = (one for one in formats if path.suffix.lower() in getattr(one, "SUFFIXES", ()))
-        return cast(Format, next(by_content, None) or next(by_name, density_table))
+        return cast(Format, next(by_content, None) or next(by_name, tables))
 
 
 def is_table(path: Path) -> bool:
-    return format_of(path) is density_table
+    return format_of(path) is tables
 
 
-def open_data(data: object, var_name: VarName) -> tuple[Groups | HeldOut, list[Path]]:
-    """The groups of a fit or its held-out densities, and the files that they came from."""
-    if (groups := generations.groups_of(data)) is not None:
-        return groups, []
-    if (paths := files.paths_of(data)) is None:
-        return in_memory.read(data), []
-    reader = format_of(paths[0])
-    if len(paths) > 1 and not getattr(reader, "JOINS_CHAINS", False):
-        raise InputError(
-            f"it names {len(paths)} files, but only CmdStan's CSV files can be joined as chains. "
-            "Give each other file as a model of its own."
-        )
-    with files.explaining(*paths):
-        content = reader.read(paths, as_names(var_name or ()))
-    return content if isinstance(content, dict) else in_memory.read(content), paths
+def open_data(data: object, var_name: VarName) -> Opened:
+    paths, var_names = files.paths_of(data) or [], as_names(var_name or ())
+    if isinstance(data, pd.DataFrame):
+        data = tables.of_frame(data, var_names)
+    elif paths and hasattr(data, "previous_fit"):  # CmdStanPy's generated quantities
+        data = tables.read(paths, var_names, files.paths_of(data.previous_fit) or ())
+    elif paths:
+        reader = format_of(paths[0])
+        if len(paths) > 1 and not getattr(reader, "JOINS_CHAINS", False):
+            raise files.not_chains(paths)
+        with files.explaining(*paths):
+            data = reader.read(paths, var_names)
+    is_read, found = bool(paths) or isinstance(data, Noted), Noted.of(data)
+    content = found.content if is_read and isinstance(found.content, dict | HeldOut) else None
+    content = content or generations.groups_of(found.content) or in_memory.read(found.content)
+    if not isinstance(content, HeldOut):
+        content = stacked_draws.as_one_chain(content)
+    return Opened(content, paths, found.notes)

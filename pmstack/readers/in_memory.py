@@ -41,12 +41,14 @@ def _labelled(data: Any) -> xr.DataArray:
         data = np.ma.filled(data.astype(float), np.nan)
     if isinstance(data, list | tuple) and all(np.isscalar(value) for value in data):
         data = np.asarray(data)
-    if isinstance(data, pd.DataFrame) or not getattr(data, "ndim", 0):
+    if not getattr(data, "ndim", 0):
         raise InputError(
             f"a {type(data).__name__} is not a fit. Pass an InferenceData or DataTree, an array of "
             "log likelihoods, a file's path, or held-out log densities; a model goes in "
             "pmstack.Fit(idata, model)."
         )
+    if np.isnan(data.shape).any():  # Dask's, after a boolean mask
+        data = data.copy().compute_chunk_sizes()
     if data.ndim <= 2:
         return xr.DataArray(data, dims=("draw", "obs")[-data.ndim :])
     rest = ["obs"] if data.ndim == 3 else [f"obs_dim_{axis}" for axis in range(data.ndim - 2)]

@@ -114,7 +114,8 @@ def _report(title: str, body: str, sentences: list[Sentence]) -> str:
 
     about_one = [sentence for sentence in sentences if sentence.on_one_model]
     hidden = about_one[3:] if len(sentences) > _SHOWN_SENTENCES else []
-    notes = listed([sentence for sentence in sentences if sentence not in hidden])
+    folded = set(hidden)
+    notes = listed([sentence for sentence in sentences if sentence not in folded])
     notes += _folded(f"{len(hidden)} more notes on single models", listed(hidden)) if hidden else ""
     # The classes keep MathJax from reading a name with dollar signs as a formula.
     return (

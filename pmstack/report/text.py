@@ -20,7 +20,7 @@ def stack_title(record: Weighted) -> str:
     first = next(iter(record.estimates.values()))
     schemes = dict.fromkeys(map(scheme_of, record.estimates.values()))
     n, scored = next(iter(record.fits.values())).observations.size, first.units.size
-    part = f" of {n}" if first.scheme == "kfold" and scored < n else ""
+    part = f" of {n}" if unit_of(first) == "point" and scored < n else ""
     return (
         f"{counted(len(record.names), 'model')} weighted by {record.method_name} "
         f"({' and '.join(schemes)}, {counted(scored, unit_of(first))}{part})"

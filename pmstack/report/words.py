@@ -63,6 +63,19 @@ _DIAGNOSES = {
     "by its own density, unweighted.",
     Kind.MINIBATCHES: "it was fitted in minibatches, and is scored on all its data, unscaled.",
     Kind.ARVIZ_WARNED: "ArviZ warned when it computed these densities.",
+    Kind.CODE_PAGE: "its table is not in UTF-8, and was read as Windows-1252. The numbers are "
+    "safe. If a name looks wrong, save the file as CSV UTF-8.",
+    Kind.COLUMNS_LIKE_POINTS: "it and the table's other numbered columns look like observations, "
+    "and not like models: they differ more than the rows do. If the rows are draws, name the "
+    "columns log_lik[1], log_lik[2] and so on. If the rows are models, turn the table round. If "
+    "the columns are models, name them model_1, model_2 and so on.",
+    Kind.UNKNOWN_WARM_UP: "its quantities were generated from {!r}, which is not to be found, so "
+    "any warm-up in that is scored as draws. Keep that file beside this one, or pass the CmdStanPy "
+    "object.",
+    Kind.MASKED: "its log likelihood is exactly 0 in every draw at {} of its rows ({}), where "
+    "another model's is not. If those rows are masked, they count as density 1 and the weights "
+    "are wrong: pass shared_rows=True to compare on the rows that all models score. For a "
+    "discrete outcome that is certain, 0 is right.",
     Kind.WORDED: "{}",
 }
 

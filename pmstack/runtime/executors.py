@@ -1,12 +1,13 @@
 """Send work to a `concurrent.futures` executor or a Dask client."""
 
+import asyncio
 import uuid
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, as_completed
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, as_completed
 from functools import cached_property, partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
-from pmstack.errors import InputError
+from pmstack.errors import InputError, first_line
 
 Tag = TypeVar("Tag")
 Tool = TypeVar("Tool")
@@ -43,12 +44,38 @@ def run(
     try:
         for tag, tool, task in tasks:
             parcel = parcels.setdefault(id(tool), _Parcel(tool))
-            futures[executor.submit(_with_parcel, work, parcel, task)] = tag
+            if not isinstance(executor, ThreadPoolExecutor):
+                try:
+                    parcel.require_pickled()
+                except InputError as error:
+                    yield tag, partial(_raise, error)
+            futures[_submitted(executor, partial(_with_parcel, work, parcel, task))] = tag
         for future in as_completed(futures):
-            yield futures[future], future.result
+            yield futures[future], partial(_result, future)
     finally:
         for future in futures:
             future.cancel()
+
+
+def _submitted(executor: Executor, call: Callable[[], Result]) -> Future[Result]:
+    """An executor that has been shut down fails this task, and spoils none that has ended."""
+    try:
+        return executor.submit(call)
+    except Exception as error:
+        failed: Future[Result] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _raise(error: Exception) -> NoReturn:
+    raise error
+
+
+def _result(future: Future[Result]) -> Result:
+    try:
+        return future.result()
+    except (CancelledError, asyncio.CancelledError) as error:
+        raise RuntimeError("it was cancelled, as when a cluster is restarted or closed") from error
 
 
 def _with_parcel(
@@ -67,6 +94,15 @@ class _Parcel(Generic[Tool]):
         import cloudpickle
 
         return bytes(cloudpickle.dumps(self.tool))
+
+    def require_pickled(self) -> None:
+        try:
+            self.pickled  # noqa: B018
+        except Exception as error:
+            raise InputError(
+                f"its refit= function or its model cannot be sent to a worker ({first_line(error)}"
+                "). Open files, locks and connections inside the function, or leave executor= out."
+            ) from error
 
     def __reduce__(self) -> tuple[object, ...]:
         return _unpack, (self.token, self.pickled)

@@ -12,13 +12,16 @@ _NEGLIGIBLE = 1 << 26
 
 
 def available() -> int:
-    """Bytes that this process can still have, within its container's limit if there is one."""
+    """Bytes that this process can still have, within any limit on it or on its container."""
     import psutil
 
     free = [psutil.virtual_memory().available]
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             free.append(int(Path(path).read_text()) - psutil.Process().memory_info().rss)
+    with suppress(AttributeError):  # not every system has such a cap
+        if (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            free.append(cap - psutil.Process().memory_info().vms)
     return int(min(free))
 
 

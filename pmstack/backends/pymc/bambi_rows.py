@@ -46,13 +46,21 @@ class BambiPredictor(ModelPredictor):
         frame = self._frame(new)
         _require_inputs(self.response, frame)
         if not self._reproduced:
+            if self.response.column not in self.fitted.spec.data:
+                raise InputError(
+                    f"its outcome, {self.response.text}, comes out otherwise for some rows than "
+                    "for all. Compute it as a column before the model, and fit the model with "
+                    "that."
+                )
             raise reproduction.failure(self._suspects())
         if not any(name in self.fitted.posterior for name in new.redraw):
             return _OnFrame(self, frame, new)
         parts = bambi_groups.parts(self.fitted, self.response.rows, frame)
         labels = np.asarray(new.coords.get("__obs__", frame.index))
         each = [
-            _OnFrame(self, p.frame, replace(new, coords={"__obs__": labels[p.rows]}), p.fresh)
+            _OnFrame(
+                self, frame.iloc[p.rows], replace(new, coords={"__obs__": labels[p.rows]}), p.fresh
+            )
             for p in parts
         ]
         return _InParts(each, [part.rows for part in parts])
@@ -139,7 +147,7 @@ class _OnFrame:
 
     @cached_property
     def templates(self) -> list[xr.DataArray]:
-        return [self._predict(np.array([0]), 0).isel(chain=0, draw=0, drop=True)]
+        return [self._predict(np.array([0, 0]), 0).isel(chain=0, draw=0, drop=True)]
 
     def draw(self, positions: Positions, seed: int, part: int = 0) -> list[Array]:
         return [self._predict(positions, seed, part).values[0]]
@@ -211,7 +219,7 @@ class _OnFrame:
             with graphs.building, graphs.quiet(), held:
                 result: xr.DataArray = function(fit)
         except (KeyError, ValueError) as error:
-            terms = bambi_groups.terms_of(self.fitted)
+            terms = list(bambi_groups.terms_of(self.fitted))
             remedy = f"To allow groups that were not fitted, pass redraw={terms}."
             raise InputError(
                 f"Bambi cannot use the new data ({first_line(error)}). Give each column its fitted "

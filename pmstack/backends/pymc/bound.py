@@ -48,9 +48,7 @@ class BoundModel:
                 )
             posterior = xr.Dataset(coords={"chain": [0], "draw": np.arange(1000)})
         self.owner, self.groups = model, groups
-        self.settings = settings.overridden(
-            settings.recorded(posterior, groups.get("sample_stats")), sample_kwargs
-        )
+        self.settings = settings.overridden(settings.recorded(posterior, groups), sample_kwargs)
         self._fitted = (
             FittedModel(inner, names, posterior)
             if spec is None

@@ -8,6 +8,8 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from pmstack.data import Groups
+from pmstack.data.approximations import is_approximate
 from pmstack.errors import InputError, require_count
 
 SampleKwargs = Mapping[str, Any] | None
@@ -54,9 +56,11 @@ class Settings:
         return replace(self, **{k: v for k, v in changes.items() if k not in self.fixed})
 
 
-def recorded(posterior: xr.Dataset, stats: xr.Dataset | None) -> Settings:
+def recorded(posterior: xr.Dataset, groups: Groups) -> Settings:
     """What a fit says of how it was sampled. One that is not from MCMC says nothing."""
-    if not stats or "log_marginal_likelihood" in stats:
+    stats = groups.get("sample_stats", xr.Dataset())
+    by_mcmc = (stats or "tuning_steps" in posterior.attrs) and not is_approximate(groups)
+    if not by_mcmc or "log_marginal_likelihood" in stats:
         return Settings()
     found: dict[str, Any] = {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]}
     attrs = {**stats.attrs, **posterior.attrs}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -82,6 +83,16 @@ class Estimate:
 
     def noting(self, kind: Kind, *figures: float | str) -> "Estimate":
         return replace(self, notes=(*self.notes, Diagnosis(kind, figures)))
+
+    def at(self, positions: Positions, units: Observations) -> "Estimate":
+        """Only these observations, which are labelled as `units`."""
+        names = ("elpd_i", "pareto_k", "mcse_i", "source", "reliable", "r_eff")
+        arrays: dict[str, Any] = {name: getattr(self, name)[positions] for name in names}
+        places = enumerate(positions.tolist())
+        problems = {new: self.problems[old] for new, old in places if old in self.problems}
+        shared = self.shared and (self.shared[0][positions], self.shared[1])
+        kept = replace(self, units=units, problems=problems, shared=shared, p_i=None, **arrays)
+        return replace(kept, members=list(positions[:, None]))
 
     def doubting(self, units: Mask) -> "Estimate":
         """With these units unreliable, whatever their k̂."""

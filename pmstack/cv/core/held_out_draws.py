@@ -113,10 +113,10 @@ class HeldOutPredictive:
     @cached_property
     def _along_lines(self) -> dict[int, tuple[Floats, Floats]]:
         """The lines are found again, as keeping the moved draws would take points × parameters."""
-        from pmstack.cv.integration import predictions
+        from pmstack.cv.integration import moved_draws
 
         positions = np.flatnonzero(self.integrated)
-        return predictions.held_out(self.density, _predictor(self.fit), positions, self.seed)
+        return moved_draws.held_out(self.density, _predictor(self.fit), positions, self.seed)
 
     def _refitted(self, position: int) -> Floats:
         number = int(self.refit_of[position])

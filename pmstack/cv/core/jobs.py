@@ -99,8 +99,7 @@ def carry_out(
         with closing(executors.run(_attempt, to_do(), executor)) as ended:
             for tag, outcome_of in ended:
                 with about_model(jobs[tag].fit.name):
-                    # A worker may also be lost, or a hook be impossible to pickle.
-                    outcomes[tag] = outcome = or_failure(outcome_of)
+                    outcomes[tag] = outcome = or_failure(outcome_of)  # a worker may be lost
                 if isinstance(outcome, Outcome) and outcome.problem is None:
                     entries[tag].keep(outcome)
                 advance(1)

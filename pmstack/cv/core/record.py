@@ -14,6 +14,7 @@ from pmstack.montecarlo import standard_error
 from pmstack.runtime import Array, Floats, Positions, Seeds, machine, progress
 
 _BLOCK_ELEMENTS = 1 << 23
+_FEWER = "Use fewer models or observations, or method='stacking'."
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,11 @@ class Record:
             "with an observed_data group."
         )
 
+    def require_room_for_pairs(self) -> None:
+        """For an array of observations by models by models."""
+        size = 24 * self.log_density.size * len(self.estimates)
+        machine.require_memory(size, "This method's terms", _FEWER)
+
     def pointwise(self, key: str, compute: Callable[[Floats, list[Predictive]], Array]) -> Array:
         """As `Candidates.pointwise`, for all observations."""
         if key not in self.terms:
@@ -100,9 +106,8 @@ class Record:
             for block in self._predictives(np.arange(n)):
                 blocks.append(compute(*block))
                 if len(blocks) == 1:
-                    remedy = "Use fewer models or observations, or method='stacking'."
                     machine.require_memory(
-                        3 * n * blocks[0][:1].nbytes, "This method's terms", remedy
+                        3 * n * blocks[0][:1].nbytes, "This method's terms", _FEWER
                     )
             self.terms[key] = np.concatenate(blocks)
         return self.terms[key]

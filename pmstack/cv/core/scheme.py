@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pmstack.backends.protocols import Given, InOrder, Refit, Terms
-from pmstack.cv.core import jobs
+from pmstack.cv.core import jobs, masked_rows
 from pmstack.cv.core.estimate import Estimate, as_given
 from pmstack.cv.core.jobs import Job
 from pmstack.data import Alignment
@@ -92,7 +92,11 @@ class Scheme(ABC):
 
 
 def cross_validate(
-    scheme: Scheme, fits: Fits, seeds: Seeds, finished: Mapping[str, Estimate]
+    scheme: Scheme,
+    fits: Fits,
+    seeds: Seeds,
+    finished: Mapping[str, Estimate],
+    shared_rows: bool = False,
 ) -> dict[str, Estimate]:
     """Every fit's estimate, but for the `finished` ones. All are checked before any is refitted."""
     alignment, plans = line_up(fits), {}
@@ -113,11 +117,11 @@ def cross_validate(
         estimates |= jobs.carry_out(work, seeds, scheme.executor)
     for name, plan in plans.items():
         estimate, fit = _of_outcome(estimates[name], fits[name].log_jacobian), fits[name]
-        notes = fit.terms.notes if fit.held_out is None else ()
+        notes = fit.notes + (fit.terms.notes if fit.held_out is None else ())
         estimates[name] = replace(estimate, notes=(*notes, *estimate.notes))
         for entry in plan.entries:
             entry.forget()
-    return estimates
+    return masked_rows.settled(fits, estimates, alignment, shared_rows)
 
 
 def _of_outcome(estimate: Estimate, log_jacobian: Floats) -> Estimate:

@@ -99,6 +99,11 @@ class Method(ABC):
     uses_counts: ClassVar[bool] = False
 
     @property
+    def _squared(self) -> bool:
+        """Whether its cost grows with the square of the number of models."""
+        return False
+
+    @property
     def quick(self) -> bool:
         """Whether it takes only a moment to weigh again, once it has weighed."""
         return False

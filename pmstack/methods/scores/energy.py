@@ -25,6 +25,7 @@ def maximise(candidates: Candidates, beta: float, scalar_only: bool) -> Weights:
             f"CRPS is for scalar outcomes, and each of these has {width} values. Use "
             "method='stacking-energy'."
         )
+    record_of(candidates).require_room_for_pairs()
     each = candidates.pointwise(f"energy {beta:g}", partial(forms, beta=beta))
     return simplex.minimise_quadratic(np.average(each, axis=0, weights=candidates.counts))
 

@@ -15,6 +15,8 @@ _WANTED_GAP = 1e-11
 _EM_STEPS = 5
 _BLOCK_ELEMENTS = 1 << 18
 _NEWTON_STEPS = 200
+_AT_ONCE = 500
+_BROUGHT_IN = 100
 
 
 def relative_density(log_density: Floats) -> Floats:
@@ -34,8 +36,29 @@ def maximise(log_density: Floats, counts: Floats, concentration: float) -> Weigh
     distinct = np.unique(first)
     if len(distinct) < len(first):
         density = density[:, distinct]
-    weights, gap = solve(density, counts / counts.sum())
+    wide = density.shape[1] > _AT_ONCE and concentration == 1
+    weights, gap = (_among_many if wide else solve)(density, counts / counts.sum())
     return simplex.optimum(simplex.shared_equally(weights, first), gap)
+
+
+def _among_many(density: Floats, shares: Floats) -> tuple[Floats, float]:
+    """As `solve`, for a few models at a time: those with weight, and those that would add most."""
+    weights = np.full(density.shape[1], 1 / density.shape[1])
+    chosen, mixture = np.empty(0, np.intp), density @ weights
+    for _ in range(_NEWTON_STEPS):
+        slope = (shares / mixture) @ density - 1
+        wanting = np.setdiff1d(np.flatnonzero(slope > _WANTED_GAP), chosen)
+        if not wanting.size:
+            break
+        best = wanting[np.argsort(-slope[wanting], kind="stable")[:_BROUGHT_IN]]
+        chosen = np.union1d(chosen[weights[chosen] > 0], best)
+        # A row that all of these rule out needs a model of its own.
+        while (bare := np.flatnonzero(density[:, chosen].max(axis=1) < 1e-50)).size:
+            chosen = np.union1d(chosen, density[bare[:_BROUGHT_IN]].argmax(axis=1))
+        weights = np.zeros(len(weights))
+        weights[chosen] = solve(np.asfortranarray(density[:, chosen]), shares)[0]
+        mixture = density @ weights
+    return weights, max(float(slope.max()), 0.0)
 
 
 def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pmstack.cv.core import Predictive
 from pmstack.errors import InputError
-from pmstack.methods.core import Candidates, Weights
+from pmstack.methods.core import Candidates, Weights, record_of
 from pmstack.methods.solvers import simplex
 from pmstack.runtime import Floats, Positions
 
@@ -12,6 +12,7 @@ _BINS_PER_MODEL = 50
 
 
 def maximise(candidates: Candidates) -> Weights:
+    record_of(candidates).require_room_for_pairs()
     overlap = np.average(candidates.pointwise("overlap", overlaps), 0, candidates.counts)
     density = np.average(np.exp(candidates.log_density), 0, candidates.counts)
     return simplex.minimise_quadratic(overlap, 2 * density)

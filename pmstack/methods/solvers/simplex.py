@@ -107,15 +107,15 @@ def search(objective: Callable[[Floats], Any], n_models: int, gradient: bool) ->
 def first_of(terms: Floats) -> Positions:
     """For each column of (obs, models), the first that equals it but for rounding."""
     rows = terms[:: max(1, len(terms) // 64)]
-    signature = np.cos(np.arange(len(rows))) @ rows
-    tolerance = 1e-10 * np.abs(rows).max(initial=0) * len(rows)
-    first = np.arange(terms.shape[1])
-    for column in range(terms.shape[1]):
-        near = np.abs(signature[:column] - signature[column]) <= tolerance
-        for other in np.flatnonzero(near & (first[:column] == np.arange(column))):
-            if np.allclose(terms[:, column], terms[:, other], rtol=1e-11, atol=0):
-                first[column] = other
-                break
+    # On a log scale, or all the models that predict badly would look alike.
+    signature = np.cos(np.arange(len(rows))) @ np.arcsinh(rows.clip(-1e100, 1e100) * 1e200)
+    tolerance = 1e-10 * len(rows)
+    first, order = np.arange(terms.shape[1]), np.argsort(signature, kind="stable")
+    edges = np.flatnonzero(np.diff(signature[order]) > tolerance) + 1
+    for near in (np.sort(own) for own in np.split(order, edges) if len(own) > 1):
+        while len(near) > 1:
+            same = np.isclose(terms[:, near[1:]], terms[:, near[:1]], 1e-11, 0).all(axis=0)
+            first[near[1:][same]], near = near[0], near[1:][~same]
     return first
 
 

@@ -1,24 +1,23 @@
-"""Text tables, as R, pandas and spreadsheets save them: their encodings, delimiters and numbers."""
+"""Text tables, as Stan, R, pandas and spreadsheets save them: delimiters, comments and numbers."""
 
-import codecs
 import csv
-import gzip
-import io
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
-from typing import IO
 
 from pmstack.errors import InputError
+from pmstack.readers.core.decoding import Lines
 
 # A row's line number, and its cells.
 Row = tuple[int, list[str]]
 
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+_HEAD_ROWS = 30
+# A lone # that heads a column of row numbers is no comment.
+_COMMENT = re.compile(r"""[ \t]*"?#( +[^\s,;|]|#|\w+ ?=|[\s,;|"]*$)""")
+_DECLARED = re.compile(r'"?sep=(.)"?$')
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -29,44 +28,42 @@ _NUMBER = {
 }
 
 
-def open_bytes(path: Path) -> IO[bytes]:
-    """A file's contents, unpacked if it is gzipped."""
-    with path.open("rb") as stream:
-        packed = stream.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
+class _Unsplit(InputError):
+    """The text cannot be split by this delimiter."""
 
 
-def rows_of(data: bytes) -> list[Row]:
-    """The rows that are neither empty nor comments, their cells trimmed."""
-    text = _decoded(data).lstrip("\ufeff").rstrip("\x1a\0")
-    declared = re.match(r'"?sep=(.)"?\r?\n', text)
-    text = text[declared.end() - 1 :] if declared else text
-    tables = [_split(text, delimiter) for delimiter in (declared[1] if declared else "\t;|, ")]
-    # Commas also stand inside numbers, and spaces inside names, so those two are tried last.
-    return next((rows for rows in tables if _is_table(rows)), _split(text, ";"))
+class Delimited:
+    """A file's rows, less empty ones and comments. `head` has the first few."""
 
+    def __init__(self, path: Path) -> None:
+        self.path, self.lines, self.comments = path, Lines(path), dict[int, str]()
+        declared = _DECLARED.match(next(iter(self.lines), "").rstrip("\n"))
+        # Commas also stand inside numbers, and spaces inside names, so those two are tried last.
+        for self.delimiter in declared[1] if declared else "\t;|, ":
+            with suppress(_Unsplit):  # under the wrong delimiter, a wide row is too long a cell
+                self.head = list(islice(self.rows(), _HEAD_ROWS))
+                if _is_table(self.head):
+                    return
+        self.delimiter = ";"
+        self.head = list(islice(self.rows(), _HEAD_ROWS))
 
-def _decoded(data: bytes) -> str:
-    encoding = next((name for name, mark in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:20]:
-        encoding = "utf-16-be" if data[:1] == b"\0" else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"line {line} is not {encoding.upper()} text, and a code page cannot be told from the "
-            "file. Save it as CSV UTF-8."
-        ) from None
+    def rows(self) -> Iterator[Row]:
+        """With their cells trimmed. The `comments` that are passed are kept, by line."""
+        reader = csv.reader(self._uncommented(), delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                if any(cells := [cell.strip().strip("\u200b") for cell in row]):
+                    yield reader.line_num, cells
+        except csv.Error as error:
+            raise _Unsplit(
+                f"line {reader.line_num} is not CSV ({error}). Save it again."
+            ) from error
 
-
-def _split(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num} is not CSV ({error}). Save it again.") from error
-    return [(line, row) for line, row in rows if any(row) and not re.match(r"#(\s+\S|#)", row[0])]
+    def _uncommented(self) -> Iterator[str]:
+        for number, line in enumerate(self.lines, start=1):
+            if _COMMENT.match(line):
+                self.comments[number] = line
+            yield "" if number in self.comments or _DECLARED.match(line.rstrip("\n")) else line
 
 
 def _is_table(rows: list[Row]) -> bool:

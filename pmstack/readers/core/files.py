@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,13 @@ def paths_of(data: Any) -> list[Path] | None:
             raise InputError(f"there is no file {str(item)!r}. Check the path.")
         paths += sorted(found, key=_natural)
     return paths
+
+
+def not_chains(paths: Sequence[Path]) -> InputError:
+    return InputError(
+        f"it names {len(paths)} files, but only CmdStan's CSV files and other tables of draws can "
+        "be joined as chains. Give each other file as a model of its own."
+    )
 
 
 def _natural(path: Path) -> list[int | str]:

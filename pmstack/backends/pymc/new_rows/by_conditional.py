@@ -1,5 +1,7 @@
 """New rows of a Gaussian process by the variable that the user made with `gp.conditional`."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,9 +14,10 @@ from pmstack.backends.pymc import graphs
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.pymc.graphs import PerDraw
 from pmstack.backends.pymc.likelihoods.whitening import summands_of
-from pmstack.backends.pymc.new_rows import walking
+from pmstack.backends.pymc.new_rows import side_inputs, walking
 from pmstack.backends.pymc.new_rows.input_values import like_old
-from pmstack.backends.pymc.new_rows.structure import kind_of
+from pmstack.backends.pymc.new_rows.structure import Structure, kind_of
+from pmstack.backends.pymc.new_rows.walking import Values
 from pmstack.data import NewData
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_mean_exp
@@ -60,15 +63,26 @@ class ByConditional:
         (self.process,) = walking.rebuilt(
             [conditional], known | {outcome: model.rvs_to_values[outcome]}
         )
+        twins = walking.twins([outcome], known)
+        old = Values((v, fitted.draws[v.name][0]) for v in self.inputs).fill([twins[outcome]])
+        found, as_fitted = Structure(old, {}, set(), set()), {}
+        beside = set(ancestors([outcome], blockers=[*functions, *model.free_RVs]))
         for data in model.data_vars:
-            if data.name in new.inputs:
-                if data in ahead and data in set(ancestors([outcome])):
+            by_row = data in beside and not fitted.joint and fitted.n_obs in data.get_value().shape
+            if data.name not in new.inputs:
+                if by_row:
                     raise InputError(
-                        f"{name!r} needs the fitted {data.name!r}. Pass only its own inputs."
+                        f"it also needs the input {data.name!r} for the new rows. Add it to the "
+                        "data."
                     )
-                data.set_value(
-                    like_old(data.name, np.asarray(new.inputs[data.name]), data.get_value())
+                continue
+            if data in ahead and data in set(ancestors([outcome])):
+                raise InputError(
+                    f"{name!r} needs the fitted {data.name!r}. Pass only its own inputs."
                 )
+            side_inputs.hold(found, [twins[outcome]], data, ())
+            as_fitted[data] = pt.as_tensor(data.get_value())
+            data.set_value(like_old(data.name, np.asarray(new.inputs[data.name]), data.get_value()))
         try:
             covariance = self.process.owner.inputs[3]
             whole, last_term = self._first([covariance, summands_of(covariance)[-1]])
@@ -82,7 +96,8 @@ class ByConditional:
                 (function,) = (
                     v for v in functions if v.name not in fitted.draws or kind_of(v) == "MvNormalRV"
                 )
-                (own,) = walking.rebuilt([outcome], known | {function: self.latent})
+                rule = partial(found.held, as_fitted=partial(walking.rebuilt, known=as_fitted))
+                (own,) = walking.rebuilt([twins[outcome]], {twins[function]: self.latent}, rule)
                 self.outcome = change_dist_size(own, (self.size,))
                 self._first([walking.rebuilt([self.outcome], {self.latent: self.process})[0]])
         except InputError:

@@ -16,6 +16,10 @@ NEW_GROUP = (
     "For groups that were not fitted, name the groups' effects in redraw=. Then add the new labels "
     "to their dim in coords=, or give any fitted group's index to draw all groups anew."
 )
+TIED = (
+    "Each depends on the others, so a draw from the prior would discard the fit. Write a walk as "
+    "the cumulative sum of independent steps along a dim of its own, and extend that in coords=."
+)
 
 
 class NewInputs:
@@ -23,7 +27,7 @@ class NewInputs:
 
     def __init__(self, outcomes: Outcomes, new: NewData) -> None:
         self.fitted, self.coords, self.old = outcomes.fitted, new.coords, outcomes.known
-        self.selection, self.redraw = outcomes.selection, new.redraw
+        self.outcomes, self.selection, self.redraw = outcomes, outcomes.selection, new.redraw
         self.values: dict[str, Array] = {}
         for name in sorted(set(new.inputs) & set(self.old)):
             values = self._laid_out(name, new.inputs[name])
@@ -56,9 +60,12 @@ class NewInputs:
         named, groups = self.fitted.model.named_vars_to_dims, {}
         for dim in set(self.coords) - own:
             effects = [name for name in self.fitted.draws if dim in named.get(name, ())]
+            effects = [name for name in effects if not self.outcomes.in_process(name)]
             labels, wanted = self.fitted.labels(dim), list(self.coords[dim])
             if not effects or labels is None or wanted == list(labels):
                 continue
+            if tied := [n for n in effects if self.outcomes.is_tied(n, named[n].index(dim))]:
+                raise InputError(f"{tied} have no values for the new labels of {dim!r}. {TIED}")
             if not set(effects) <= set(self.redraw) or len(set(wanted)) < len(wanted):
                 raise InputError(
                     f"coords= relabels {dim!r}, whose parameters were fitted under their own "
@@ -84,7 +91,9 @@ class NewInputs:
                 if by_name and dim in dims:
                     fitting = [dims.index(dim)]
                 elif axis in fitting or like.ndim > 1:
-                    fitting = [axis] * (axis in fitting)
+                    last = axis + values.ndim - like.ndim  # where broadcasting would put it
+                    free = last in fitting and values.shape[last] != like.shape[last]
+                    fitting = [axis] if axis in fitting else [last] * free
                 for own in fitting[:1]:
                     found.setdefault(own, []).extend(
                         [dim, axis_key(self.fitted.names, number, axis)]

@@ -110,22 +110,37 @@ class Outcomes:
         return not set(changing).isdisjoint(self.names_behind([rv.owner.inputs[-1]])[0])
 
     def in_process(self, name: str) -> bool:
-        """Whether a parameter is a process over the rows, or the white noise behind one."""
-        if self.first.shape(self.parameter(name)) != self.fitted.templates[0].shape[:1]:
-            return False
+        """Whether it is a process over the rows or over an input, or the noise behind one."""
         products = (v.owner.inputs for v in ancestors(self.random.values()) if kind_of(v) == "Dot")
-        noises = [right for left, right in products if kind_of(left) == "Cholesky"]
-        return kind_of(self.random[name]) == "MvNormalRV" or name in self.names_behind(noises)[1]
+        roots = [
+            left
+            for left, right in products
+            if kind_of(left) == "Cholesky" and name in self.names_behind([right])[1]
+        ]
+        if kind_of(rv := self.random[name]) == "MvNormalRV":
+            roots.append(rv.owner.inputs[-1])
+        by_row = self.first.shape(self.parameter(name)) == self.fitted.templates[0].shape[:1]
+        return bool(roots and (by_row or self.names_behind(roots)[0]))
 
-    @property
-    def has_lags(self) -> bool:
-        """Whether the outcome is at fewer rows than its inputs, and not at a selection of them."""
-        sliced = (
-            v.owner.inputs[0] for v in ancestors(self.random.values()) if kind_of(v) == "Subtensor"
-        )
+    def is_tied(self, name: str, axis: int) -> bool:
+        """Whether a parameter's values along an axis depend on each other, as a walk's do."""
+        rv = self.random[name]
+        tied = axis >= rv.ndim - getattr(rv.owner.op, "ndim_supp", 0)
+        return tied and kind_of(rv) != "ZeroSumNormalRV"
+
+    @cached_property
+    def lagged(self) -> list[str]:
+        """The inputs that are sliced down to the outcome's rows, and not as the outcome is."""
         rows = self.fitted.templates[0].shape[:1]
-        longer = [v for v in sliced if (self.first.shape(v) or ())[:1] > rows]
-        return self.selection is None and bool(self.names_behind(longer)[0])
+        longer = [
+            v.owner.inputs[0]
+            for v in ancestors(self.random.values())
+            if kind_of(v) == "Subtensor"
+            and (self.first.shape(v.owner.inputs[0]) or ())[:1]
+            > rows
+            == (self.first.shape(v) or ())[:1]
+        ]
+        return [] if self.selection else self.names_behind(longer)[0]
 
     def outcome_names(self, name: str) -> list[str]:
         """Its own name, and that of any data that it observes as they are."""

@@ -46,13 +46,14 @@ def anew(name: str) -> str:
 
 
 class Rebuilt:
-    """`noises` are the further inputs of the Gaussian processes: white, with a value a row."""
+    """`noises` are the further inputs of the Gaussian processes: white, and of `noise_size`."""
 
     def __init__(self, outcomes: Outcomes, request: Request, found: Structure) -> None:
         self.outcomes, self.request, self.found = outcomes, request, found
         self.fitted, self.axes = outcomes.fitted, dict(request.axes)
         model, copy = self.fitted.constrained, graphs.private_copy(self.fitted.constrained)
         self.noises: list[Variable] = []
+        self._moving = {*self.axes, *request.given}
         self._shared, self._lengths = {}, {dim: copy.dim_lengths[dim] for dim in request.dims}
         self._sizes: dict[str, list[Variable]] = {}
         self._known = {model.dim_lengths[dim]: length for dim, length in self._lengths.items()}
@@ -71,9 +72,11 @@ class Rebuilt:
             self._known[old] = old.type.clone(shape=shape)(anew(name))
             self.parameters.append(self._known[old])
         for name in self.fitted.draws:
-            if name not in request.redrawn and outcomes.is_process(name, self.axes):
+            if name not in request.redrawn and outcomes.is_process(name, self._moving):
                 mean, root = self._continued(name, outcomes.parameter(name))
-                self._known[outcomes.parameter(name)] = mean + root @ self._noise(name)
+                self._known[outcomes.parameter(name)] = (
+                    mean + root @ self._noise(name)[: root.shape[0]]
+                )
 
     @contextmanager
     def at(self, setting: Setting) -> Iterator[None]:
@@ -88,6 +91,13 @@ class Rebuilt:
                 for size, length in zip(self._size_of(name, len(shape)), shape, strict=True):
                     size.set_value(length)
             yield
+
+    def noise_size(self, setting: Setting) -> int:
+        """Enough for a process over the rows, or over any input."""
+        values = (setting.values.get(name, self.outcomes.known[name]) for name in self._shared)
+        return max(
+            size for own in (*setting.shapes.values(), *map(np.shape, values)) for size in own
+        )
 
     @cached_property
     def random(self) -> dict[str, Variable]:
@@ -188,31 +198,34 @@ class Rebuilt:
     def _both(self, outputs: list[Variable]) -> list[Variable]:
         """At the fitted rows and then the new ones."""
         model, known = self.fitted.constrained, {}
-        for name in set(self.axes) & set(self._shared):
+        for name in self._moving & set(self._shared):
             old = pt.as_tensor(self.outcomes.known[name])
+            if name not in self.axes and not self._spans(name, outputs):
+                continue
             known[self.outcomes.inputs[name]] = pt.concatenate(
-                [old, self._shared[name]], self.axes[name][0]
+                [old, self._shared[name]], self.axes.get(name, (0,))[0]
             )
         for dim, length in self._lengths.items():
             known[model.dim_lengths[dim]] = model.dim_lengths[dim] + length
         return walking.rebuilt(outputs, known, self._rule)
 
+    def _spans(self, name: str, moments: list[Variable]) -> bool:
+        """Whether an input without rows has the places of this process, and not its settings."""
+        return (
+            self.outcomes.known[name].shape[:1]
+            == (self.outcomes.first.shape(moments[-1]) or ())[-1:]
+        )
+
     def _rule(self, node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-        if node in self.found.summaries:
-            return self._as_fitted(node.outputs)
-        if node in self.found.skipped:
+        if node in self.found.skipped - self.found.summaries:
             return inputs[:1]
         if node in self.found.processes:
             shift, root = processes.given_noise(
                 self._both(node.inputs[:1])[0], node.inputs[1].ravel()
             )
-            values = shift + root @ self._noise(node)
+            values = shift + root @ self._noise(node)[: root.shape[0]]
             return [values if node.outputs[0].ndim == 1 else values[:, None]]
-        if counts := self.found.counts.get(node):
-            held = self._as_fitted(node.inputs)
-            inputs = [held[at] if at in counts else v for at, v in enumerate(inputs)]
-            return list(node.op.make_node(*inputs).outputs)
-        return None
+        return self.found.held(node, inputs, self._as_fitted)
 
     def _as_fitted(self, outputs: list[Variable]) -> list[Variable]:
         inputs, values = self.outcomes.inputs, self.outcomes.known

@@ -14,14 +14,16 @@ def some_draws_of(count: int) -> Positions:
 
 
 def trials(rows: Positions, total: int) -> list[Positions]:
-    """Some of `rows`, shuffled and never `total` of them; and then a single one."""
+    """Some of `rows`, shuffled and never `total` of them; a single one; and nearly all."""
     count = min(_ROWS, max(2, len(rows) * 2 // 3))
     count += count == total
     # From the later rows, so that no summary is likely to come out as it does for all.
     later = np.resize(
         np.random.default_rng(0).permutation(rows[-max(count, len(rows) // 2) :]), count
     )
-    return [later, later[:1]]
+    # A row may depend on its neighbours in just one stretch of the data.
+    most = np.random.default_rng(0).permutation(rows)[: total - 1] if len(rows) > 2 else later
+    return [later, later[:1], most]
 
 
 def reproduces(found: Floats, expected: Floats, tolerance: float = 1e-4) -> bool:

@@ -138,8 +138,8 @@ class Resized:
         """With what is new: the redrawn parameters, and the processes' white noise."""
         model, draws, count = self.model, some_draws(self.fitted.draws, positions), len(positions)
         random, rng = model.random, np.random.default_rng(seed)
-        rows = self.setting.shapes[self.fitted.names[0]][:1]
-        draws |= {noise.name: rng.normal(size=(count, *rows)) for noise in model.noises}
+        for noise in model.noises:
+            draws[noise.name] = rng.normal(size=(count, model.noise_size(self.setting)))
         for number, name in enumerate(model.request.redrawn):
             inputs = [v for v in model.parameters + model.noises if v.name in draws]
             with model.at(self.setting):

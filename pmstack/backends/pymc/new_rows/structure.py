@@ -3,7 +3,7 @@
 What has as many values for a few rows as for all is a summary, and is held at its fitted value.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ class Selection(NamedTuple):
 
 
 def selection(outputs: Sequence[Variable], old: Values, n_rows: int) -> Selection | None:
-    """None also where different nodes pick different rows, as a lag does."""
+    """Of a random variable and its observed value. None where different nodes pick different rows, as a lag does."""
     found: list[Selection] = []
     for node in walking.nodes(outputs, []):
         if not node.inputs or kind_of(out := node.outputs[0]) not in INDEXING:
@@ -59,6 +59,9 @@ def selection(outputs: Sequence[Variable], old: Values, n_rows: int) -> Selectio
     if not found or any(not np.array_equal(one.rows, found[0].rows) for one in found):
         return None
     fixed = set().union(*(one.fixed for one in found))
+    sliced = any(kind_of(node.outputs[0]) == "Subtensor" for node in fixed)
+    if sliced and fixed.isdisjoint(walking.nodes(outputs[1:], [])):
+        return None  # x[:-1] is a lag, unless the outcome is seen to be sliced likewise
     return Selection(found[0].rows, found[0].total, fixed, [v for one in found for v in one.live])
 
 
@@ -121,6 +124,21 @@ class Structure:
                 self.summaries.add(node)
         return self
 
+    def held(
+        self,
+        node: Apply,
+        inputs: list[Variable],
+        as_fitted: Callable[[list[Variable]], list[Variable]],
+    ) -> list[Variable] | None:
+        """A `walking.Rule` for the summaries and the counts."""
+        if node in self.summaries:
+            return as_fitted(node.outputs)
+        if counts := self.counts.get(node):
+            old = as_fitted(node.inputs)
+            inputs = [old[at] if at in counts else v for at, v in enumerate(inputs)]
+            return list(node.op.make_node(*inputs).outputs)
+        return None
+
     def _apply(self, node: Apply, inputs: list[Any], rows: Values) -> list[Any]:
         out = node.outputs[0]
         if node in self.skipped:
@@ -129,7 +147,7 @@ class Structure:
             return inputs[:1]
         if self.old[out] is Values.UNKNOWN:
             return [Values.UNKNOWN] * len(node.outputs)
-        if kind_of(out) == "Dot" and self._is_process(node, rows):
+        if kind_of(out) == "Dot" and self.is_process(node, rows):
             self.processes.add(node)
             return [self.old[out][self.picks[len(self.old[out])]]]
         try:
@@ -140,7 +158,7 @@ class Structure:
                 [v for v in stale if set(self.old.shape(v) or ()) & set(self.picks)]
             ) from error
 
-    def _is_process(self, node: Apply, rows: Values) -> bool:
+    def is_process(self, node: Apply, rows: Container[Variable]) -> bool:
         root, noise = node.inputs
         while kind_of(noise) == "DimShuffle":
             noise = noise.owner.inputs[0]

@@ -5,7 +5,8 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pmstack.backends.pymc.graphs import PerDraw
-from pmstack.backends.pymc.new_rows import reproduction
+from pmstack.backends.pymc.new_rows import reproduction, side_inputs
+from pmstack.backends.pymc.new_rows.input_values import TIED
 from pmstack.backends.pymc.new_rows.outcomes_of import Outcomes
 from pmstack.backends.pymc.new_rows.rebuilt import Rebuilt, Request, Setting, anew
 from pmstack.backends.pymc.new_rows.structure import Misfit, Structure, kind_of
@@ -32,9 +33,13 @@ class Trial:
                     "Gaussian process to new rows. Forecast with the model itself, and mix with "
                     "predict() or log_density(by_model=)."
                 )
+        if lagged := [name for name in self.outcomes.lagged if name in self.request.given]:
+            raise reproduction.failure(lagged)
         try:
             model = Rebuilt(self.outcomes, self.request, found := self._structure())
-            if not all(self._reproduces(model, single) for single in (False, True)):
+            # A process at nearly all its own rows again would have a singular covariance.
+            trials = range(2 if found.processes or model.noises or self.fitted.joint else 3)
+            if not all(self._reproduces(model, trial) for trial in trials):
                 behind = (
                     list(self.outcomes.random.values()) if found.astray is None else [found.astray]
                 )
@@ -55,7 +60,7 @@ class Trial:
         known = self.outcomes.known
         return known[name] if name in known else self.fitted.draws[name][0]
 
-    def _picks(self, single: bool) -> dict[int, Positions]:
+    def _picks(self, trial: int) -> dict[int, Positions]:
         """The trial's rows for each fitted length: only rows in which nothing was imputed."""
         kept, picks = self.outcomes.selection, {}
         for name in (name for name in self.fitted.names if name in self.axes):
@@ -66,7 +71,7 @@ class Trial:
                     values = values[kept.rows] if kept and len(values) == kept.total else values
                     if len(values) == total and values.dtype.kind == "f":
                         complete &= ~np.isnan(values.reshape(total, -1)).any(axis=1)
-                picks[total] = reproduction.trials(np.flatnonzero(complete), total)[single]
+                picks[total] = reproduction.trials(np.flatnonzero(complete), total)[trial]
         if kept and len(kept.rows) in picks:
             picks[kept.total] = kept.rows[picks[len(kept.rows)]]
         return picks
@@ -88,7 +93,7 @@ class Trial:
         }
 
     def _structure(self) -> Structure:
-        outcomes, picks, rows = self.outcomes, self._picks(False), Values()
+        outcomes, picks, rows = self.outcomes, self._picks(0), Values()
         for name in self.axes:
             variable = (
                 outcomes.inputs[name] if name in outcomes.inputs else outcomes.parameter(name)
@@ -106,13 +111,16 @@ class Trial:
         names += [name for name in self.fitted.draws if outcomes.is_process(name, self.axes)]
         found = Structure(outcomes.first, picks, skipped, outcomes.white)
         found.find([outcomes.random[name] for name in names], rows, lengths)
+        for name in sorted(set(self.request.given) - set(self.axes)):
+            outputs = [outcomes.random[name] for name in self.fitted.names]
+            side_inputs.hold(found, outputs, outcomes.inputs[name], rows)
         try:
             return found.find(list(outcomes.observed.values()), rows, lengths)
         except Misfit:  # it can still be given as it is
             return found
 
-    def _reproduces(self, model: Rebuilt, single: bool) -> bool:
-        fitted, picks = self.fitted, self._picks(single)
+    def _reproduces(self, model: Rebuilt, trial: int) -> bool:
+        fitted, picks = self.fitted, self._picks(trial)
         values = {
             n: self._taken(n, self._old(n), picks) for n in self.axes if n in self.outcomes.known
         }
@@ -136,11 +144,10 @@ class Trial:
                 outputs[at] = mean + covariance[0]
                 old = self.outcomes.random[name].owner.inputs[2:]
                 wanted[at] = self._evaluate(model, [old[0] + old[1][0]], draws)[0][:, rows]
+        setting = Setting(values, self._lengths(picks), {str(k): v for k, v in shapes.items()})
         for noise in model.noises:
-            draws[noise.name] = np.zeros((reproduction.DRAWS, next(iter(shapes.values()))[0]))
-        with model.at(
-            Setting(values, self._lengths(picks), {str(k): v for k, v in shapes.items()})
-        ):
+            draws[noise.name] = np.zeros((reproduction.DRAWS, model.noise_size(setting)))
+        with model.at(setting):
             found = self._evaluate(model, outputs, draws)
             for name, coded in zip(fitted.names, model.observed, strict=True):
                 if model.needs([coded]):
@@ -158,22 +165,30 @@ class Trial:
 
     def _stale(self, variables: list[Variable], error: BaseException) -> InputError:
         """Say what it is that has a value for each fitted row and none for the new ones."""
-        lengths, (_, parameters) = set(self._picks(False)), self.outcomes.names_behind(variables)
+        lengths, (_, parameters) = set(self._picks(0)), self.outcomes.names_behind(variables)
         latent = [n for n in parameters if lengths & set(self._old(n).shape) and n not in self.axes]
-        if any(self.outcomes.in_process(name) for name in latent):
+        of_process = [name for name in latent if self.outcomes.in_process(name)]
+        if of_process and set(self.outcomes.names_behind(variables)[0]) & set(self.request.given):
+            return InputError(
+                f"{of_process} belong to a process that is not Gaussian, and pmstack continues "
+                "only a Gaussian one. Predict with the model itself, and mix with predict()."
+            )
+        if of_process:
             return InputError(
                 f"{latent} are the values of a Gaussian process at the fitted rows, and its inputs "
                 "are not among the new data. Put those in pm.Data, and pass them; or add a "
                 "gp.conditional whose Xnew is a pm.Data, and pass that."
             )
+        if tied := [name for name in latent if self.outcomes.is_tied(name, 0)]:
+            return InputError(f"{tied} have no values for the new rows. {TIED}")
         if latent:
             return InputError(
                 f"{latent} have a fitted value for each old row, and none for the new ones. To "
                 "draw them anew from their priors, pass "
                 f"redraw={[*self.request.redrawn, *latent]}."
             )
-        if self.outcomes.has_lags:
-            return reproduction.failure(self.outcomes.names_behind(variables)[0])
+        if self.outcomes.lagged:
+            return reproduction.failure(self.outcomes.lagged)
         behind = (v for v in ancestors(variables) if isinstance(v, Constant))
         if not any(lengths & set(np.shape(v.data)) for v in behind):
             return InputError(

@@ -24,6 +24,14 @@ def rebuilt(
     outputs: Sequence[Variable], known: Mapping[Variable, Variable], rule: Rule | None = None
 ) -> list[Variable]:
     """With `known` variables replaced, whatever static shapes the old ones had."""
+    memo = twins(outputs, known, rule)
+    return [memo.get(v, v) for v in outputs]
+
+
+def twins(
+    outputs: Sequence[Variable], known: Mapping[Variable, Variable], rule: Rule | None = None
+) -> dict[Variable, Variable]:
+    """What each variable on the way to `outputs` becomes in `rebuilt`."""
     memo = dict(known)
     for node in nodes(outputs, known):
         inputs = [memo.get(v, v) for v in node.inputs]
@@ -32,7 +40,7 @@ def rebuilt(
             new = node.clone_with_new_inputs(inputs, strict=False).outputs
         for old, own in zip(node.outputs, new or node.outputs, strict=True):
             memo.setdefault(old, own)
-    return [memo.get(v, v) for v in outputs]
+    return memo
 
 
 class Values(dict[Variable, Any]):

@@ -1,16 +1,15 @@
-"""A CSV file of held-out log densities, with a column for each model."""
+"""A table of held-out log densities, with a column for each model."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pmstack.errors import InputError
-from pmstack.readers.core import delimited, files
-from pmstack.readers.core.delimited import Row
+from pmstack.readers.core import delimited
+from pmstack.readers.core.delimited import Delimited, Row
 
 _LABEL_NAME = re.compile(
     r"|#|unnamed: \d+|\.\.\.\d+|(.*[_ .])?(id|idx|index)|level_\d+"
@@ -19,26 +18,36 @@ _LABEL_NAME = re.compile(
 )
 _SUMMARY_NAME = re.compile(r"(grand )?total.*|sum|mean|average", re.IGNORECASE)
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "-"}
+# V1, V2, ... or 0, 1, ..., but not model_1 or m1.
+_NUMBERED = re.compile(r"(?!m|fit|k\W?\d)(\D*)\d+\W?", re.IGNORECASE)
 
 
-def read(paths: Sequence[Path], var_names: Sequence[str]) -> pd.Series:
-    """One model's column."""
-    table = read_all(paths[0])
-    if table.shape[1] > 1:
-        raise InputError(
-            f"{str(paths[0])!r} has columns for {table.shape[1]} models. Pass it alone, in place "
-            "of all the fits."
-        )
-    return table.iloc[:, 0]
-
-
-def read_all(path: Path) -> pd.DataFrame:
+def read(table: Delimited) -> pd.DataFrame:
     """The models' columns. Columns of row numbers or ids are never among them."""
-    with files.explaining(path), delimited.open_bytes(path) as stream:
-        try:
-            return _table(delimited.rows_of(stream.read()))
-        except InputError as error:
-            raise InputError(f"in {str(path)!r}, {error}") from None
+    return _table(list(table.rows()))
+
+
+def columns(rows: list[Row], wanted: Sequence[str], optional: re.Pattern[str]) -> pd.DataFrame:
+    """Just these, under the labels of the first column. The `optional` may have gaps."""
+    names, body = _heading(rows)
+    lines = [line for line, _ in body]
+    cells = {name: [row[names.index(name)] for _, row in body] for name in wanted}
+    decimal = delimited.decimal_mark(cell for own in cells.values() for cell in own[:1000])
+    found = {}
+    for name, own in cells.items():
+        values = [delimited.value_of(cell, decimal) for cell in own]
+        found[name] = values if optional.fullmatch(name) else _densities(name, own, values, lines)
+    labels = [[row[0] for _, row in body]] if not delimited.is_number(body[0][1][0]) else []
+    return _labelled(pd.DataFrame(found, dtype=float), labels, lines[-1])
+
+
+def looks_turned(table: pd.DataFrame) -> bool:
+    """Models mostly agree on which rows are hard. Observations differ, and draws hardly do."""
+    stems = {found and found[1] for found in map(_NUMBERED.fullmatch, map(str, table.columns))}
+    if len(stems) > 1 or None in stems or table.shape[1] < 10 or len(table) < 2:
+        return False
+    low, middle, high = np.quantile(table.to_numpy(float).clip(-1e9, 1e9), [0.25, 0.5, 0.75], 0)
+    return bool(np.median(high - low) < np.subtract(*np.quantile(middle, [0.75, 0.25])))
 
 
 def _table(rows: list[Row]) -> pd.DataFrame:
@@ -65,8 +74,11 @@ def _table(rows: list[Row]) -> pd.DataFrame:
         raise InputError(
             "no column holds log densities. Give each model a named column of numbers."
         )
-    table = pd.DataFrame(models)
-    _require_no_totals(table, [cells[-1] for cells in labels], lines[-1])
+    return _labelled(pd.DataFrame(models), labels, lines[-1])
+
+
+def _labelled(table: pd.DataFrame, labels: list[list[str]], last_line: int) -> pd.DataFrame:
+    _require_no_totals(table, [cells[-1] for cells in labels], last_line)
     if labels and len(set(labels[0])) == len(table) and not all(map(str.isdigit, labels[0])):
         table.index = pd.Index(labels[0])
     return table

@@ -1,0 +1,26 @@
+"""Whether the best of many models is ahead by chance (McLatchie and Vehtari, 2024)."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from pmstack.methods.core import Weighted
+
+_FEWEST_MODELS = 12
+
+
+def by_chance(record: Weighted) -> list[str]:
+    """A sentence, if its lead is no more than the best of as many equal models would have."""
+    elpd = -np.sort(-record.log_density.sum(axis=0))
+    if len(elpd) < _FEWEST_MODELS or not np.isfinite(median := elpd[len(elpd) // 2]):
+        return []
+    leads = elpd - median
+    spread = np.sqrt(np.mean(leads[leads >= np.median(leads)] ** 2))
+    expected = spread * NormalDist().inv_cdf(1 - 1 / (2 * (len(elpd) - 1)))
+    if leads[0] > expected:
+        return []
+    return [
+        f"The best model's elpd is {leads[0]:.1f} above the median model's, and among {len(elpd)} "
+        f"equally good models chance alone would give about {expected:.1f}. Its rank may be luck, "
+        "and its elpd too high: prefer the mixture to picking it."
+    ]

@@ -41,7 +41,7 @@ class LeaveFutureOut(Scheme):
         require_count("horizon", self.horizon, 1)
 
     def plan(self, study: Study) -> Plan:
-        (terms, refitter), times, units = _in_order(study), study.order, self._units(study)
+        units, times, (terms, refitter) = self._units(study), study.order, _in_order(study)
         matrix, weights = (
             terms.matrix,
             np.ones(len(times)) if terms.weights is None else terms.weights,

@@ -27,7 +27,7 @@ def jit(function: Callable[..., Any]) -> Any:
 
 
 @jit
-def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
@@ -39,7 +39,7 @@ def exp_both(x: float) -> tuple[float, float]:
     """exp(x) and exp(−x) for |x| < 700, as 2^±n (cosh f ± sinh f) with x = n log 2 + f."""
     n = np.rint(x * (1 / _LN2))
     f = x - n * _LN2
-    cosh, sinh = _polynomial(f * f, _COSH), f * _polynomial(f * f, _SINH)
+    cosh, sinh = polynomial(f * f, _COSH), f * polynomial(f * f, _SINH)
     exponent = np.float64(n + _WHOLE).view(np.int64) << 52
     up, down = np.int64(_ONE + exponent), np.int64(_ONE - exponent)
     return (cosh + sinh) * up.view(np.float64), (cosh - sinh) * down.view(np.float64)
@@ -51,4 +51,4 @@ def log(x: float) -> float:
     bits = np.float64(x).view(np.int64) - _ROOT_HALF
     m = np.int64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)
     z = (m - 1) / (m + 1)
-    return (bits >> 52) * _LN2 + z * _polynomial(z * z, _ATANH)
+    return (bits >> 52) * _LN2 + z * polynomial(z * z, _ATANH)

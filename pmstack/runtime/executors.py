@@ -49,6 +49,7 @@ def run(
                     parcel.require_pickled()
                 except InputError as error:
                     yield tag, partial(_raise, error)
+                    continue
             futures[_submitted(executor, partial(_with_parcel, work, parcel, task))] = tag
         for future in as_completed(futures):
             yield futures[future], partial(_result, future)

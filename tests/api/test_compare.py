@@ -75,3 +75,41 @@ def test_a_newcomers_slips_get_short_remedies():
         pmstack.stack([a, b], cv=pmstack.cv.KFold)
     with pytest.raises(pmstack.InputError, match="this stack scores groups"):
         pmstack.stack([a, b], cv=pmstack.cv.LeaveGroupOut([*range(20)] * 2)).plot.calibration()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named", "meant"),
+    [
+        (("waic",), {"method": "pseudo-BMA"}, {"cv": "waic", "method": "pseudo-BMA"}),
+        (("loo", "pseudo-BMA"), {}, {"method": "pseudo-BMA"}),
+        (("stacking", "y"), {}, {"var_name": "y"}),
+        (("pseudo-BMA",), {}, {"method": "pseudo-BMA"}),
+    ],
+)
+def test_either_generations_positions(arguments, named, meant):
+    found = pmstack.compare(FITS, *arguments, **named)
+    pd.testing.assert_frame_equal(found, pmstack.compare(FITS, **meant))
+
+
+@pytest.mark.skipif(not is_legacy(), reason="ArviZ 1.x has no WAIC, scales or such rcParams")
+def test_criterion_and_scale_come_from_where_arviz_takes_them():
+    def assert_as_arviz(fits, **options):
+        theirs, ours = az.compare(fits, **options), pmstack.compare(fits, **options)
+        pd.testing.assert_frame_equal(ours[theirs.columns], theirs, rtol=1 / 150, atol=2e-3)
+
+    assert_as_arviz({k: az.loo(v, pointwise=True, scale="deviance") for k, v in FITS.items()})
+    assert_as_arviz(FITS | {"a": az.waic(FITS["a"], pointwise=True)})
+    chosen = {"information_criterion": "waic", "ic_scale": "deviance"}
+    chosen["ic_compare_method"] = "pseudo-BMA"
+    with az.rc_context({f"stats.{name}": value for name, value in chosen.items()}):
+        assert_as_arviz(FITS, method=None)
+
+
+def test_a_lead_that_chance_would_give_is_pointed_out():
+    table = pd.DataFrame(np.random.default_rng(0).normal(-1, 0.3, (100, 40)))
+    table += np.linspace(-0.01, 0.01, 40) - table.mean()
+    with pytest.warns(pmstack.ReliabilityWarning, match="among 40 equally good models"):
+        pmstack.compare(table)
+    assert "chance" in str(pmstack.stack(table))
+    table[0] += 0.5
+    assert "chance" not in str(pmstack.stack(table))

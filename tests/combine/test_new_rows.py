@@ -256,7 +256,8 @@ WHOLE = FRAME.assign(**{"my y": gallery.Y, "end": ["none", "right"] * 4})
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_bambis_responses_and_summaries(formula):
-    np.testing.assert_allclose(by_formula(formula, WHOLE).log_density(ROWS), FORMULAS[formula])
+    found = by_formula(formula, WHOLE).log_density(ROWS)
+    np.testing.assert_allclose(np.exp(found), np.exp(FORMULAS[formula]))
 
 
 def test_bambi_censors_new_draws_as_it_does_the_fitted_ones():
@@ -331,3 +332,10 @@ def test_each_new_level_of_a_bambi_group_gets_one_effect_from_the_population():
     np.testing.assert_allclose(draws.std(axis=0), [0.01, 2, 2, 2, 0.01, 2], rtol=0.1)
     np.testing.assert_allclose(np.corrcoef(draws[:, [1, 2, 3, 5]].T)[0], [1, 1, 0, 0], atol=0.13)
     assert result.log_density(rows, redraw="1|g")[4] == pytest.approx(stats.norm.logpdf(0, 0, 0.01))
+
+
+def test_bambi_draws_a_truncated_outcome_within_its_bounds():
+    result = by_formula("truncated(y, lb=-1) ~ x", WHOLE)
+    (draws,) = result.predict(ROWS[["x"]], random_seed=0).posterior_predictive.values()
+    truth = stats.truncnorm(-1 - MEAN, np.inf, MEAN)
+    assert stats.kstest(truth.cdf(draws.values).ravel(), "uniform").pvalue > 1e-3

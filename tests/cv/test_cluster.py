@@ -1,6 +1,7 @@
 """On a real cluster: worker processes on loopback."""
 
 import os
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
@@ -72,6 +73,7 @@ def test_a_worker_uses_one_thread(client):
     assert client.submit(usable_cores).result() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [(4, 1000, 500), (1, 250, 4500)], ids=["columns", "draws"])
 def test_psis_survives_a_killed_worker(client, tmp_path, chunks):
     rng = np.random.default_rng(0)
@@ -97,6 +99,7 @@ def test_refits_survive_a_killed_worker(client, tmp_path):
     xr.testing.assert_allclose(found, by_folds(seeded_hook()), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_model_is_compiled_once_in_each_worker(client):
     def count_compiles():
         import nutpie
@@ -128,3 +131,43 @@ def test_the_standard_librarys_executors():
             by_folds(lambda held_out: None, processes)
     with pytest.raises(pmstack.InputError, match="executor= is a int"):
         LOO(executor=4)
+
+
+@pytest.mark.slow
+def test_a_restart_loses_no_finished_refit(client, tmp_path):
+    marker, log = str(tmp_path / "waiting"), tmp_path / "calls"
+
+    def before():
+        with log.open("a") as stream:
+            stream.write(".")
+        if len(log.read_text()) > 3 and not os.path.exists(marker + " no more"):
+            open(marker, "w").close()
+            time.sleep(60)
+
+    def restart():
+        while not os.path.exists(marker):
+            time.sleep(0.05)
+        time.sleep(0.5)
+        client.restart()
+
+    fit, scheme = Fit(FIT, refit=seeded_hook(before)), KFold(6, executor=client)
+    with ThreadPoolExecutor(1) as threads, pytest.raises(pmstack.PmstackError, match="restarted"):
+        threads.submit(restart), pmstack.stack([fit], cv=scheme, random_seed=0)
+    open(marker + " no more", "w").close()
+    calls = len(log.read_text())
+    found = pmstack.stack([fit], cv=scheme, random_seed=0).elpd["model_1"]
+    assert len(log.read_text()) - calls <= 4
+    whole = pmstack.stack([Fit(FIT, refit=seeded_hook())], cv=KFold(6), random_seed=0)
+    xr.testing.assert_allclose(found.elpd_i, whole.elpd["model_1"].elpd_i)
+
+
+def test_a_hook_that_cannot_be_sent(client):
+    lock = threading.Lock()
+    with pytest.raises(pmstack.InputError, match=r"Model 'model_1': .*cannot be sent to a worker"):
+        by_folds(seeded_hook(lambda: lock.locked()), client)
+
+
+def test_an_array_with_unknown_chunk_sizes():
+    values = FIT["log_likelihood"]["y"].values
+    lazy = da.from_array(values, (2, 1000, 5))[..., da.arange(12, chunks=5) % 2 == 0]
+    np.testing.assert_allclose(pmstack.loo(lazy).elpd_i, pmstack.loo(values).elpd_i[::2])

@@ -23,6 +23,7 @@ def log_evidence(t):
     return stats.multivariate_t(shape=(np.eye(t) + X[:t] @ X[:t].T) / 2, df=4).logpdf(Y[:t])
 
 
+@pytest.mark.slow
 def test_lake_huron_agrees_with_refitting_at_every_step(compile_once):
     with pm.Model(coords={"year": YEARS}) as model:
         sigma = pm.math.sqrt(pm.InverseGamma("variance", 2, 1))

@@ -100,6 +100,7 @@ def test_an_approximation_too_poor_to_correct_is_flagged_and_not_refitted():
         pmstack.loo(Fit(log_p, log_ratio=log_ratio[:5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["advi", "fullrank_advi"])
 def test_advi_is_corrected_from_its_model(method):
     model = regression_model(MODEL)

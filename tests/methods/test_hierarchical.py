@@ -61,6 +61,7 @@ def test_it_finds_where_each_model_is_right_and_beats_plain_stacking(switching):
     assert "vary with 'x' and 'site'" in repr(result)
 
 
+@pytest.mark.slow
 def test_where_nothing_varies_it_loses_almost_nothing():
     frame, _, log_density = simulate(200, 2, varies=False)
     held_out = pd.DataFrame(log_density)

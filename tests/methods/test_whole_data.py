@@ -72,6 +72,7 @@ def mcmc_regression():
     return Fit(fit, model), regression_evidence(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [bernoulli, poisson, categorical, mcmc_regression])
 def test_bridge_sampling_against_closed_forms(case):
     fit, truth = case()

@@ -175,7 +175,7 @@ def test_a_table_of_held_out_densities(tmp_path, form):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (CLEAN.encode("cp1252"), "line 1 is not UTF-8"),
+        (b"PK\x03\x04", "not text but an Excel workbook"),
         (b"a,b\n-1.5,-2\n-0.5,NA\n", "line 3 has no value in the column 'b'"),
         (b"a,b\n-1.5,-2\n-0.5,oops\n", "line 3 has 'oops'"),
         (b"a,b\n-1.5,-2\n-0.5\n-1,-1\n", "line 3 has 1 cells"),

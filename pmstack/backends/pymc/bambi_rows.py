@@ -147,7 +147,7 @@ class _OnFrame:
 
     @cached_property
     def templates(self) -> list[xr.DataArray]:
-        return [self._predict(np.array([0, 0]), 0).isel(chain=0, draw=0, drop=True)]
+        return [self._predict(np.zeros(1, np.intp), 0).isel(chain=0, draw=0, drop=True)]
 
     def draw(self, positions: Positions, seed: int, part: int = 0) -> list[Array]:
         return [self._predict(positions, seed, part).values[0]]

@@ -14,6 +14,7 @@ from pmstack.psis.matrix import take_draws
 from pmstack.runtime import SAMPLE_DIMS, Positions, some_draws
 
 _CHECKED_DRAWS = 8
+_LONG = 1000
 
 
 def require_pointwise(fitted: FittedModel) -> None:
@@ -110,9 +111,12 @@ def require_same_prior(fitted: FittedModel, groups: Groups) -> None:
     space = Space(fitted)
     values = space.unconstrain(some_draws(fitted.draws, positions[0]), _CHECKED_DRAWS)
     expected = take_draws(recorded.variable, positions[1])
-    gaps = space.log_posterior(space.flatten(values)) - expected
+    points, tolerance = space.flatten(values), 1e-3 + 1e-6 * abs(expected).max()
+    if fitted.n_obs > _LONG and np.ptp(space.quick_log_posterior(points) - expected) < tolerance:
+        return
+    gaps = space.log_posterior(points) - expected
     gaps = gaps[np.isfinite(gaps)]
-    if gaps.size and np.median(abs(gaps - np.median(gaps))) > 1e-3 + 1e-6 * abs(expected).max():
+    if gaps.size and np.median(abs(gaps - np.median(gaps))) > tolerance:
         raise InputError(
             "its model does not reproduce the log posterior that the sampler recorded, so its "
             f"priors or data are not the fit's. {OTHER_MODEL}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from pytensor.graph import Variable
@@ -15,21 +16,42 @@ from pmstack.runtime import Array, Draws, some_draws
 _COMPARED = 20
 
 
+class Graph:
+    """Some outputs, made ready once for `Evaluator`s at any draws and any data."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+        self.names = [variable.name for variable in inputs]
+        self.simplified: tuple[list[Variable], list[Variable]] | None = None
+        with graphs.building:
+            self.plain = PerDraw(inputs, outputs, interpreted=True)
+            with suppress(Exception):
+                own = graphs.with_plain_inputs(inputs, list(map(graphs.as_tensor, outputs)))
+                self.simplified = own[0], batched.simplified(own[1])
+
+    @cached_property
+    def compiled(self) -> PerDraw:
+        return PerDraw(self.inputs, self.outputs)
+
+
 class Evaluator:
     """`draws` has two of each input, at which `examples` are the outputs."""
 
-    def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], draws: Draws
-    ) -> None:
-        self._names = [variable.name for variable in inputs]
+    def __init__(self, graph: Graph, draws: Draws) -> None:
+        self.graph, self._names = graph, graph.names
         self._batched: Batched | None = None
         with graphs.building:
-            self.examples = PerDraw(inputs, outputs, interpreted=True)(draws, 2)
+            self.examples = graph.plain(draws, 2)
             with suppress(Exception):
-                self._batched = batched.of(inputs, outputs, [draws[name] for name in self._names])
-                if all(map(_agree, self(draws, 2), self.examples)):
+                assert graph.simplified is not None
+                self._batched = Batched(*graph.simplified, [draws[name] for name in self._names])
+                if all(map(agree, self(draws, 2), self.examples)):
                     return
-            self._batched, self._compiled = None, PerDraw(inputs, outputs)
+            self._batched = None
+
+    @property
+    def is_batched(self) -> bool:
+        return self._batched is not None
 
     def blocks(self, draws: Draws, count: int) -> Iterator[tuple[slice, list[Array]]]:
         """Some rows, and the outputs at those draws, each (rows, ...). They may be read-only."""
@@ -38,7 +60,7 @@ class Evaluator:
             rows = slice(start, min(start + step, count))
             if self._batched is None:
                 with graphs.building:
-                    values = self._compiled(some_draws(draws, rows), rows.stop - start)
+                    values = self.graph.compiled(some_draws(draws, rows), rows.stop - start)
             else:
                 values = self._batched([draws[name][rows, None] for name in self._names])
                 values = [
@@ -52,8 +74,10 @@ class Evaluator:
         return list(map(np.concatenate, each))
 
 
-def _agree(found: Array, expected: Array) -> bool:
+def agree(found: Array, expected: Array) -> bool:
+    if found.shape != expected.shape or (found == expected).all():
+        return found.shape == expected.shape
     known = abs(expected) < _COMPARED if expected.dtype.kind == "f" else True
     close = np.isclose(found, expected, rtol=1e-4, atol=1e-4)
     far = np.isclose(found, expected, rtol=0.05) | ~np.isfinite(expected)
-    return found.shape == expected.shape and bool(np.where(known, close, far).all())
+    return bool(np.where(known, close, far).all())

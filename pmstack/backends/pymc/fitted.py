@@ -1,6 +1,7 @@
 """`FittedModel`: a snapshot of a PyMC model, with the draws of its parameters."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +11,10 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pmstack.backends.protocols import Given
-from pmstack.backends.pymc import as_fitted, graphs, likelihoods
-from pmstack.backends.pymc.evaluator import Evaluator
+from pmstack.backends.pymc import as_fitted, graphs, kept, likelihoods
+from pmstack.backends.pymc.batched import by_rows
+from pmstack.backends.pymc.batched.by_rows import ByRows
+from pmstack.backends.pymc.evaluator import Evaluator, Graph, agree
 from pmstack.backends.pymc.likelihoods import missing
 from pmstack.backends.pymc.likelihoods.missing import Imputed
 from pmstack.backends.pymc.likelihoods.separate import Likelihood, Potential, Weighted, weights_of
@@ -35,7 +38,10 @@ class FittedModel:
     def __init__(
         self, model: pm.Model, names: Sequence[str], posterior: xr.Dataset, in_order: bool = False
     ) -> None:
-        self.model = as_fitted.copy(model, set(posterior.data_vars))
+        sampled = frozenset(rv.name for rv in model.free_RVs if rv.name in posterior)
+        shapes = tuple(posterior[name].size // _count(posterior) for name in sorted(sampled))
+        self.kept = kept.of(model).get((sampled, shapes, tuple(names), in_order), kept.Kept)
+        self.model = self.kept.get("model", lambda: as_fitted.copy(model, sampled))
         added = len(model.free_RVs) > len(self.model.free_RVs)
         self.with_additions = graphs.private_copy(model) if added else None
         self.names = list(names)
@@ -47,7 +53,9 @@ class FittedModel:
     @cached_property
     def constrained(self) -> pm.Model:
         """The model with its parameters as the posterior has them: not transformed."""
-        return graphs.private_copy(self.model, transforms=False)
+        return self.kept.get(
+            "constrained", lambda: graphs.private_copy(self.model, transforms=False)
+        )
 
     @cached_property
     def draws(self) -> Draws:
@@ -73,8 +81,9 @@ class FittedModel:
         return values.reshape(self.n_draws, *values.shape[2:])
 
     def labels(self, dim: Hashable) -> pd.Index | None:
-        values = self.model.coords.get(dim)
-        return None if values is None else pd.Index(list(values), tupleize_cols=False)
+        if (values := self.model.coords.get(dim)) is None:
+            return None
+        return self.kept.get(("labels", dim), lambda: pd.Index(list(values), tupleize_cols=False))
 
     def labelled(self, name: str, values: Array) -> xr.DataArray:
         """Values of a variable, or of its pointwise terms, under the model's dims and coords."""
@@ -83,10 +92,16 @@ class FittedModel:
             return xr.DataArray(values, rows.coords, [*rows.dims, *more], name)
         return self._by_dims(name, values)
 
-    def _by_dims(self, name: str, values: Array) -> xr.DataArray:
+    def dims(self, name: str, values: Array) -> Sequence[Hashable]:
+        """Those that `labelled` would give."""
+        return self.labelled(name, values).dims if name in self._rows else self._dims(name, values)
+
+    def _dims(self, name: str, values: Array) -> list[str]:
         given = [*self.model.named_vars_to_dims.get(name, ()), *[None] * values.ndim]
-        dims = [given[axis] or f"{name}_dim_{axis}" for axis in range(values.ndim)]
-        coords = {}
+        return [given[axis] or f"{name}_dim_{axis}" for axis in range(values.ndim)]
+
+    def _by_dims(self, name: str, values: Array) -> xr.DataArray:
+        dims, coords = self._dims(name, values), {}
         for dim, size in zip(dims, values.shape, strict=True):
             labels = self.labels(dim)
             coords[dim] = labels if labels is not None and len(labels) == size else np.arange(size)
@@ -109,8 +124,7 @@ class FittedModel:
         return rows
 
     def observed(self, name: str) -> Array:
-        value = self.model.rvs_to_values[self.model[name]]
-        return np.array(graphs.as_tensor(value).eval(mode="FAST_COMPILE"))
+        return self._value(self.model.rvs_to_values[self.model[name]])
 
     def observed_data(self) -> xr.Dataset:
         return xr.merge(self.outcomes().values(), join="outer", compat="override")
@@ -127,7 +141,11 @@ class FittedModel:
         return arrays
 
     def data(self, name: str) -> Array:
-        return np.array(graphs.as_tensor(self.model[name]).eval(mode="FAST_COMPILE"))
+        return self._value(self.model[name])
+
+    def _value(self, variable: Variable) -> Array:
+        tensor = graphs.as_tensor(variable)
+        return np.array(self.kept.get(variable, lambda: tensor.eval(mode="FAST_COMPILE")))
 
     def each_term(self, model: pm.Model) -> Iterator[tuple[Likelihood, Variable, Variable]]:
         """Each scored variable's likelihood, and the variable and its own term in this copy."""
@@ -136,16 +154,21 @@ class FittedModel:
 
     def evaluator(self, outputs: Sequence[Variable]) -> Evaluator:
         """Of graphs of the `constrained` model."""
-        return Evaluator(self.constrained.value_vars, outputs, some_draws(self.draws, [0, -1]))
+        return self._evaluator(Graph(self.constrained.value_vars, outputs))
+
+    def _evaluator(self, graph: Graph) -> Evaluator:
+        return Evaluator(graph, some_draws(self.draws, [0, -1]))
+
+    def _graph(self) -> Graph:
+        model = self.constrained
+        terms = [own.scored(model, *pair) for own, *pair in self.each_term(model)]
+        return Graph(model.value_vars, terms)
 
     @cached_property
     def _terms(self) -> Evaluator:
-        model = self.constrained
         try:
             with graphs.quiet():
-                return self.evaluator(
-                    [own.scored(model, *pair) for own, *pair in self.each_term(model)]
-                )
+                return self._evaluator(self.kept.get("terms", self._graph))
         except InputError:
             raise
         except Exception as error:
@@ -195,9 +218,33 @@ class FittedModel:
             out[rows] = (flat[0] if len(flat) == 1 else np.hstack(flat))[:, columns]
         return out
 
+    @cached_property
+    def by_rows(self) -> ByRows | None:
+        """A way to a few observations' terms that costs only theirs, if it gives the model's."""
+        graph, two = self._terms.graph, some_draws(self.draws, [0, -1])
+        if not self._terms.is_batched or not two or [t.ndim for t in graph.outputs] != [1]:
+            return None
+        assert graph.simplified is not None
+        (inputs, (terms,)), examples = graph.simplified, [two[name] for name in graph.names]
+        with suppress(Exception), graphs.quiet():
+            found = self.kept.get("by rows", lambda: by_rows.of(inputs, terms, examples))
+            if found and agree(found(examples, np.arange(self.n_obs)), self._terms.examples[0]):
+                return found
+        return None
+
+    def columns(self, positions: Positions) -> Floats:
+        """All draws of some terms, through `by_rows`."""
+        assert self.by_rows is not None
+        return self.by_rows([self.draws[name] for name in self._terms.graph.names], positions)
+
     def for_refits(self) -> "FittedModel":
         """Only what a refit needs, to be sent to another process."""
         slim = object.__new__(FittedModel)
         for name in ("model", "names", "likelihoods", "n_chains", "n_draws", "draws", "templates"):
             setattr(slim, name, getattr(self, name))
+        slim.kept = self.kept
         return slim
+
+
+def _count(posterior: xr.Dataset) -> int:
+    return max(1, posterior.sizes["chain"] * posterior.sizes["draw"])

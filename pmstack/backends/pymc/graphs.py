@@ -29,14 +29,15 @@ building = threading.RLock()
 def quiet() -> Iterator[None]:
     """PyMC's warnings and log lines about our copy of the model would only puzzle the user."""
     logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+    if (level := logger.level) != logging.CRITICAL:  # setting it visits every logger
+        logger.setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             yield
     finally:
-        logger.setLevel(level)
+        if level != logging.CRITICAL:
+            logger.setLevel(level)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ import pytensor
 from pmstack.backends.protocols import Prepared
 from pmstack.backends.pymc import conditionals, graphs
 from pmstack.backends.pymc.conditionals import Conditionals
+from pmstack.backends.pymc.drawer import Drawer
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.pymc.graphs import PerDraw, drawing, given_parameters
 from pmstack.backends.pymc.likelihoods.separate import Likelihood, Potential
@@ -59,14 +60,14 @@ class ModelPredictor:
         raise InputError(_NO_DRAWS)
 
     @cached_property
-    def _in_sample(self) -> PerDraw:
+    def _in_sample(self) -> Drawer:
         model, separate = (
             self.fitted.constrained,
             [n for n in self._drawn if n not in self.fitted.joint],
         )
         pairs = zip(separate, given_parameters(model, separate), strict=True)
         with drawing():
-            return PerDraw(model.value_vars, [self._drawn[name].drawn(rv) for name, rv in pairs])
+            return Drawer(model.value_vars, [self._drawn[name].drawn(rv) for name, rv in pairs])
 
     def _separate(self, parameters: Draws, count: int, seed: int) -> dict[str, Array]:
         names = [name for name in self._drawn if name not in self.fitted.joint]

@@ -1,5 +1,6 @@
 """A model's parameters as one unconstrained vector."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -21,10 +22,12 @@ class Space:
         self.fitted = fitted
         self.model = fitted.model
         self.values = [self.model.rvs_to_values[rv] for rv in self.model.free_RVs]
-        self._log_posterior: dict[bool, PerDraw] = {}
 
     @cached_property
     def _forward(self) -> Batched:
+        return self.fitted.kept.get("forward", self._transforms)
+
+    def _transforms(self) -> Batched:
         free = self.model.free_RVs
         inputs = [rv.type(name=rv.name) for rv in free]
         outputs = []
@@ -63,10 +66,23 @@ class Space:
 
     def log_posterior(self, points: Floats) -> Floats:
         """The joint log density that a sampler sees. For a few points nothing is compiled."""
-        if (few := len(points) <= _FEW) not in self._log_posterior:
-            with graphs.quiet():
-                self._log_posterior[few] = PerDraw(self.values, [self.model.logp()], few)
-        return self._log_posterior[few](self.unflatten(points), len(points))[0]
+        few = len(points) <= _FEW
+        with graphs.building, graphs.quiet():
+            function = self.fitted.kept.get(
+                ("log posterior", few), lambda: PerDraw(self.values, [self.model.logp()], few)
+            )
+            return function(self.unflatten(points), len(points))[0]
+
+    def quick_log_posterior(self, points: Floats) -> Floats:
+        """The same through NumPy, for long data. It is not checked, and NaN if it cannot be had."""
+
+        def build() -> Batched:
+            return batched.of(self.values, [self.model.logp()], self.examples)
+
+        with suppress(Exception), graphs.quiet():
+            function = self.fitted.kept.get("quick log posterior", build)
+            return function.over(list(self.unflatten(points).values()))[0]
+        return np.full(len(points), np.nan)
 
     @cached_property
     def _backward(self) -> Batched:

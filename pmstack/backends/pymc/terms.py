@@ -10,6 +10,7 @@ from pmstack.backends.protocols import Density, Given
 from pmstack.backends.pymc import conditionals
 from pmstack.backends.pymc.fitted import FittedModel
 from pmstack.backends.stored import StoredTerms
+from pmstack.psis.blocks import TUNED_ELEMENTS
 from pmstack.psis.matrix import READ_ELEMENTS, Matrix, Region, from_array
 from pmstack.runtime import Array, Floats, Positions, progress, some_draws
 
@@ -41,8 +42,28 @@ class ComputedMatrix(Matrix):
             yield self.fitted.log_likelihood(draws, min(step, self.n_draws - start), columns)
 
 
+class ColumnMatrix(Matrix):
+    """A model that gives a few observations at a time, on any thread."""
+
+    def __init__(self, fitted: FittedModel, width: int) -> None:
+        self.fitted, self.n_chains, self.n_draws = fitted, fitted.n_chains, fitted.n_draws
+        self.shape, self.chunks = (fitted.n_obs,), (width,)
+
+    @property
+    def block_width(self) -> int:
+        return self.chunks[0]
+
+    def slabs(self, region: Region) -> Iterator[Array]:
+        yield self.columns(self.positions(region))
+
+    def columns(self, positions: Positions) -> Array:
+        return self.fitted.columns(positions)
+
+
 def computed(fitted: FittedModel) -> Matrix:
     """In memory if it is small."""
+    if fitted.n_draws * fitted.n_obs >= TUNED_ELEMENTS and fitted.by_rows is not None:
+        return ColumnMatrix(fitted, fitted.by_rows.width)
     matrix = ComputedMatrix(fitted)
     if matrix.n_draws * matrix.n_obs > READ_ELEMENTS:
         return matrix

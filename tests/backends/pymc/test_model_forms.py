@@ -246,6 +246,7 @@ def test_a_refit_is_the_model_without_the_point(form, monkeypatch):
             assert mixed.posterior_predictive[name].shape == (1, 20, *observed.shape)
 
 
+@pytest.mark.slow
 def test_bambi_with_group_effects():
     data = pd.DataFrame({"y": Y, "x": X + 5, "g": list("abc") * 4, "c": list("uv") * 6})
     normal = bmb.Prior("Normal", mu=0, sigma=1)

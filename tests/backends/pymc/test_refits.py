@@ -11,11 +11,13 @@ import pmstack
 from pmstack import Fit, InputError, ReliabilityWarning
 from pmstack.backends.pymc import samplers
 from pmstack.backends.pymc.samplers import Sampler
+from pmstack.data.generations import container
 from pmstack.runtime import progress
 from tests.fitting import Refit, fitted_regression, regression_model, sample
 from tests.truth import changed, groups
 
 
+@pytest.mark.slow
 def test_outliers_are_repaired_with_one_compile(monkeypatch):
     truth, model, idata = fitted_regression()
     with pytest.warns(ReliabilityWarning, match="max_refits"):
@@ -38,6 +40,7 @@ def test_outliers_are_repaired_with_one_compile(monkeypatch):
     assert found.elpd_i["obs"].values[0] == "p0"
 
 
+@pytest.mark.slow
 def test_the_reported_error_is_honest_over_repeats(compile_once):
     truth, model, _ = fitted_regression()
     z = []
@@ -208,7 +211,8 @@ def test_the_wrong_model_is_refused():
 
 @pytest.mark.filterwarnings("ignore:Data in y contains")
 def test_forms_without_pointwise_terms_are_refused():
-    truth, _, idata = fitted_regression()
+    truth, _, whole = fitted_regression()
+    idata = container({"posterior": groups(whole)["posterior"]})
     for likelihood, message in [
         (lambda mean: pm.Potential("y", -((truth.y - mean) ** 2).sum()), "name the likelihood"),
         (lambda mean: pm.Normal("y", mean, 1, observed=truth.y, total_size=300), "minibatches"),
@@ -228,6 +232,7 @@ def test_forms_without_pointwise_terms_are_refused():
             pmstack.loo(Fit(idata, model))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too far from the posterior")
 def test_a_variational_fit_is_not_bridged_with(compile_once):
     truth, model, _ = fitted_regression()

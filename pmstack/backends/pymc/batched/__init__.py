@@ -20,7 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pmstack.backends.pymc import graphs
-from pmstack.backends.pymc.batched import elementwise, rules
+from pmstack.backends.pymc.batched import elementwise, rules, shortcuts
 from pmstack.backends.pymc.batched.looping import Call, Function, Looped
 from pmstack.runtime import Array
 
@@ -41,7 +41,7 @@ def simplified(outputs: Sequence[Variable]) -> list[Variable]:
         wanted.append("lower_xtensor")
     with graphs.quiet(), pytensor.config.change_flags(cxx=""):
         graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-        return list(rewrite_graph(graph, include=wanted).outputs)
+        return shortcuts.taken(rewrite_graph(graph, include=wanted).outputs)
 
 
 def of(
@@ -57,11 +57,16 @@ class Batched:
 
     That run folds all that is constant, and holds each batched rule against the op itself. An op
     without a rule is applied to one draw at a time. Threads can share the result. `block` is how
-    many draws or points keep each intermediate array in the processor's cache.
+    many draws or points keep each intermediate array in the processor's cache, and `work` is how
+    many numbers a draw takes. `seen` is filled with each variable's value at the first example.
     """
 
     def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], examples: Sequence[Array]
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        examples: Sequence[Array],
+        seen: dict[Variable, Any] | None = None,
     ) -> None:
         self._dtypes = [variable.dtype for variable in inputs]
         self._values: list[Any] = [
@@ -70,12 +75,18 @@ class Batched:
         ]
         self._varying = set(range(len(inputs)))
         self._steps: list[_Step] = []
+        slots = {variable: at for at, variable in enumerate(inputs)}
         with graphs.quiet():
-            self._outputs = self._trace(outputs, {v: at for at, v in enumerate(inputs)})
+            self._outputs = self._trace(outputs, slots)
+        if seen is not None:
+            seen.update((variable, self._lifted(slot)[0, 0]) for variable, slot in slots.items())
         self.shapes = [self._lifted(slot).shape[2:] for slot in self._outputs]
-        widest = max((self._values[slot][0].size for slot in self._varying), default=1)
-        self.block = max(1, _BLOCK_ELEMENTS // max(widest, 1))
+        sizes = {slot: self._values[slot][0].size for slot in self._varying}
+        by_draw = {slot: size for slot, size in sizes.items() if len(self._values[slot]) > 1}
         self._prune()
+        made = [by_draw.get(slot, 0) for step in self._steps for slot in step.outputs]
+        self.work = sum(made)
+        self.block = max(1, _BLOCK_ELEMENTS // max([1, *made]))
 
     def __call__(self, values: Sequence[Array]) -> list[Array]:
         """From and to arrays of (draws or 1, points or 1, ...). They may be read-only views."""

@@ -2,7 +2,7 @@
 
 import pkgutil
 from contextlib import suppress
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from pytensor.tensor.elemwise import Elemwise
@@ -10,8 +10,32 @@ from pytensor.tensor.elemwise import Elemwise
 from pmstack.backends.pymc.batched.looping import Call, Function
 from pmstack.runtime import Array
 
+_named = cache(pkgutil.resolve_name)
+# Loading the compiled loops pays for arrays of this size, and for the ops that have one.
+_LARGE = 1 << 14
+_COSTLY = ("Exp", "GammaLn", "Log", "Sigmoid", "Softplus")
+
 
 def rule(call: Call) -> Function | None:
+    function = _by_numpy(call)
+    name = type(getattr(call.node.op, "scalar_op", None)).__name__
+    if function is None or name not in _COSTLY or call.node.outputs[0].dtype != "float64":
+        return function
+
+    def faster(x: Array) -> Array:
+        if x.size >= _LARGE and x.dtype == np.float64:
+            from pmstack.backends.pymc.batched.vectorised import BY_OP
+
+            flat, out = np.ascontiguousarray(x).reshape(-1), np.empty(x.shape)
+            flat.flags.writeable = False  # or numba compiles once more for writable arrays
+            if BY_OP[name](flat, out.reshape(-1)):
+                return out
+        return np.asarray(function(x))
+
+    return faster
+
+
+def _by_numpy(call: Call) -> Function | None:
     op = call.node.op
     if not isinstance(op, Elemwise) or len(call.node.outputs) > 1:
         return None
@@ -21,7 +45,7 @@ def rule(call: Call) -> Function | None:
     if name in _OWN:
         return _typed(_OWN[name], dtype, call, upcast=name != "Switch")
     if (spec := getattr(op.scalar_op, "nfunc_spec", None)) is not None:
-        function = pkgutil.resolve_name(spec[0] if "." in spec[0] else f"numpy.{spec[0]}")
+        function = _named(spec[0] if "." in spec[0] else f"numpy.{spec[0]}")
         variadic = spec[1] == 2 and len(call.examples) != 2
         return _typed(_over_all(function) if variadic else function, dtype, call)
     with suppress(Exception):  # most others are SciPy's functions, and take arrays
@@ -40,6 +64,9 @@ def _typed(function: Function, dtype: np.dtype, call: Call, upcast: bool = True)
         for at, values in enumerate(call.examples)
         if cast[at] and not call.varying[at]
     }
+
+    if not any(cast):
+        return lambda *inputs: np.asarray(function(*inputs), dtype)
 
     def typed(*inputs: Array) -> Array:
         own = [

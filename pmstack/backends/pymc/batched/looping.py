@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pytensor.graph import Apply
@@ -15,29 +16,40 @@ from pmstack.runtime import Array
 Function = Callable[..., Any]
 
 
-class Looped:
-    """A `Function` by the op's own Python code."""
+class _Thunk:
+    """An op's own Python code. Making one takes far longer than a call of it."""
 
     def __init__(self, node: Apply) -> None:
         self._node = node = Apply(
             node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs]
         )
         self._cells: dict[object, list[Any]] = {v: [None] for v in node.inputs + node.outputs}
-        self._done = {variable: [True] for variable in self._cells}
-        self._thunk = node.op.make_thunk(node, self._cells, self._done, [], impl="py")
+        done = {variable: [True] for variable in self._cells}
+        self._thunk = node.op.make_thunk(node, self._cells, done, [], impl="py")
         self._lock = threading.Lock()
-        self._failed: list[Array] | None = None
 
-    def once(self, inputs: Sequence[Any]) -> list[Any]:
-        """The op itself, on values without the leading axes."""
+    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
         with self._lock:
-            for variable, value in zip(self._node.inputs, inputs, strict=True):
-                is_tensor = isinstance(value, np.generic) and hasattr(variable.type, "shape")
-                self._cells[variable][0] = np.asarray(value) if is_tensor else value
-            for variable in self._node.outputs:
-                self._cells[variable][0] = None
-            self._thunk()
-            return [self._cells[variable][0] for variable in self._node.outputs]
+            try:
+                for variable, value in zip(self._node.inputs, inputs, strict=True):
+                    is_tensor = isinstance(value, np.generic) and hasattr(variable.type, "shape")
+                    self._cells[variable][0] = np.asarray(value) if is_tensor else value
+                self._thunk()
+                return [self._cells[variable][0] for variable in self._node.outputs]
+            finally:
+                for cell in self._cells.values():
+                    cell[0] = None
+
+
+_thunks: WeakKeyDictionary[Apply, _Thunk] = WeakKeyDictionary()
+
+
+class Looped:
+    """A `Function` by the op itself. `once` applies it to values without the leading axes."""
+
+    def __init__(self, node: Apply) -> None:
+        self.once = _thunks.get(node) or _thunks.setdefault(node, _Thunk(node))
+        self._failed: list[Array] | None = None
 
     def __call__(self, *inputs: Array) -> Any:
         lead = np.broadcast_shapes((1, 1), *(values.shape[:2] for values in inputs))
@@ -91,5 +103,7 @@ class Call:
 def _same(found: Array, expected: Array) -> bool:
     if found.shape != expected.shape:
         return False
+    if (found == expected).all():
+        return True
     scale = np.abs(expected[np.isfinite(expected)].astype(float)).max(initial=0)
     return bool(np.allclose(found, expected, rtol=1e-7, atol=1e-9 * scale, equal_nan=True))

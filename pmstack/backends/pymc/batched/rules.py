@@ -119,6 +119,13 @@ def _rearrange(call: Call, data: list[int]) -> Function:
 
 
 def _select(call: Call) -> Function:
+    if call.varying[1:] == [True] and call.examples[1].shape[:2] == (1, 1):  # a block's rows
+
+        def gather(x: Array, rows: Array) -> Array:
+            (own,) = rows.reshape(1, *rows.shape[2:])  # which refuses rows that vary by draw
+            return x.take(own, axis=2)
+
+        return gather
     return _rearrange(call, [0])
 
 

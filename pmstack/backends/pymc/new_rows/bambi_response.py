@@ -103,7 +103,9 @@ class Response:
         lower, upper = (None if np.isinf(bound).all() else bound for bound in bounds)
 
         def dist(**parameters: Array) -> Variable:
-            return limited.dist(plain.dist(**parameters), lower=lower, upper=upper)
+            # PyMC draws a truncated normal in the wrong shape unless it is told the size.
+            size = np.broadcast_shapes(*map(np.shape, parameters.values()), (len(frame),))
+            return limited.dist(plain.dist(**parameters), lower=lower, upper=upper, size=size)
 
         spec = copy.copy(self.spec)
         spec.family = copy.copy(spec.family)

@@ -77,7 +77,7 @@ class NewInputs:
     def axes(self, name: str) -> dict[int, list[Hashable]]:
         """Which of a variable's axes run along which of the outcome's, as `NewData.lengths`."""
         values = self.old[name] if name in self.old else self.fitted.draws[name][0]
-        dims, named = self.fitted.labelled(name, values).dims, self.fitted.model.named_vars_to_dims
+        dims, named = self.fitted.dims(name, values), self.fitted.model.named_vars_to_dims
         found: dict[int, list[Hashable]] = {}
         for number, like in enumerate(self.fitted.templates):
             by_name = name in named and like.name in named
@@ -92,7 +92,7 @@ class NewInputs:
                     fitting = [dims.index(dim)]
                 elif axis in fitting or like.ndim > 1:
                     last = axis + values.ndim - like.ndim  # where broadcasting would put it
-                    free = last in fitting and values.shape[last] != like.shape[last]
+                    free = last in fitting and (values.shape[last],) != like.shape[last : last + 1]
                     fitting = [axis] if axis in fitting else [last] * free
                 for own in fitting[:1]:
                     found.setdefault(own, []).extend(

@@ -111,16 +111,20 @@ class Outcomes:
 
     def in_process(self, name: str) -> bool:
         """Whether it is a process over the rows or over an input, or the noise behind one."""
+        roots = self.covariances(name)
+        by_row = self.first.shape(self.parameter(name)) == self.fitted.templates[0].shape[:1]
+        return bool(roots and (by_row or self.names_behind(roots)[0]))
+
+    def covariances(self, name: str) -> list[Variable]:
+        """A parameter's own, and the Cholesky factors that it is multiplied by."""
         products = (v.owner.inputs for v in ancestors(self.random.values()) if kind_of(v) == "Dot")
         roots = [
             left
             for left, right in products
             if kind_of(left) == "Cholesky" and name in self.names_behind([right])[1]
         ]
-        if kind_of(rv := self.random[name]) == "MvNormalRV":
-            roots.append(rv.owner.inputs[-1])
-        by_row = self.first.shape(self.parameter(name)) == self.fitted.templates[0].shape[:1]
-        return bool(roots and (by_row or self.names_behind(roots)[0]))
+        rv = self.random[name]
+        return roots + rv.owner.inputs[-1:] * (kind_of(rv) == "MvNormalRV")
 
     def is_tied(self, name: str, axis: int) -> bool:
         """Whether a parameter's values along an axis depend on each other, as a walk's do."""

@@ -16,7 +16,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pmstack.backends.pymc import graphs
-from pmstack.backends.pymc.graphs import PerDraw
+from pmstack.backends.pymc.drawer import Drawer
+from pmstack.backends.pymc.evaluator import Graph
 from pmstack.backends.pymc.new_rows import processes, walking
 from pmstack.backends.pymc.new_rows.outcomes_of import Outcomes
 from pmstack.backends.pymc.new_rows.structure import INDEXING, Structure, kind_of
@@ -132,9 +133,14 @@ class Rebuilt:
         return [known[self._value_of(name)] for name in names]
 
     @cached_property
-    def sampler(self) -> PerDraw:
+    def sampler(self) -> Drawer:
         outputs = self.drawn(tuple(self.fitted.names))
-        return PerDraw(self.parameters + self.noises, outputs)
+        return Drawer(self.parameters + self.noises, outputs)
+
+    @cached_property
+    def density(self) -> Graph:
+        terms = self.terms  # which finds the noises
+        return Graph(self.parameters + self.noises, terms)
 
     @cached_property
     def terms(self) -> list[Variable]:

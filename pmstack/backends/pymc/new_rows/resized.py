@@ -98,7 +98,7 @@ class Resized:
         try:
             draws = self._draws(np.zeros(1, np.intp), 0, interpreted=True)
             inputs = self.model.parameters + self.model.noises
-            with self.model.at(self.setting):
+            with self.model.at(self.setting), graphs.quiet():
                 values = Values((v, draws[v.name][0]) for v in inputs).fill(
                     list(self.model.random.values())
                 )
@@ -165,18 +165,15 @@ class Resized:
     def _labelled(self, number: int, values: Array) -> xr.DataArray:
         name, like = self.fitted.names[number], self.fitted.templates[number]
         array = self.fitted.labelled(name, values)
+        dims, coords = list(array.dims), dict(array.coords.variables)
         for axis, dim in enumerate(like.dims):
             if self._new_length([dim, axis_key(self.fitted.names, number, axis)]) is not None:
                 rows = self.new.frame.index if self.new.frame is not None and not axis else None
                 labels, count = self.new.coords.get(str(dim), rows), array.shape[axis]
-                labels = (
-                    np.arange(count)
-                    if labels is None or len(labels) != count
-                    else np.asarray(labels)
-                )
-                array = array.drop_vars([array.dims[axis]], errors="ignore")
-                array = array.swap_dims({array.dims[axis]: dim}).assign_coords({dim: labels})
-        return array
+                labels = np.arange(count) if labels is None or len(labels) != count else labels
+                coords = {key: own for key, own in coords.items() if dims[axis] not in own.dims}
+                dims[axis], coords[dim] = dim, xr.Variable([dim], np.asarray(labels))
+        return xr.DataArray(values, coords, dims, name)
 
     @cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -211,8 +208,7 @@ class Resized:
             self.model.at(self.setting._replace(values={**self.setting.values, **values})),
             graphs.quiet(),
         ):
-            inputs = self.model.parameters + self.model.noises
-            evaluator = Evaluator(inputs, terms, some_draws(draws, [0, -1]))
+            evaluator = Evaluator(self.model.density, some_draws(draws, [0, -1]))
             for _, block in evaluator.blocks(draws, count):
                 totals = [
                     np.logaddexp(a, log_sum_exp(b, axis=0))

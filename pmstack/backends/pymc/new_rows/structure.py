@@ -40,7 +40,7 @@ class Selection(NamedTuple):
 
 
 def selection(outputs: Sequence[Variable], old: Values, n_rows: int) -> Selection | None:
-    """Of a random variable and its observed value. None where different nodes pick different rows, as a lag does."""
+    """Of a random variable and its observed value. None where nodes differ, as a lag's do."""
     found: list[Selection] = []
     for node in walking.nodes(outputs, []):
         if not node.inputs or kind_of(out := node.outputs[0]) not in INDEXING:

@@ -77,7 +77,7 @@ class Trial:
         return picks
 
     def _taken(self, name: str, values: Array, picks: dict[int, Positions], lead: int = 0) -> Array:
-        dims = self.fitted.labelled(name, self._old(name)).dims
+        dims = self.fitted.dims(name, self._old(name))
         for axis in self.axes.get(name, ()):
             if axis + lead < values.ndim:
                 total = values.shape[axis + lead]
@@ -168,7 +168,8 @@ class Trial:
         lengths, (_, parameters) = set(self._picks(0)), self.outcomes.names_behind(variables)
         latent = [n for n in parameters if lengths & set(self._old(n).shape) and n not in self.axes]
         of_process = [name for name in latent if self.outcomes.in_process(name)]
-        if of_process and set(self.outcomes.names_behind(variables)[0]) & set(self.request.given):
+        kernels = [root for name in of_process for root in self.outcomes.covariances(name)]
+        if set(self.outcomes.names_behind(kernels)[0]) & set(self.request.given):
             return InputError(
                 f"{of_process} belong to a process that is not Gaussian, and pmstack continues "
                 "only a Gaussian one. Predict with the model itself, and mix with predict()."

@@ -1,0 +1,152 @@
+"""A model's terms for a few observations and all draws, at a cost that is only theirs.
+
+The choice of rows is pushed down the graph to the data, which become further inputs. So PSIS gets
+whole columns while they are in the cache, and nothing of the size of draws by rows is ever held.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+
+from pmstack.backends.pymc.batched import Batched
+from pmstack.backends.pymc.batched.looping import Looped
+from pmstack.runtime import Array, Floats, Positions
+
+_WIDTHS = (256, 2048)
+_WRAPS_CONDITIONS = {"All", "Alloc", "DimShuffle", "MakeVector", "ScalarFromTensor"}
+_INDEXING = {"AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor"}
+
+
+def of(inputs: Sequence[Variable], terms: Variable, examples: Sequence[Array]) -> "ByRows | None":
+    """None where most of the work is for all rows at once, as in a Gaussian process."""
+    values: dict[Variable, Any] = {}
+    whole = Batched(inputs, [terms], examples, values)
+    for width in (width for width in _WIDTHS if width < values[terms].size):
+        narrowing = _Narrowing(inputs, terms, values, width)
+        found = ByRows(inputs, narrowing, examples)
+        if found.work / width <= 2 * whole.work / values[terms].size:
+            return found
+    return None
+
+
+class ByRows:
+    """It works on `width` rows at a time. Threads can share it."""
+
+    def __init__(
+        self, inputs: Sequence[Variable], narrowing: "_Narrowing", examples: Sequence[Array]
+    ) -> None:
+        self.width, self._data = narrowing.width, list(narrowing.data.values())
+        rows = [values[0] for values in self._at(np.arange(self.width))]
+        self._terms = Batched([*inputs, *narrowing.data], [narrowing.terms], [*examples, *rows])
+        self.work = self._terms.work
+
+    def _at(self, rows: Positions) -> list[Array]:
+        return [values.take(rows, axis)[None, None] for values, axis in self._data]
+
+    def __call__(self, draws: Sequence[Array], rows: Positions) -> Floats:
+        """(draws, rows), from (draws, ...) of each input."""
+        out, step = np.empty((len(draws[0]), len(rows))), self._terms.block
+        for first in range(0, len(rows), self.width):
+            own = rows[first : first + self.width]
+            data = self._at(np.resize(own, self.width))
+            for start in range(0, len(out), step):
+                (terms,) = self._terms([*(v[start : start + step, None] for v in draws), *data])
+                out[start : start + step, first : first + len(own)] = terms[:, 0, : len(own)]
+        return out
+
+
+class _Narrowing:
+    """`terms` is the graph for `width` rows. `data` has each new input's values, and their axis."""
+
+    def __init__(
+        self, inputs: Sequence[Variable], terms: Variable, values: dict[Variable, Any], width: int
+    ) -> None:
+        self.values, self.width, self.n = values, width, values[terms].size
+        self.varying = set(inputs)
+        for node in toposort([terms]):
+            if not self.varying.isdisjoint(node.inputs):
+                self.varying.update(node.outputs)
+        self.data: dict[Variable, tuple[Array, int]] = {}
+        self._done: dict[tuple[Variable, int], Variable] = {}
+        self.terms = self._rows(terms, 0)
+
+    def _rows(self, variable: Variable, axis: int) -> Variable:
+        values = np.asarray(self.values[variable])
+        if values.shape[axis] != self.n:  # it is broadcast along the rows
+            return variable
+        if (variable, axis) not in self._done:
+            if variable not in self.varying:
+                found = self._input(values, axis)
+            elif (found := self._pushed(variable, axis)) is None:
+                found = self._gathered(variable, np.arange(values.size).reshape(values.shape), axis)
+            self._done[variable, axis] = found
+        return self._done[variable, axis]
+
+    def _input(self, values: Array, axis: int) -> Variable:
+        example = values.take(np.arange(self.width), axis)
+        if (values == values.take([0], axis)).all():  # which lets guards of the support fold away
+            return pt.constant(example)
+        variable = pt.tensor(dtype=values.dtype.name, shape=example.shape)
+        self.data[variable] = np.ascontiguousarray(values), axis
+        return variable
+
+    def _gathered(self, whole: Variable, origins: Array, axis: int) -> Variable:
+        return whole.ravel()[self._input(origins, axis)]
+
+    def _pushed(self, variable: Variable, axis: int) -> Variable | None:
+        if (node := variable.owner) is None or len(node.outputs) > 1:
+            return None
+        op, (first, *rest), name = node.op, node.inputs, type(node.op).__name__
+        if isinstance(op, Elemwise):
+            return op(*(self._rows(v, axis) for v in node.inputs))
+        if isinstance(op, DimShuffle):
+            return self._rows(first, op.new_order[axis]).dimshuffle(op.new_order)
+        if isinstance(op, CheckAndRaise):
+            return op(self._rows(first, axis), *(pt.all(v) for v in self._conditions(rest)))
+        if isinstance(op, CAReduce):
+            kept = [a for a in range(first.ndim) if a not in {b % first.ndim for b in op.axis}]
+            return op(self._rows(first, kept[axis]))
+        if name == "SpecifyShape":
+            return self._rows(first, axis)
+        if name == "Dot" and first.ndim == 2 and axis == 0:
+            return op(self._rows(first, 0), rest[0])
+        if name == "Dot":
+            return op(first, self._rows(rest[0], rest[0].ndim - 1))
+        if name in _INDEXING and self.varying.isdisjoint(rest):
+            return self._indexed(variable, axis)
+        return None
+
+    def _indexed(self, variable: Variable, axis: int) -> Variable:
+        node, whole = variable.owner, variable.owner.inputs[0]
+        shape, indices = self.values[whole].shape, [self.values[v] for v in node.inputs[1:]]
+        numbers = np.arange(np.prod(shape)).reshape(shape)
+        origins = np.asarray(Looped(node).once([numbers, *indices])[0])
+        rows = np.indices(origins.shape)[axis]
+        for own, places in enumerate(np.unravel_index(origins, shape)):
+            sliced = type(node.op).__name__ == "Subtensor" and shape[own] == self.n
+            if sliced and np.array_equal(places, rows):  # as in p[:, 0]
+                return node.op(self._rows(whole, own), *node.inputs[1:])
+        return self._gathered(whole, origins, axis)
+
+    def _conditions(self, conditions: Sequence[Variable]) -> Iterator[Variable]:
+        """What must hold of these rows. Whether it holds of the others is seen with those."""
+        for variable in conditions:
+            values, node = np.asarray(self.values[variable]), variable.owner
+            name = type(node and node.op).__name__
+            scalar = type(getattr(node and node.op, "scalar_op", None)).__name__
+            if variable not in self.varying:
+                yield pt.constant(values.all())
+            elif name in _WRAPS_CONDITIONS or (name, scalar) == ("Elemwise", "AND"):
+                yield from self._conditions(node.inputs[:1] if name == "Alloc" else node.inputs)
+            elif scalar == "Second":
+                yield from self._conditions(node.inputs[1:])
+            elif self.n in values.shape:
+                yield self._rows(variable, values.shape.index(self.n))
+            else:
+                yield variable

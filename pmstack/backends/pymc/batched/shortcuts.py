@@ -1,0 +1,48 @@
+"""Rewrites that spare a second pass of a costly function over all observations."""
+
+from collections.abc import Sequence
+
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import toposort
+
+# Comparisons with a constant that hold for every value of a function.
+_ALWAYS = {("LE", "Sigmoid", 1), ("GE", "Sigmoid", 0), ("GE", "Exp", 0)}
+
+
+def taken(outputs: Sequence[Variable]) -> list[Variable]:
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(v, v) for v in node.inputs]
+        own = node if inputs == node.inputs else node.clone_with_new_inputs(inputs, strict=False)
+        new.update(zip(node.outputs, own.outputs, strict=True))
+        name, out = _name(own.outputs[0]), own.outputs[0]
+        short = _switch(*inputs) if name == "Switch" else _comparison(name, inputs)
+        if short is not None and short.type == out.type:
+            new[node.outputs[0]] = short
+    return [new.get(v, v) for v in outputs]
+
+
+def _name(variable: Variable) -> str:
+    return type(variable.owner and getattr(variable.owner.op, "scalar_op", None)).__name__
+
+
+def _switch(condition: Variable, then: Variable, otherwise: Variable) -> Variable | None:
+    """Bernoulli's is −softplus(−x) or −softplus(x): one softplus of ±x."""
+    for minus, plus, sign in ((then, otherwise, -1), (otherwise, then, 1)):
+        if _name(minus) == "Neg" and minus.owner.inputs[0] is plus:
+            return plus * pt.switch(condition, sign, -sign).astype(plus.dtype)
+    if _name(then) == _name(otherwise) in ("Neg", "Softplus", "Log", "Exp"):
+        inner = condition, then.owner.inputs[0], otherwise.owner.inputs[0]
+        short = _switch(*inner)
+        return then.owner.op(pt.switch(*inner) if short is None else short)
+    return None
+
+
+def _comparison(name: str, inputs: list[Variable]) -> Variable | None:
+    """What it would catch is a NaN, and that is in the density too."""
+    if name not in ("LE", "GE") or not isinstance(inputs[1], Constant) or inputs[1].data.size != 1:
+        return None
+    if (name, _name(inputs[0]), inputs[1].data.item()) not in _ALWAYS:
+        return None
+    return pt.ones_like(inputs[0].owner.inputs[0], dtype="bool")

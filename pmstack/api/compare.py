@@ -52,7 +52,13 @@ def _order(arguments: tuple[Any, ...], named: Mapping[str, Any]) -> tuple[str, .
 
 def _of_results(fits: object) -> tuple[str | None, str | None]:
     """The criterion and the scale that the finished results among the fits share."""
-    given = fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, list) else ()
+    given = (
+        fits.values()
+        if isinstance(fits, Mapping)
+        else fits
+        if isinstance(fits, list | tuple)
+        else ()
+    )
     schemes, scales = set(), set()
     for fit in map(as_fit, given):
         if (parts := unpacked(fit)) is not None:

@@ -82,12 +82,20 @@ class Stack:
         draws = partial(self.weight_draws, random_seed=0)
         return Plots(self._record, draws, self.score)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, draws: bool = False) -> None:
         """Write the weights and every pointwise result to one netCDF file, for `pmstack.load`.
 
-        The fits' draws are not in it. A file that is there is replaced only by a whole new one.
+        A file that is there is replaced only by a whole new one.
+
+        Parameters
+        ----------
+        path : str or path
+        draws : bool
+            Also store the posterior of each model that has weight, so that the stack can predict
+            with just the models at hand. Variables that predicting does not need are left out if
+            they have as many values as there are observations.
         """
-        writing.save(Path(path).expanduser(), self._record)
+        writing.save(Path(path).expanduser(), self._record, draws)
 
     def table(self) -> pd.DataFrame:
         """A row for each model, the best first: the columns of `az.compare`, then pmstack's own."""

@@ -225,6 +225,12 @@ class Predictor(Protocol):
 
     def prepare(self, new: NewData) -> Prepared: ...
 
+    def needed(self) -> set[str]:
+        """The variables of the posterior without which it cannot predict."""
+
+    def probe(self) -> Floats:
+        """Its own terms at the first and the last draw, (2, obs), which tell it from any other."""
+
 
 Ability = TypeVar("Ability")
 
@@ -268,6 +274,7 @@ class Backend:
     def require_draws(self) -> None:
         if self.saved:
             raise InputError(
-                "this needs its draws, which a saved stack does not hold. Hand the fits back with "
-                "pmstack.load(path, fits=...)."
+                "this needs its draws and its model, which a saved stack lacks. Hand the fits back "
+                "with pmstack.load(path, fits=...). Or, to predict, save with draws=True and load "
+                "with models=."
             )

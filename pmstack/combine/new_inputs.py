@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from pmstack.backends.protocols import Predictor
 from pmstack.combine.shares import Shares
 from pmstack.data import NewData, axis_key, indexes_of
 from pmstack.errors import InputError, about_model
+from pmstack.fits import serving
 from pmstack.runtime import as_names
 
 
@@ -38,27 +40,31 @@ def read(
             with about_model(name):
                 models[name] = fit.backend.get(Predictor)
     if not models:
-        with about_model(next(iter(shares.fits))):
-            next(iter(shares.fits.values())).backend.require_draws()
+        with about_model(first := (shares.in_use or list(shares.fits))[0]):
+            shares.fits[first].backend.require_draws()
         raise InputError("New data need the models. Pass each fit as pmstack.Fit(idata, model).")
 
+    names = [serving.names_of(fit) for fit in shares.fits.values()]
     # A formula picks its own columns from a frame, so others may be there too.
     if frame is None or not any(model.takes_frames for model in models.values()):
-        known = [set(shares.covariates), *(model.input_names() for model in models.values())]
+        known = [shares.covariates, *(own.get("input", ()) for own in names)]
         _require_known("input", inputs, known, " log_density takes the outcome as observed=.")
-    _require_known("dim", new.coords, [model.dim_names() for model in models.values()])
-    parameters = [set(shares.fits[name].groups["posterior"]) for name in models]
-    _require_known("parameter", new.redraw, parameters)
+    _require_known("dim", new.coords, [own.get("dim", ()) for own in names])
+    _require_known("parameter", new.redraw, [own.get("parameter", ()) for own in names])
     if frame is None and not isinstance(data, xr.Dataset):
         require_one_order(inputs)
     lengths: dict[Hashable, int] = {}
     for name, model in models.items():
         with about_model(name):
             lengths = model.lengths(new) | lengths
+    rows = axis_key(shares.fits[next(iter(models))].observations.names, 0, 0)
     if not lengths and shares.by_row is not None:  # models without inputs
-        lengths = {
-            axis_key(shares.fits[next(iter(models))].observations.names, 0, 0): len(shares.by_row)
-        }
+        lengths = {rows: len(shares.by_row)}
+    taken = set().union(*(model.input_names() for model in models.values()))
+    if not lengths and (others := {np.shape(v)[:1] for k, v in inputs.items() if k not in taken}):
+        if len(others) > 1 or not min(others):  # only models that were left out have them
+            raise InputError("The new data leave the number of rows open. Give coords= for them.")
+        lengths = {rows: min(others)[0]}
     return replace(new, lengths=lengths)
 
 

@@ -24,11 +24,15 @@ def posterior(
     """A container with the mixed draws of these variables, and each draw's model."""
     posteriors = {}
     for name, fit in shares.fits.items():
+        groups = fit.served.groups if fit.served and fit.backend.saved else fit.groups
+        if fit.backend.saved and not groups and name not in shares.in_use:
+            continue
         with about_model(name):
-            fit.backend.require_draws()
-            if "posterior" not in fit.groups or not fit.groups["posterior"].data_vars:
+            if not groups:
+                fit.backend.require_draws()
+            if "posterior" not in groups or not groups["posterior"].data_vars:
                 raise InputError("it has no posterior. Pass its whole InferenceData.")
-        posteriors[name] = fit.groups["posterior"]
+        posteriors[name] = groups["posterior"]
     if not var_names:
         raise InputError("var_names is empty. Name the variables to mix.")
     unions = [_union(posteriors, name) for name in dict.fromkeys(var_names)]

@@ -21,6 +21,28 @@ from pmstack.runtime import Floats, Mask, VarName
 
 
 @dataclass(frozen=True, eq=False)
+class Served:
+    """What predicting needs of a fit, besides its model.
+
+    Attributes
+    ----------
+    groups : Groups
+        The posterior, and the sampler's log posterior. Empty for a model without weight.
+    probe : (2, obs) array or None
+        `Predictor.probe`, where there was a model.
+    names : dict
+        Of the model's inputs, dims and parameters, by which new data may refer to it.
+    transform : str or None
+        Its name, or ``"own"``.
+    """
+
+    groups: Groups
+    probe: Floats | None
+    names: Mapping[str, Sequence[str]]
+    transform: str | None
+
+
+@dataclass(frozen=True, eq=False)
 class FitData:
     """What pmstack knows of one fit, in the fit's own order of observations.
 
@@ -37,6 +59,8 @@ class FitData:
         Whether it has a transform, and some values may be probabilities that need no Jacobian.
     notes : tuple
         What was doubtful in its files.
+    served : Served or None
+        What a stack that was saved with its draws has kept of this fit.
     """
 
     name: str | None
@@ -53,6 +77,8 @@ class FitData:
     saved_fingerprint: Floats | None = None
     censors: bool = False
     notes: tuple[Diagnosis, ...] = ()
+    log_evidence_mcse: float = np.nan
+    served: "Served | None" = None
 
     @property
     def terms(self) -> Terms:

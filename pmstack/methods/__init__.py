@@ -2,6 +2,7 @@
 
 # One line registers a method. Its module's `NAMED` gives the strings that stand for it.
 from pmstack.methods.aic import AIC as AIC
+from pmstack.methods.bagged_stacking import BaggedStacking as BaggedStacking
 from pmstack.methods.bayes_stacking import BayesStacking as BayesStacking
 from pmstack.methods.bma import BMA as BMA
 from pmstack.methods.core.interface import Candidates as Candidates

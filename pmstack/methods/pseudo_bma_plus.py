@@ -6,6 +6,7 @@ import numpy as np
 
 from pmstack.errors import require_count, require_positive
 from pmstack.methods.core import Candidates, Method, Weights, softmax
+from pmstack.methods.core.resampling import by_values
 
 _BLOCK_ELEMENTS = 1 << 19
 
@@ -35,9 +36,7 @@ class PseudoBMAPlus(Method):
         finite = np.isfinite(candidates.log_density).all(axis=0)
         log_density = candidates.log_density[:, finite]
         log_density = log_density - log_density.max(axis=1, keepdims=True, initial=-np.inf)
-        # Random numbers go to observations by their values, so that their order changes nothing.
-        by_elpd = log_density[:, np.argsort(log_density.sum(axis=0))]
-        order = np.lexsort([*by_elpd.T[-3:], by_elpd.sum(axis=1)])
+        order = by_values(log_density)
         log_density, counts = log_density[order], candidates.counts[order]
 
         n = len(order)

@@ -11,7 +11,8 @@ from pmstack.cv.loo import LOO
 from pmstack.cv.waic import WAIC
 from pmstack.data import Kind, alignment
 from pmstack.data.diagnoses import REMARKS
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import Weighted, resampling
+from pmstack.methods.stacking import Stacking
 from pmstack.montecarlo import standard_error
 from pmstack.report import selection
 from pmstack.report.score import Score
@@ -23,6 +24,8 @@ _NOTABLE_WEIGHT = 0.01
 # The standard error of a smaller difference is itself unreliable (Sivula et al., 2025).
 _NOTABLE_GAIN = 4.0
 _SHOWN = 3
+_RESAMPLES = 40
+_UNSTABLE = 0.25
 
 
 class Sentence(NamedTuple):
@@ -59,7 +62,7 @@ def _remarks(record: Weighted, score: Score | None) -> list[str]:
         sentences.append(
             f"The weights vary with {names}; these are their averages. See weights_at()."
         )
-    sentences += _gain(record, score)
+    sentences += _gain(record, score) + ([] if score is None else _unstable(record))
     meaning = "a model's share of the prediction, not the probability that it is true"
     if "log_evidence" in record.found.columns:
         meaning = "the probability that a model is true only if one of these is true, and it "
@@ -106,6 +109,18 @@ def _interchangeable(record: Weighted) -> list[str]:
                 f"weight, {record.weights[alike].sum():.2f}, means anything."
             )
     return sentences
+
+
+def _unstable(record: Weighted) -> list[str]:
+    if record.method != Stacking():
+        return []
+    draws = resampling.bootstrap(record, _RESAMPLES, np.random.default_rng(0))
+    if (moved := abs(draws - record.weights).sum(axis=1).mean() / 2) < _UNSTABLE:
+        return []
+    return [
+        f"The weights are unstable: resampling the observations moves about {moved:.0%} of the "
+        "weight. method='bagged-stacking' averages over that, and often predicts better."
+    ]
 
 
 def _gain(record: Weighted, score: Score | None) -> list[str]:

@@ -17,7 +17,7 @@ from pmstack.fits import FitData
 from pmstack.methods.core import Weighted, Weights
 from pmstack.methods.core.local import Covariate, LocalWeights
 from pmstack.runtime import Seeds
-from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings
+from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings, served
 
 
 def load(path: Path) -> Weighted:
@@ -70,7 +70,10 @@ def _saved(groups: dict[str, xr.Dataset]) -> Weighted:
         estimates[name] = _estimate(own, details, known[details["units"]], refits)
         if "log_evidence" in columns:
             details["log_evidence"] = columns["log_evidence"][number] - details["log_jacobian"]
-        fits[name] = _stub(name, details, known[details["observations"]], groups)
+            if "log_evidence_mcse" in columns:
+                details["log_evidence_mcse"] = columns["log_evidence_mcse"][number]
+        stub = _stub(name, details, known[details["observations"]], groups)
+        fits[name] = replace(stub, served=served.from_groups(groups, number))
 
     reference = about["reference"]
     lined_up = alignment.Alignment(reference, estimates[reference].units, order)
@@ -142,4 +145,5 @@ def _stub(
     log_jacobian = np.full(layout.size, details["log_jacobian"] / layout.size)
     known = HeldOut(layout.template), observed, log_jacobian, details["log_evidence"]
     fingerprint = np.array(details["fingerprint"])
-    return FitData(name, layout, Backend(saved=True), *known, saved_fingerprint=fingerprint)
+    stub = FitData(name, layout, Backend(saved=True), *known, saved_fingerprint=fingerprint)
+    return replace(stub, log_evidence_mcse=details.get("log_evidence_mcse", np.nan))

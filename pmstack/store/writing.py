@@ -9,19 +9,19 @@ import xarray as xr
 
 from pmstack.backends.protocols import Remains
 from pmstack.cv.core import Estimate
-from pmstack.errors import InputError
-from pmstack.fits import FitData
+from pmstack.errors import InputError, about_model
+from pmstack.fits import FitData, serving
 from pmstack.methods.core import Weighted
 from pmstack.methods.core.local import LocalWeights
 from pmstack.runtime import Array, safe_writes
-from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings
+from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings, served
 from pmstack.version import __version__
 
 # More than this for each observation are draws and not results, and the fits have those.
 _MOST_TERMS = 2500
 
 
-def save(path: Path, record: Weighted) -> None:
+def save(path: Path, record: Weighted, draws: bool = False) -> None:
     sources = [source for fit in record.fits.values() for source in fit.paths]
     safe_writes.require_writable(path, sources)
     groups = {"/": _root(record)}
@@ -30,6 +30,10 @@ def save(path: Path, record: Weighted) -> None:
         described.append(_describe(record.fits[name], estimate, groups))
         for count, remains in enumerate(estimate.refits):
             groups[f"/refit_{number}_{count}"] = _refit(remains)
+        if draws:
+            with about_model(name):
+                kept = serving.cut_down(record.fits[name], bool(record.weights[number]))
+            groups |= served.to_groups(kept, number)
     groups["/"]["details"] = ("model", np.array(list(map(json.dumps, described)), object))
     if record.found.local is not None:
         groups["/local"] = _local(record.found.local)
@@ -98,6 +102,7 @@ def _describe(fit: FitData, estimate: Estimate, groups: dict[str, xr.Dataset]) -
         "observations": _shared(groups, "layout", encodings.to_dataset(fit.observations)),
         "observed": observed,
         "log_evidence": None if evidence is None else float(evidence),
+        "log_evidence_mcse": float(fit.log_evidence_mcse),
         "log_jacobian": float(fit.log_jacobian.sum()),
         "fingerprint": fit.fingerprint().tolist(),
     }

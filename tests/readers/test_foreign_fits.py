@@ -102,6 +102,8 @@ def test_masked_rows_are_named_and_can_be_left_out():
     expected = pmstack.stack({name: values[..., 12:] for name, values in whole.items()})
     np.testing.assert_allclose(found.weights, expected.weights)
     np.testing.assert_allclose(found.table()["p"], expected.table()["p"])
+    with pytest.raises(pmstack.InputError, match="all the data at once"):
+        pmstack.stack(masked, pmstack.methods.AIC({"a": 2, "b": 2}), shared_rows=True)
 
 
 def test_a_certain_outcome_is_not_masked():

@@ -121,3 +121,8 @@ def test_laplace_is_corrected_only_with_its_jacobian(tmp_path):
     with pytest.warns(ReliabilityWarning, match="approximation"):
         found = pmstack.loo(written(path, "method = laplace; jacobian = 0", too_wide(), own=own))
     assert set(found.source.values) == {"psis"}
+
+
+def test_two_programs_are_not_two_chains(tmp_path):
+    with pytest.raises(InputError, match="another program"):
+        pmstack.loo([written(tmp_path / f"{m}.csv", f"model = {m}", KEPT) for m in "ab"])

@@ -67,7 +67,7 @@ class BoundModel:
         lazily: dict[type, Callable[[], object]] = {
             Refitter: lambda: self._refitter(self.fitted),
             Density: lambda: self._density,
-            Predictor: lambda: self._predictor,
+            Predictor: lambda: self.predictor,
         }
         if self.derived and self.fitted.joint:
             if given is Given.PAST:
@@ -109,7 +109,7 @@ class BoundModel:
         return ModelDensity(self.fitted, self.order)
 
     @cached_property
-    def _predictor(self) -> Predictor:
+    def predictor(self) -> Predictor:
         is_bambi = isinstance(self.fitted, bambi_draws.FittedBambi)
         return (BambiPredictor if is_bambi else ModelPredictor)(self.fitted, self.order)
 

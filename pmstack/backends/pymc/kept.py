@@ -52,7 +52,7 @@ def _state(model: pm.Model) -> object:
 
 def _content(leaf: Variable) -> object:
     shared = isinstance(leaf, SharedVariable)
-    values = leaf.get_value(borrow=True) if shared else getattr(leaf, "data", None)
+    values: Any = leaf.get_value(borrow=True) if shared else getattr(leaf, "data", None)
     if hasattr(values, "tocoo"):
         values = np.vstack([*values.tocoo().coords, values.tocoo().data])
     if not isinstance(values, np.ndarray | np.generic):

@@ -139,6 +139,14 @@ class ModelPredictor:
             return by_conditional.ByConditional(self.fitted, new, name)
         return Resized(self._outcomes, new, self._proven)
 
+    def needed(self) -> set[str]:
+        return {
+            name for drawn in self.fitted.draws for name in (drawn, drawn.removesuffix("_offset"))
+        }
+
+    def probe(self) -> Floats:
+        return self.fitted.log_likelihood(self.parameters(np.array([0, -1])), 2, slice(None))
+
     @cached_property
     def _outcomes(self) -> Outcomes:
         return Outcomes(self.fitted)

@@ -13,6 +13,9 @@ from pmstack.fits import FitData
 from pmstack.psis import pareto, plain
 from pmstack.runtime import Floats, Positions
 
+_MANY = 4_000_000
+_ROUGH_DRAWS = 500
+_MILD_K = 0.6  # PSIS needs 10^(1 / (1 − k)) draws
 _NO_DRAWS = (
     "this method needs posterior predictive draws of its observed variable, one for each draw of "
     "its log likelihood. Run pm.sample_posterior_predictive(idata, model=model, "
@@ -33,9 +36,12 @@ class Predictive:
 
 
 class HeldOutPredictive:
-    """The fit's predictive draws under the PSIS weights, and a repair's own where there was one."""
+    """The fit's predictive draws under the PSIS weights, and a repair's own where there was one.
 
-    def __init__(self, fit: FitData, estimate: Estimate, seed: int) -> None:
+    `rough` is for a mean over many observations, in which the error of fewer draws averages out.
+    """
+
+    def __init__(self, fit: FitData, estimate: Estimate, seed: int, rough: bool = False) -> None:
         fit.backend.require_draws()
         if not fit.backend.offers(Terms) or estimate.scheme not in ("loo", "kfold"):
             raise InputError(
@@ -45,6 +51,9 @@ class HeldOutPredictive:
         if estimate.unused and fit.terms.given is Given.OTHERS:
             raise InputError("this method needs splits that train on all that they do not test.")
         self.fit, self.matrix, self.estimate, self.seed = fit, fit.terms.matrix, estimate, seed
+        self.used = np.arange(count := self.matrix.n_draws)
+        if rough and count * self.matrix.n_obs > _MANY and np.max(estimate.pareto_k) < _MILD_K:
+            self.used = np.unique(np.linspace(0, count - 1, _ROUGH_DRAWS).astype(np.intp))
         self.refit_of = np.full(self.matrix.n_obs, -1)
         for number, remains in enumerate(estimate.refits):
             self.refit_of[remains.held_out] = number
@@ -60,18 +69,19 @@ class HeldOutPredictive:
 
     def at(self, positions: Positions, width: int) -> Predictive:
         """For these of the fit's own observations, each of `width` values."""
-        size = self.matrix.n_draws
+        size = len(self.used)
         draws, weights = np.empty((len(positions), size, width)), np.empty((len(positions), size))
         by_psis = (self.refit_of[positions] < 0) & ~self.integrated[positions]
         if by_psis.any():
             own = positions[by_psis]
             draws[by_psis] = self._in_sample(own).transpose(1, 0, 2)
-            log_p, counts = self.matrix.columns(own), self.fit.terms.weights
+            log_p, counts = self.matrix.columns(own)[self.used], self.fit.terms.weights
             log_p = log_p if counts is None else log_likelihood.weighted(log_p, counts[own])
             log_ratios = np.ascontiguousarray(-log_p.T)
             log_ratio = self.fit.terms.log_ratio
             if log_ratio is not None and not self.estimate.beyond_repair:
-                log_ratios = np.where(log_ratios < np.inf, log_ratios + log_ratio, np.inf)
+                corrected = log_ratios + log_ratio[self.used]
+                log_ratios = np.where(log_ratios < np.inf, corrected, np.inf)
             # Where a draw rules the point out, the point is flagged, and the others must do.
             log_ratios[log_ratios == np.inf] = -1e300
             r_eff = self.estimate.r_eff[own]
@@ -100,7 +110,7 @@ class HeldOutPredictive:
     def _in_sample(self, positions: Positions) -> Floats:
         stored = outcomes.predicted_values(self.fit.groups, self.fit.observations, positions)
         if stored is not None and len(stored) == self.matrix.n_draws:
-            return stored
+            return stored[self.used]
         return self._generated[:, positions]
 
     @cached_property
@@ -108,7 +118,7 @@ class HeldOutPredictive:
         predictor, count = _predictor(self.fit), self.matrix.n_draws
         if predictor.n_draws != count:
             raise InputError(_NO_DRAWS)
-        return predictor.by_observation(predictor.parameters(np.arange(count)), count, self.seed)
+        return predictor.by_observation(predictor.parameters(self.used), len(self.used), self.seed)
 
     @cached_property
     def _along_lines(self) -> dict[int, tuple[Floats, Floats]]:

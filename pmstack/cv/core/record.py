@@ -99,11 +99,13 @@ class Record:
         size = 24 * self.log_density.size * len(self.estimates)
         machine.require_memory(size, "This method's terms", _FEWER)
 
-    def pointwise(self, key: str, compute: Callable[[Floats, list[Predictive]], Array]) -> Array:
-        """As `Candidates.pointwise`, for all observations."""
+    def pointwise(
+        self, key: str, compute: Callable[[Floats, list[Predictive]], Array], rough: bool = False
+    ) -> Array:
+        """As `Candidates.pointwise`, for all observations. `rough` may use fewer draws."""
         if key not in self.terms:
             n, blocks = self.alignment.observations.size, []
-            for block in self._predictives(np.arange(n)):
+            for block in self._predictives(np.arange(n), rough):
                 blocks.append(compute(*block))
                 if len(blocks) == 1:
                     machine.require_memory(
@@ -112,12 +114,14 @@ class Record:
             self.terms[key] = np.concatenate(blocks)
         return self.terms[key]
 
-    def _predictives(self, rows: Positions) -> Iterator[tuple[Floats, list[Predictive]]]:
+    def _predictives(
+        self, rows: Positions, rough: bool
+    ) -> Iterator[tuple[Floats, list[Predictive]]]:
         observed, readers = self.observed(), {}
         for name, fit in self.fits.items():
             with about_model(name):
                 readers[name] = HeldOutPredictive(
-                    fit, self.estimates[name], self.seeds.integer(name)
+                    fit, self.estimates[name], self.seeds.integer(name), rough
                 )
         n_draws = sum(estimate.n_draws for estimate in self.estimates.values())
         step = max(1, _BLOCK_ELEMENTS // (n_draws * observed.shape[1]))

@@ -40,7 +40,7 @@ def of(candidates: Candidates) -> Evidence:
 
 def _given(fit: FitData) -> tuple[float, float] | None:
     value = fit.log_evidence
-    return None if value is None else (float(value), np.nan)
+    return None if value is None else (float(value), fit.log_evidence_mcse)
 
 
 def _from_smc(fit: FitData) -> tuple[float, float] | None:

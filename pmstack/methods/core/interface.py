@@ -121,6 +121,12 @@ class WholeDataMethod(Method):
         results = []
         for name, fit in record_of(candidates).fits.items():
             with about_model(name):
+                own = record_of(candidates).estimates[name]
+                if own.scheme not in ("logo", "lfo") and own.units.size < fit.observations.size:
+                    raise InputError(
+                        "only some of its rows are scored, and this method takes all the data at "
+                        "once. Use method='stacking', or fit all models to the shared rows."
+                    )
                 results.append(compute(name, fit))
         return results
 

@@ -46,6 +46,12 @@ def cross_validated(record: Weighted, folds: int, rng: np.random.Generator) -> F
     return log_density
 
 
+def by_values(densities: Floats) -> Positions:
+    """An order of the observations for random numbers to go by, so that theirs changes nothing."""
+    by_total = densities[:, np.argsort(densities.sum(axis=0))]
+    return np.lexsort([*by_total.T[-3:], by_total.sum(axis=1)])
+
+
 def can_resample(record: Weighted) -> bool:
     return not isinstance(record.method, WholeDataMethod | Unsaved) and len(record.log_density) > 1
 

@@ -32,13 +32,22 @@ def maximise(log_density: Floats, counts: Floats, concentration: float) -> Weigh
         # The prior Σ (α − 1) log w_k is the log score of points that only one model allows.
         density = np.vstack([density, np.eye(density.shape[1])])
         counts = np.append(counts, np.full(density.shape[1], concentration - 1))
-    first = simplex.first_of(density)
-    distinct = np.unique(first)
-    if len(distinct) < len(first):
-        density = density[:, distinct]
+    density, first = distinct(density)
     wide = density.shape[1] > _AT_ONCE and concentration == 1
     weights, gap = (_among_many if wide else solve)(density, counts / counts.sum())
     return simplex.optimum(simplex.shared_equally(weights, first), gap)
+
+
+def distinct(density: Floats) -> tuple[Floats, Positions]:
+    """Without exact copies, and for each model the first that it equals."""
+    kept = np.unique(first := simplex.first_of(density))
+    return density[:, kept] if len(kept) < len(first) else density, first
+
+
+def from_near(density: Floats, shares: Floats, start: Floats | None) -> tuple[Floats, float]:
+    """As `solve`, from the optimum under other shares."""
+    wide = density.shape[1] > _AT_ONCE
+    return _among_many(density, shares) if wide else solve(density, shares, start)
 
 
 def _among_many(density: Floats, shares: Floats) -> tuple[Floats, float]:
@@ -61,9 +70,9 @@ def _among_many(density: Floats, shares: Floats) -> tuple[Floats, float]:
     return weights, max(float(slope.max()), 0.0)
 
 
-def solve(density: Floats, shares: Floats) -> tuple[Floats, float]:
+def solve(density: Floats, shares: Floats, start: Floats | None = None) -> tuple[Floats, float]:
     """The weights, and their gap: how far the largest partial derivative exceeds 1."""
-    weights = _start(density, shares)
+    weights = _start(density, shares) if start is None else start.copy()
     working, hessian, residual = np.empty(0, np.intp), np.empty((0, 0)), np.inf
     for steps_left in reversed(range(_NEWTON_STEPS)):
         weights /= weights.sum()

@@ -1,9 +1,11 @@
-"""The lines of a text file, whatever its encoding and line ends, and gzipped or not."""
+"""The lines of a text file, whatever its encoding and line ends, and compressed or not."""
 
+import bz2
 import codecs
 import gzip
 import io
-from collections.abc import Iterator
+import lzma
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -12,6 +14,11 @@ from pmstack.errors import InputError
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_PACKED: dict[bytes, Callable[..., IO[bytes]]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
 }
 _NOT_TEXT = {
     b"PK\x03\x04": "an Excel workbook or another zip archive",
@@ -40,8 +47,9 @@ class Lines:
 
     def _open(self) -> IO[bytes]:
         with self.path.open("rb") as stream:
-            packed = stream.read(2) == b"\x1f\x8b"
-        return gzip.open(self.path) if packed else self.path.open("rb")  # type: ignore[return-value]
+            start = stream.read(6)
+        opener = next((own for mark, own in _PACKED.items() if start.startswith(mark)), open)
+        return opener(self.path, "rb")
 
     def _mended(self, line: str) -> str:
         raw = line.encode("utf-8", "surrogateescape")

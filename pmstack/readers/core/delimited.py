@@ -17,6 +17,7 @@ Row = tuple[int, list[str]]
 _HEAD_ROWS = 30
 # A lone # that heads a column of row numbers is no comment.
 _COMMENT = re.compile(r"""[ \t]*"?#( +[^\s,;|]|#|\w+ ?=|[\s,;|"]*$)""")
+_TWO_NUMBERS = re.compile(r"^\d+ -\d+$")
 _DECLARED = re.compile(r'"?sep=(.)"?$')
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _NUMBER = {
@@ -63,6 +64,7 @@ class Delimited:
         for number, line in enumerate(self.lines, start=1):
             if _COMMENT.match(line):
                 self.comments[number] = line
+            line = "NA" if line.strip() == '""' else line  # how pandas keeps a row without a value
             yield "" if number in self.comments or _DECLARED.match(line.rstrip("\n")) else line
 
 
@@ -73,7 +75,9 @@ def _is_table(rows: list[Row]) -> bool:
     width = Counter(len(cells) for _, cells in rows[1:]).most_common(1)[0][0]
     # One column of numbers with decimal commas has two cells in every row but the heading.
     lone_heading = len(rows[0][1]) == 1 and all(len(c) == 2 and c[1].isdigit() for _, c in rows[1:])
-    return width > 1 and not lone_heading
+    # Under commas, -1,5 -2,5 comes apart into cells that hold two numbers.
+    torn = all(any(_TWO_NUMBERS.search(cell) for cell in cells) for _, cells in rows[1:])
+    return width > 1 and not lone_heading and not torn
 
 
 def _plain(cell: str) -> str:

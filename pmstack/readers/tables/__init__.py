@@ -83,7 +83,11 @@ def _opened(path: Path, var_names: Sequence[str]) -> tuple[Delimited, Holds, Row
     """Also the row of names, which may stand below a title."""
     with _about(path):
         table = Delimited(path)
-        for row in table.head:
+        for row, below in zip(table.head, [*table.head[1:], None], strict=False):
+            if below and not any(map(draws.is_value, filter(None, below[1]))):
+                continue  # a title
+            if any(cell.startswith("-") and draws.is_value(cell) for cell in row[1]):
+                break  # no heading, though its label may look like one
             if (kind := kind_of(row[1], var_names)) is not Holds.DENSITIES:
                 return table, kind, row
         if "stan_version_major" in stan.settings_of(table):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +15,7 @@ from pmstack.data import Diagnosis, Noted
 from pmstack.errors import InputError
 from pmstack.readers.core import delimited
 from pmstack.readers.core.delimited import Delimited, Row
+from pmstack.readers.tables import doubts
 from pmstack.runtime import SAMPLE_DIMS, Floats, Positions
 
 # R turns `log_lik[1]` into `log_lik.1.` when it reads a table.
@@ -29,6 +30,7 @@ _GROUPS = {
     "posterior_predictive": re.compile(r"y_?(rep|ppc|sim|pred)|\w+_rep"),
     "predictions": re.compile(r"y_?(new|tilde)"),
 }
+_WARM_UP = re.compile(r"\.?(is_)?warm_?up(__)?", re.IGNORECASE)
 _STEADY_ROWS = 10
 
 
@@ -40,6 +42,7 @@ class Sheet:
     values: Floats
     about: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[Diagnosis, ...] = ()
+    program: str | None = None
 
     def column(self, pattern: re.Pattern[str] | str) -> Floats | None:
         found = (at for at, name in enumerate(self.names) if re.fullmatch(pattern, name))
@@ -61,10 +64,10 @@ def of_text(table: Delimited, heading: Row) -> tuple[Sheet, Positions]:
     if body and all(len(cells) == len(names) + 1 and cells[-1] for cells in body):
         names = ["", *names]  # R's write.table gives the row names no heading
     first = body[0] if body else []
-    words = {at for at, cell in enumerate(first) if not _is_value(cell)}
+    words = {at for at, cell in enumerate(first) if not is_value(cell)}
     used = [at for at, name in enumerate(names) if name and (at not in words or _is_scored(name))]
     decimal = delimited.decimal_mark(cell for cells in body for cell in cells[:100])
-    rows, lines = [], []
+    rows, lines, texts = [], [], dict[int, list[str]]((at, []) for at in words)
     for line, cells in (row for row in table.rows() if row[0] > top):
         if cells[: len(heading[1])] == heading[1]:
             raise InputError(
@@ -79,12 +82,26 @@ def of_text(table: Delimited, heading: Row) -> tuple[Sheet, Positions]:
             )
         rows.append(_numbers([cells[at] for at in used], decimal, line))
         lines.append(line)
+        for at, own in texts.items():
+            own += cells[at : at + 1]
+        if doubts.SUMMARY.fullmatch(cells[0]):
+            doubts.require_no_summary(cells[:1])
+    _require_only_draws([(names[at], own) for at, own in texts.items() if at < len(names)])
     if not rows:
         raise InputError("there are no draws below the heading. Let the run finish.")
     return Sheet([names[at] for at in used], np.array(rows)), np.array(lines)
 
 
+def _require_only_draws(columns: Sequence[tuple[str, Iterable[object]]]) -> None:
+    doubts.require_one_model(columns)
+    for name, cells in columns:
+        if _WARM_UP.fullmatch(name) and {str(c).lower() for c in cells} & {"true", "1", "1.0"}:
+            raise InputError(f"the column {name!r} marks rows of warm-up. Remove those rows.")
+
+
 def of_frame(frame: pd.DataFrame) -> Sheet:
+    doubts.require_no_summary(frame.index)
+    _require_only_draws([(str(name), column) for name, column in frame.items()])
     kept = [column.dtype.kind in "biuf" or _is_scored(str(name)) for name, column in frame.items()]
     try:
         values = frame.loc[:, kept].to_numpy(float, na_value=np.nan)
@@ -98,7 +115,7 @@ def _is_scored(name: str) -> bool:
     return bool(found and (found[2] or _GROUPS["log_likelihood"].fullmatch(found[1])))
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return delimited.is_number(cell) or bool(_NOT_A_NUMBER.fullmatch(cell))
 
 
@@ -122,10 +139,11 @@ def joined(sheets: Sequence[Sheet], paths: Sequence[Path], var_names: Sequence[s
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("the same CSV file is listed twice. List each chain once.")
     for path, sheet in zip(paths, sheets, strict=False):
-        if sheet.names != first.names or len(sheet.values) != len(first.values):
+        unlike = sheet.names != first.names or len(sheet.values) != len(first.values)
+        if unlike or sheet.program != first.program:
             raise InputError(
-                f"{str(path)!r} has other columns or another number of draws than "
-                f"{str(paths[0])!r}. List only the chains of one run."
+                f"{str(path)!r} has another program, other columns or another number of draws "
+                f"than {str(paths[0])!r}. List only the chains of one run."
             )
     values = np.concatenate([_by_chain(sheet) for sheet in sheets])
     elements: dict[str, dict[tuple[int, ...], int]] = {}
@@ -145,7 +163,8 @@ def joined(sheets: Sequence[Sheet], paths: Sequence[Path], var_names: Sequence[s
         raise InputError(
             f"{repr(str(paths[0])) if paths else 'the table'} holds draws, but no log_lik. In "
             "Stan, compute a vector of that name in the generated quantities block; or give its "
-            "name as var_name."
+            "name as var_name. If the columns are models, none may be named as a sampler's are, "
+            "such as chain, draw or iteration."
         )
     datasets = {group: xr.Dataset(variables) for group, variables in groups.items()}
     datasets.setdefault("sample_stats", xr.Dataset()).attrs = dict(first.about)
@@ -155,6 +174,8 @@ def joined(sheets: Sequence[Sheet], paths: Sequence[Path], var_names: Sequence[s
 def _by_chain(sheet: Sheet) -> Floats:
     """(chains, draws, columns). Chains of unequal length count as one."""
     chain, draw = sheet.column(_CHAIN), sheet.column(_DRAW)
+    if (marks := sheet.column(_WARM_UP)) is not None:
+        _require_only_draws([("warmup", marks)])
     if (steps := sheet.column("stepsize__")) is not None:
         _require_no_warm_up(steps if chain is None else steps[np.argsort(chain, kind="stable")])
     if draw is not None and len(draw) > 1:
@@ -166,6 +187,11 @@ def _by_chain(sheet: Sheet) -> Floats:
             raise InputError(
                 "the table has several rows for each draw. Pivot it, to a row for each draw and "
                 "the columns log_lik[1], log_lik[2] and so on."
+            )
+        if chain is not None and keys.duplicated().any():
+            raise InputError(
+                "the table has the same chain and draw twice, so several runs were joined. Save a "
+                "table for each model, or number the chains on."
             )
     if chain is None or len(set(counts := np.unique(chain, return_counts=True)[1])) > 1:
         return sheet.values[None]
@@ -190,7 +216,9 @@ def _variable(name: str, elements: dict[tuple[int, ...], int], values: Floats) -
     indices -= int(indices.min(initial=1))  # Stan counts from 1, and Python from 0
     shape = tuple(indices.max(axis=0) + 1)
     if math.prod(shape) != len(elements):
-        raise InputError(f"some elements of {name!r} are missing from the table. Write it again.")
+        raise InputError(
+            f"some elements of {name!r} are missing from the table. Save all, or number the columns from 1."
+        )
     columns = np.array(list(elements.values()))[np.lexsort([*indices.T[::-1]]) if shape else [0]]
     dims = (*SAMPLE_DIMS, *(f"{name}_dim_{axis}" for axis in range(len(shape))))
     return xr.DataArray(values.take(columns, axis=2).reshape(*values.shape[:2], *shape), dims=dims)

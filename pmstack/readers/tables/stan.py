@@ -33,6 +33,7 @@ def chain(table: Delimited, heading: Row, parents: Sequence[Path] = ()) -> Sheet
     """The draws after warm-up."""
     settings = settings_of(table)
     sheet, lines = draws.of_text(table, heading)
+    sheet = replace(sheet, program=settings.get("model"))
     if _method(settings) == "generate_quantities":
         return _generated(sheet, settings, [*parents, *_named_parents(table.path, settings)])
     return _kept(sheet, _skipped(table, lines), settings)
@@ -43,7 +44,9 @@ def _method(settings: dict[str, str]) -> str:
     algorithm = settings.get("algorithm", "").lower()
     by_algorithm = dict.fromkeys(("meanfield", "fullrank"), "variational")
     by_algorithm |= dict.fromkeys(("bfgs", "lbfgs", "newton"), "optimize")
-    return settings.get("method") or by_algorithm.get(algorithm, "sample")
+    return settings.get("method", "").replace("sampling", "sample") or by_algorithm.get(
+        algorithm, "sample"
+    )
 
 
 def _is_on(settings: dict[str, str], name: str, default: bool) -> bool:

@@ -95,7 +95,7 @@ class Plots:
         outcomes get the non-randomised PIT of Czado, Gneiting and Held (2009).
         """
         self._record.require_mixture()
-        steps = self._record.pointwise("pit", calibration.steps)
+        steps = self._record.pointwise("pit", calibration.steps, rough=True)
         return calibration.draw(Canvas(self._record, ax), steps)
 
     def _covariate(self, x: ArrayLike | None) -> tuple[Array, str]:

@@ -1,0 +1,118 @@
+"""A fit cut down to what predicting needs, and joined to its model again in another process."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from pmstack.backends.protocols import Backend, Predictor
+from pmstack.data import Observations, alignment, transforms
+from pmstack.data.outcomes import observed_values
+from pmstack.errors import InputError
+from pmstack.fits.fit import Fit
+from pmstack.fits.fit_data import FitData, Served, differs
+from pmstack.runtime import SAMPLE_DIMS
+
+# The log posterior, and the signs of steps under which it is not to be checked.
+_STATS = ("lp", "logp", "accept", "nstep_in", "p_jump")
+_SAME_MODEL = "Build it as it was fitted, on the data that it was fitted to."
+
+
+def names_of(fit: FitData) -> dict[str, list[str]]:
+    """By which new data may refer to its model: inputs, dims and parameters."""
+    if not fit.backend.offers(Predictor):
+        return {kind: list(own) for kind, own in (fit.served.names if fit.served else {}).items()}
+    model, parameters = fit.backend.get(Predictor), fit.groups.get("posterior", ())
+    known = {"input": model.input_names(), "dim": model.dim_names(), "parameter": parameters}
+    return {kind: sorted(map(str, own)) for kind, own in known.items()}
+
+
+def cut_down(fit: FitData, has_weight: bool) -> Served:
+    if not has_weight:
+        return Served({}, None, names_of(fit), None)
+    if fit.served is not None and fit.served.groups:
+        return fit.served
+    fit.backend.require_draws()
+    model = fit.backend.get(Predictor) if fit.backend.offers(Predictor) else None
+    if "posterior" not in fit.groups:
+        raise InputError(
+            "it has weight but no posterior to save. Pass pmstack.Fit(idata, model) to stack, or "
+            "save without draws=True."
+        )
+    posterior, stats = fit.groups["posterior"], fit.groups.get("sample_stats", xr.Dataset())
+    count, needed = posterior.sizes["chain"] * posterior.sizes["draw"], model and model.needed()
+    kept = [
+        name
+        for name, draws in posterior.items()
+        if set(SAMPLE_DIMS) <= set(draws.dims)
+        and (name in (needed or ()) or draws.size < count * max(fit.observations.size, 2))
+    ]
+    groups = {"posterior": posterior[kept]}
+    if all(stats.sizes.get(dim) == posterior.sizes[dim] for dim in SAMPLE_DIMS):
+        groups["sample_stats"] = stats[[name for name in _STATS if name in stats]]
+    named = (name for name, known in transforms.NAMED.items() if known == fit.transform)
+    transform = None if fit.transform is None else next(named, "own")
+    return Served(groups, None if model is None else model.probe(), names_of(fit), transform)
+
+
+def with_model(stub: FitData, given: object) -> FitData:
+    """`given` is a model, or a `Fit` for its model and its own transform."""
+    from pmstack.backends.pymc.bound import BoundModel  # which loads PyMC
+
+    assert stub.served is not None
+    if stub.served.probe is None:
+        raise InputError(
+            "it was stacked without its model, so none can be checked against it. Stack "
+            "pmstack.Fit(idata, model), and save that."
+        )
+    groups, names = dict(stub.served.groups), stub.observations.names
+    bound = BoundModel(given.model if isinstance(given, Fit) else given, groups, names, None)
+    fitted = bound.fitted
+    try:
+        bound.order = alignment.match(
+            Observations.of(fitted.templates), stub.observations, "the fit"
+        )
+    except InputError as error:
+        raise InputError(f"its model is not the saved one: {error} {_SAME_MODEL}") from error
+    _require_same_terms(bound.predictor, stub.served, Observations.of(fitted.templates))
+    groups["observed_data"] = fitted.observed_data()
+    backend = Backend({Predictor: partial(getattr, bound, "predictor")})
+    fit = replace(stub, backend=backend, groups=groups)
+    if stub.served.transform is None:
+        return fit
+    censored = bound.censored()
+    fit = replace(fit, transform=_transform(stub, given), censors=censored is not None)
+    _require_same_outcome(fit)
+    return fit
+
+
+def _require_same_terms(model: Predictor, served: Served, layout: Observations) -> None:
+    assert served.probe is not None
+    found = model.probe()
+    if (wrong := ~np.isclose(found, served.probe, rtol=1e-5, atol=1e-5, equal_nan=True)).any():
+        draw, row = np.argwhere(wrong)[0]
+        raise InputError(
+            f"its model is not the saved one: its log likelihood at {layout.label(row)} is "
+            f"{found[draw, row]:.6g}, and was {served.probe[draw, row]:.6g}. {_SAME_MODEL}"
+        )
+
+
+def _transform(stub: FitData, given: object) -> transforms.Transform:
+    assert stub.served is not None
+    own = given.transform if isinstance(given, Fit) else None
+    if own is None and stub.served.transform == "own":
+        raise InputError(
+            "it had a transform= of your own, which is code and is not saved. Pass "
+            "pmstack.Fit(None, model, transform=...) in place of its model."
+        )
+    return transforms.resolve(own or stub.served.transform)
+
+
+def _require_same_outcome(fit: FitData) -> None:
+    modelled = observed_values(fit.groups, fit.observations)
+    assert fit.transform is not None
+    assert fit.observed is not None
+    assert modelled is not None
+    if differs(fit.transform.undo(modelled, fit.observations)[0], fit.observed).any():
+        raise InputError("its transform= is not the one that was stacked. Pass that one.")

@@ -1,0 +1,125 @@
+"""The fast ways to a model's terms give SciPy's values, and never those of an earlier model."""
+
+import gc
+import weakref
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import pmstack
+from pmstack import Fit
+from pmstack.backends.pymc.batched.vectorised import BY_OP
+from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.data.generations import container
+
+RNG = np.random.default_rng(0)
+N = 2200
+X, GROUP = RNG.normal(size=(N, 3)), RNG.integers(3, size=N)
+B = RNG.normal(0.2, 0.01, size=(1000, 3))
+Y, COUNTS = RNG.normal(size=N), RNG.poisson(1, N)
+POSTERIOR = xr.Dataset({"b": (("chain", "draw", "b_dim_0"), B[None])})
+ETA = B @ X.T
+
+# For each: its likelihood, its terms, and whether a block of rows can be had by itself.
+FORMS = {
+    "normal": (
+        lambda x, b: pm.Normal("y", x @ b, b[0], observed=Y),
+        lambda: stats.norm.logpdf(Y, ETA, B[:, :1]),
+        True,
+    ),
+    "logistic": (
+        lambda x, b: pm.Bernoulli("y", logit_p=(x * b).sum(axis=1), observed=COUNTS > 0),
+        lambda: stats.bernoulli.logpmf(COUNTS > 0, special.expit(ETA)),
+        True,
+    ),
+    "counts in groups": (
+        lambda x, b: pm.Poisson("y", pt.exp(b[GROUP] + (x * b)[:, 1]), observed=COUNTS),
+        lambda: stats.poisson.logpmf(COUNTS, np.exp(B[:, GROUP] + B[:, 1:2] * X[:, 1])),
+        True,
+    ),
+    "negative binomial": (
+        lambda x, b: pm.NegativeBinomial("y", pt.exp(b @ x.T), 9 * b[0], observed=COUNTS),
+        lambda: stats.nbinom.logpmf(COUNTS, 9 * B[:, :1], 1 / (1 + np.exp(ETA) / 9 / B[:, :1])),
+        True,
+    ),
+    "centred on all rows": (
+        lambda x, b: pm.Normal("y", x @ b - (x @ b).mean(), observed=Y),
+        lambda: stats.norm.logpdf(Y, ETA - ETA.mean(axis=1, keepdims=True)),
+        None,
+    ),
+    "reversed": (
+        lambda x, b: pm.Normal("y", (x @ b)[::-1], observed=Y),
+        lambda: stats.norm.logpdf(Y, ETA[:, ::-1]),
+        None,
+    ),
+}
+
+
+def model_of(form):
+    with pm.Model() as model:
+        FORMS[form][0](pm.Data("x", X), pm.Normal("b", shape=3))
+    return model
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+@pytest.mark.parametrize("form", FORMS)
+def test_loo_from_the_model_is_that_of_scipys_terms(form):
+    model, (_, terms, by_rows) = model_of(form), FORMS[form]
+    found = pmstack.loo(Fit(container({"posterior": POSTERIOR}), model), max_refits=0)
+    np.testing.assert_allclose(found.elpd_i, pmstack.loo(terms()).elpd_i, rtol=1e-9)
+    if by_rows:
+        fitted, rows = FittedModel(model, ["y"], POSTERIOR), RNG.permutation(N)[:300]
+        assert fitted.by_rows.width == 256
+        np.testing.assert_allclose(fitted.columns(rows), terms()[:, rows], rtol=1e-9)
+
+
+def test_a_draw_outside_the_support_still_has_no_density():
+    with pm.Model() as model:
+        pm.Bernoulli("y", pm.Normal("b", shape=3)[GROUP], observed=np.ones(N))
+    posterior = POSTERIOR.copy(deep=True)
+    posterior["b"][0, 500] = 1.1
+    assert (FittedModel(model, ["y"], posterior).columns(np.arange(9))[500] == -np.inf).all()
+
+
+def test_what_is_kept_follows_the_model_and_dies_with_it():
+    def first_terms(model):
+        fitted = FittedModel(model, ["y"], POSTERIOR)
+        return fitted.model, fitted.columns(np.arange(5))
+
+    model = model_of("normal")
+    before = first_terms(model)[0]
+    assert first_terms(model)[0] is before
+    pm.set_data({"x": -X}, model)
+    exact = stats.norm.logpdf(Y, -ETA, B[:, :1])[:, :5]
+    np.testing.assert_allclose(first_terms(model)[1], exact)
+    model["x"].get_value(borrow=True)[2] = 0
+    np.testing.assert_allclose(first_terms(model)[1][:, 2], stats.norm.logpdf(Y[2], 0, B[:, 0]))
+    alive = weakref.ref(model)
+    del model
+    gc.collect()
+    assert alive() is None
+
+
+EXACT = {
+    "Exp": np.exp,
+    "GammaLn": special.gammaln,
+    "Log": np.log,
+    "Sigmoid": special.expit,
+    "Softplus": lambda x: np.logaddexp(0, x),
+}
+
+
+@given(st.sampled_from(sorted(BY_OP)), st.floats() | st.floats(-40, 40))
+def test_a_compiled_loop_is_right_or_says_that_it_is_not(name, value):
+    x, out = np.full(9, value), np.empty(9)
+    x.flags.writeable = False
+    if BY_OP[name](x, out):
+        np.testing.assert_allclose(out, EXACT[name](x), 1e-12, 1e-13 * (name == "GammaLn"))
+    else:
+        assert not 1e-3 < value < 600

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pmstack.runtime.machine import usable_cores
 
 NAMES = [
+    "real_path",
     "loo",
     "compare",
     "weights",
@@ -18,6 +19,8 @@ NAMES = [
     "crps",
     "moment_matching",
     "accuracy",
+    "marginal_gp",
+    "prediction",
 ]
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "arviz", "numpy", "numba"))

@@ -51,18 +51,18 @@ def from_store(path: Path, label: str) -> None:
     print(f"{label}: {took:.0f} s, peak of the whole process {peak:.2f} GB", flush=True)
 
 
-def from_model() -> None:
+def from_model(n_obs: int) -> None:
     import pymc as pm
 
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(2, 200_000))
+    x, y = rng.normal(size=(2, n_obs))
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("b") * x, 1, observed=y)
     precision = 1 + x @ x
     draws = rng.normal(x @ y / precision, precision**-0.5, (4, 1000))
     fit = container({"posterior": xr.Dataset({"b": (("chain", "draw"), draws)})})
-    took, before, peak = measured(lambda: pmstack.loo(pmstack.Fit(fit, model)))
-    print(f"a model of 200,000 observations: {took:.0f} s, {peak - before:.2f} GB more")
+    took, _, peak = measured(lambda: pmstack.loo(pmstack.Fit(fit, model)))
+    print(f"a model of {n_obs:,} rows: {took:.0f} s, peak of the whole process {peak:.2f} GB")
 
 
 def in_new_process(work: Callable[..., None], *arguments: object) -> None:
@@ -85,7 +85,8 @@ def main() -> None:
             in_new_process(from_store, folder / name, label)
         finally:
             shutil.rmtree(folder)
-    in_new_process(from_model)
+    for n_obs in (100_000, 1_000_000):
+        in_new_process(from_model, n_obs)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,8 @@ def case(n_obs: int, n_inputs: int, outlier: float) -> None:
         )
     print(f"{n_obs} observations, {n_inputs} inputs, an outlier of {outlier}:")
     for label, options in {
-        "refits": {},
+        "integration, then refits": {},
+        "refits": {"integrate": False},
         "matching, then refits": {"moment_match": True},
         "matching alone": {"moment_match": True, "max_refits": 0},
     }.items():

@@ -28,6 +28,14 @@ def main() -> None:
             f"{name} ({int((result.weights > 0).sum())}): ArviZ's solver {theirs:.1f} s, all of "
             f"pmstack.stack {ours:.2f} s: {theirs / ours:.1f} times, at gap {result.gap:.0e}"
         )
+    for shape in ((200, 10), (3000, 10), (30_000, 30), (200, 1000), (200, 5000), (200, 40_000)):
+        table = pd.DataFrame(stats.norm.logpdf(y[: shape[0]], rng.normal(size=shape[1])))
+        plain = seconds(lambda table=table: str(pmstack.stack(table)))
+        bagged = seconds(partial(pmstack.stack, table, "bagged-stacking")) if shape[1] < 99 else 0
+        print(
+            f"{shape}: stacked and printed {plain:.2f} s"
+            + f", bagged {bagged:.2f} s" * bool(bagged)
+        )
 
 
 if __name__ == "__main__":

@@ -217,7 +217,7 @@ def _variable(name: str, elements: dict[tuple[int, ...], int], values: Floats) -
     shape = tuple(indices.max(axis=0) + 1)
     if math.prod(shape) != len(elements):
         raise InputError(
-            f"some elements of {name!r} are missing from the table. Save all, or number the columns from 1."
+            f"some elements of {name!r} are missing from the table. Save all, or renumber them."
         )
     columns = np.array(list(elements.values()))[np.lexsort([*indices.T[::-1]]) if shape else [0]]
     dims = (*SAMPLE_DIMS, *(f"{name}_dim_{axis}" for axis in range(len(shape))))

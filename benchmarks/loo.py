@@ -36,7 +36,7 @@ def report(name: str, fit: Any) -> None:
     for threads in (1, 2):
         ours = seconds(partial(pmstack.loo, fit, threads=threads), 9)
         print(
-            f"  threads={threads}: {ours:.3f} s, {theirs / ours:.0f} times az.loo, {ours / read:.1f} reads"
+            f"  {threads} threads: {ours:.3f} s, {theirs / ours:.0f} times, {ours / read:.1f} reads"
         )
     print(f"  extra memory {allocated_mb(lambda: pmstack.loo(fit)):.0f} MB, for a 320 MB input")
 

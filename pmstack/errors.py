@@ -4,8 +4,12 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from types import FrameType
+
+# Set while the command line runs, whose users cannot pass Python arguments.
+at_shell = ContextVar("at_shell", default=False)
 
 
 class PmstackError(Exception):
@@ -36,6 +40,16 @@ def about_model(name: str | None) -> Iterator[None]:
         raise
 
 
+def remedy_for(python: str, shell: str) -> str:
+    return shell if at_shell.get() else python
+
+
+def option(name: str, value: object = True) -> str:
+    """An argument as the user would write it: `method='bma'`, or `--method bma`."""
+    flag = "--" + name.replace("_", "-")
+    return remedy_for(f"{name}={value!r}", flag if value is True else f"{flag} {value}")
+
+
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote in one of ours."""
     cause = str(error).strip().split("\n")[0]
@@ -63,6 +77,8 @@ def unknown(argument: str, value: object, names: Iterable[str], kind: type) -> I
     if isinstance(value, type) and issubclass(value, kind):
         return InputError(f"{argument}= needs an instance: write {value.__name__}().")
     shown = repr(value) if isinstance(value, str | None) else f"<a {type(value).__name__}>"
+    if at_shell.get():
+        return InputError(f"--{argument} {shown} is not known. Use one of {', '.join(names)}.")
     package = ".".join(kind.__module__.split(".")[:2])
     return InputError(
         f"{argument}={shown} is not known. Use one of {list(names)}, or an instance of a class in "

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar, cast
 import xarray as xr
 
 from pmstack.data import Diagnosis, NewData, Observations
-from pmstack.errors import InputError
+from pmstack.errors import InputError, remedy_for
 from pmstack.psis.matrix import Matrix
 from pmstack.runtime import Array, Draws, Entry, Floats, Mask, Positions
 
@@ -268,7 +268,8 @@ class Backend:
         """The implementation, or an error that says what `purpose` needs, and how to supply it."""
         self.require_draws()
         if not self.offers(ability):
-            raise InputError(f"{purpose} {_LACKING[ability]}{otherwise}.")
+            shell = "needs more than its file holds. Choose another --method, or stack in Python"
+            raise InputError(f"{purpose} {remedy_for(_LACKING[ability] + otherwise, shell)}.")
         return cast(Ability, self.makers[ability]())
 
     def require_draws(self) -> None:

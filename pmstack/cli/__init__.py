@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from pmstack.errors import PmstackError, ReliabilityWarning, printable
+from pmstack.errors import PmstackError, ReliabilityWarning, at_shell, printable
 from pmstack.version import __version__
 
 _FITS = """\
@@ -71,7 +71,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options, rest = top.parse_known_args(arguments)
     if unknown := [word for word in rest if word.startswith("-")]:
         top.error(f"unrecognized arguments: {' '.join(unknown)}")
+    for flag, least in (("seed", 0), ("draws", 1)):
+        if (value := getattr(options, flag, None)) is not None and value < least:
+            top.error(f"--{flag} must be at least {least}")
     options.fits += rest  # fits that come after an option
+    before = at_shell.set(True)
     try:
         from pmstack.cli.commands import run
 
@@ -90,4 +94,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
+    finally:
+        at_shell.reset(before)
     return 0

@@ -9,7 +9,7 @@ from pmstack.combine.row_order import LineUp
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.data import Alignment, Groups, Observations
-from pmstack.errors import about_model, require_count
+from pmstack.errors import about_model, remedy_for, require_count
 from pmstack.psis.matrix import batches_of_draws
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Mask, Positions, machine, progress
 
@@ -32,7 +32,10 @@ def mix(
     machine.require_memory(
         (layout.size + 8) * bytes_per_value,
         f"{size:,} mixed draws of {layout.size:,} values",
-        "Ask for fewer with draws=, or predict a part of the data at a time.",
+        remedy_for(
+            "Ask for fewer with draws=, or predict a part of the data at a time.",
+            "Ask for fewer with --draws.",
+        ),
     )
     origin = _origins(shares, lined_up, counts, shares.seeds.rng("shuffle").permutation(size))
 

@@ -13,7 +13,7 @@ from pmstack.combine.mixture import mix, mix_means
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.data import Container, NewData, Observations, alignment, generations, outcomes
-from pmstack.errors import InputError
+from pmstack.errors import InputError, remedy_for
 from pmstack.fits import FitData, Fits
 
 
@@ -66,9 +66,13 @@ def _replicates(shares: Shares, name: str) -> Source:
     if source is None:
         raise InputError(
             "it has a share of the mixture but no posterior predictive draws of its observed "
-            "variable. Run pm.sample_posterior_predictive(idata, model=model, "
-            "extend_inferencedata=True), or pass pmstack.Fit(idata, model). In Stan, name "
-            "them y_rep."
+            "variable. "
+            + remedy_for(
+                "Run pm.sample_posterior_predictive(idata, model=model, "
+                "extend_inferencedata=True), or pass pmstack.Fit(idata, model). In Stan, name "
+                "them y_rep.",
+                "Save the fit with its posterior predictive. In Stan, name the draws y_rep.",
+            )
         )
     return sources.on_outcome_scale(fit, source)
 

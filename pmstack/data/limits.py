@@ -1,6 +1,6 @@
 """The most that pmstack takes. `docs/inputs.md` states these."""
 
-from pmstack.errors import InputError
+from pmstack.errors import InputError, option
 
 # All subsets of 15 covariates are 32,768 models.
 MODELS = 40_000
@@ -21,5 +21,5 @@ def require_few_models(count: int, method: str) -> None:
         raise InputError(
             f"{method} takes up to {MODELS_SQUARED:,} models, as its cost grows with their square, "
             f"and there are {count:,}. Check that a table is not the wrong way round, or use "
-            "method='stacking'."
+            f"{option('method', 'stacking')}."
         )

@@ -7,13 +7,17 @@ import xarray as xr
 
 from pmstack.data.generations import Groups
 from pmstack.data.observations import Observations
-from pmstack.errors import InputError
+from pmstack.errors import InputError, remedy_for
 from pmstack.montecarlo import log_mean_exp
 from pmstack.psis.matrix import JoinedMatrix, Matrix, VariableMatrix
 from pmstack.runtime import Floats, Positions, VarName, as_names
 
 # Of a bare array, which any var_name is taken to mean.
 UNNAMED = "log_likelihood"
+_COMPUTE_IT = (
+    "Run pm.compute_log_likelihood(idata, model=model) first, or pass pmstack.Fit(idata, model). "
+    "For a likelihood that is written as a Potential, give its name too, as var_name=."
+)
 
 
 def stored_matrix(groups: Groups, var_name: VarName) -> tuple[Matrix, Observations]:
@@ -23,9 +27,8 @@ def stored_matrix(groups: Groups, var_name: VarName) -> tuple[Matrix, Observatio
         dataset = groups["sample_stats"][[UNNAMED]]
     if dataset is None or not dataset.data_vars:
         raise InputError(
-            "it has no log_likelihood group. Run pm.compute_log_likelihood(idata, model=model) "
-            "first, or pass pmstack.Fit(idata, model). For a likelihood that is written as a "
-            "Potential, give its name too, as var_name=."
+            "it has no log_likelihood group. "
+            + remedy_for(_COMPUTE_IT, "Compute that, and save the fit again with it.")
         )
     names = chosen([str(name) for name in dataset.data_vars], var_name)
     arrays = [_with_sample_dims(dataset[name]) for name in names]
@@ -40,18 +43,23 @@ def chosen(available: list[str], var_name: VarName) -> list[str]:
     if var_name is None or available == [UNNAMED]:
         if len(available) > 1:
             raise InputError(
-                f"it has several observed variables, {available}. Choose one with var_name=, or "
-                f"score them all with var_name={available}."
+                f"it has several observed variables, {available}. "
+                + remedy_for(
+                    f"Choose one with var_name=, or score them all with var_name={available}.",
+                    "Choose one with --var-name, and repeat that to score several.",
+                )
             )
         return available
     names = as_names(var_name)
     if not names or len(set(names)) < len(names):
-        raise InputError(f"var_name={names} must name each variable once, from {available}.")
+        given = remedy_for(f"var_name={names}", "--var-name")
+        raise InputError(f"{given} must name each variable once, from {available}.")
     for name in names:
         if name not in available:
             raise InputError(
                 f"it has no observed variable {name!r}, only {available}. Where models name "
-                "theirs differently, use Fit(..., var_name=) for each."
+                "theirs differently, "
+                + remedy_for("use Fit(..., var_name=) for each.", "give them one name.")
             )
     return names
 

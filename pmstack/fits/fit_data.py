@@ -15,7 +15,7 @@ from pmstack.data.alignment import by_label, require_no_doubt
 from pmstack.data.log_likelihood import stored_matrix
 from pmstack.data.outcomes import observed_values
 from pmstack.data.transforms import Transform
-from pmstack.errors import InputError, about_model
+from pmstack.errors import InputError, about_model, at_shell
 from pmstack.fits.fit import Fit
 from pmstack.runtime import Floats, Mask, VarName
 
@@ -218,7 +218,7 @@ def _require_same_outcome(mine: Floats, theirs: Floats, other: str, layout: Obse
     if not wrong.size:
         return
     remedy = "Fit every model to the same data, or declare a rescaling with Fit(..., transform=)."
-    if not differs(np.sort(mine, axis=0), np.sort(theirs, axis=0)).any():
+    if reordered := not differs(np.sort(mine, axis=0), np.sort(theirs, axis=0)).any():
         remedy = "They are the same values in another order: give the observations coords."
     for name, transform in transforms.NAMED.items():
         with np.errstate(all="ignore"):
@@ -229,6 +229,8 @@ def _require_same_outcome(mine: Floats, theirs: Floats, other: str, layout: Obse
                     f"{other!r} models the {name} of this outcome: pass Fit(..., "
                     f"transform={name!r}) for {other!r}."
                 )
+    if at_shell.get() and not reordered:
+        remedy = "Fit every model to the same outcome. A transform can be declared only in Python."
     at = wrong[0]
     raise InputError(
         f"its observed data differ from those of {other!r} at {wrong.size} of {len(mine)} points, "

@@ -11,6 +11,7 @@ from pmstack.cv.loo import LOO
 from pmstack.cv.waic import WAIC
 from pmstack.data import Kind, alignment
 from pmstack.data.diagnoses import REMARKS
+from pmstack.errors import at_shell, option
 from pmstack.methods.core import Weighted, resampling
 from pmstack.methods.stacking import Stacking
 from pmstack.montecarlo import standard_error
@@ -119,7 +120,8 @@ def _unstable(record: Weighted) -> list[str]:
         return []
     return [
         f"The weights are unstable: resampling the observations moves about {moved:.0%} of the "
-        "weight. method='bagged-stacking' averages over that, and often predicts better."
+        f"weight. {option('method', 'bagged-stacking')} averages over that, and often predicts "
+        "better."
     ]
 
 
@@ -253,6 +255,8 @@ def _remedies(estimate: Estimate) -> list[str]:
     positions = np.flatnonzero(~estimate.reliable).tolist()
     if estimate.beyond_repair or not positions:
         return []
+    if at_shell.get():
+        return ["A file holds no model to repair them with. Sample more draws, or stack in Python."]
     if estimate.scheme == "waic":
         return ["WAIC cannot be repaired. Use cv='loo'."]
     failed = {unit for unit, one in estimate.problems.items() if one.kind is Kind.REFIT_FAILED}

@@ -20,6 +20,14 @@ _SHOWN_MODELS = 12
 _SHOWN_SENTENCES = 8
 _CELL = "padding:3px 9px;border:0;background:none;white-space:nowrap;"
 _RULE = "border-bottom:1px solid rgba(128,128,128,.35);"
+_TERMS = {
+    "elpd": "the sum of the log densities of held-out observations; higher is better",
+    "se, dse": "how much the elpd, and its difference from the best, would vary with other data",
+    "mcse": "how much the elpd would vary with other draws",
+    "p": "the effective number of parameters",
+    "k̂": "over 0.7, importance sampling has failed at that point",
+    "repaired": "the point was then integrated or refitted, and can be trusted",
+}
 
 
 def stack_html(record: Weighted, score: Score | None) -> str:
@@ -117,6 +125,8 @@ def _report(title: str, body: str, sentences: list[Sentence]) -> str:
     folded = set(hidden)
     notes = listed([sentence for sentence in sentences if sentence not in folded])
     notes += _folded(f"{len(hidden)} more notes on single models", listed(hidden)) if hidden else ""
+    terms = "".join(f"<li><b>{term}</b>: {meaning}</li>" for term, meaning in _TERMS.items())
+    notes += _folded("What the terms mean", f"<ul>{terms}</ul>The manual's glossary has more.")
     # The classes keep MathJax from reading a name with dollar signs as a formula.
     return (
         '<div class="pmstack tex2jax_ignore mathjax_ignore" style="font-size:13px;line-height:1.4">'

@@ -6,6 +6,7 @@ import numpy as np
 
 from pmstack.cv.core import Estimate
 from pmstack.data import Diagnosis, Kind
+from pmstack.errors import at_shell
 
 _SCHEMES = {
     "loo": "leave-one-out",
@@ -78,11 +79,25 @@ _DIAGNOSES = {
     "discrete outcome that is certain, 0 is right.",
     Kind.WORDED: "{}",
 }
+# In the place of those above, where a remedy there is an argument of a Python function.
+_AT_SHELL = {
+    Kind.TOO_HIGH: "its elpd is probably too high. It follows single points so closely that {} "
+    "with a low k̂ are likely to be scored too high as well, and mcse does not show that. Store a "
+    "log likelihood with each point's own effect integrated out, or stack in Python.",
+    Kind.UNKNOWN_APPROXIMATION: "its draws are from an approximation whose density is not known, "
+    "so they are taken as they are. Sample it by MCMC, or stack in Python.",
+    Kind.UNKNOWN_WARM_UP: "its quantities were generated from {!r}, which is not to be found, so "
+    "any warm-up in that is scored as draws. Keep that file beside this one.",
+    Kind.MASKED: "its log likelihood is exactly 0 in every draw at {} of its rows ({}), where "
+    "another model's is not. If those rows are masked, the weights are wrong: add --shared-rows. "
+    "For a discrete outcome that is certain, 0 is right.",
+}
 
 
 def in_words(diagnosis: Diagnosis) -> str:
     """To follow a model's name or a point's label."""
-    return _DIAGNOSES[diagnosis.kind].format(*diagnosis.figures)
+    texts = _DIAGNOSES | _AT_SHELL if at_shell.get() else _DIAGNOSES
+    return texts[diagnosis.kind].format(*diagnosis.figures)
 
 
 def scheme_of(estimate: Estimate) -> str:

@@ -1,17 +1,19 @@
 import csv
 import io
 import json
+import re
 import subprocess
 import sys
 
 import arviz as az
+import numpy as np
 import pandas as pd
 import pytest
 
 import pmstack
 from pmstack.cli import main
 from tests.readers.test_files import write_chains
-from tests.truth import Regression, rivals
+from tests.truth import Regression, changed, rivals
 
 FITS = rivals()
 RESULT = pmstack.stack(FITS)
@@ -120,3 +122,32 @@ def test_help_and_version_load_not_even_numpy(flag, shown):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert shown in done.stdout
     assert "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        ("compare a.nc b.nc --method best", "--method 'best' is not known"),
+        ("compare a.nc b.nc --method bma", "another --method"),
+        ("compare a.nc b.nc --method aic", "another --method"),
+        ("compare a.nc b.nc --seed -1", "--seed must"),
+        ("compare a.nc b.nc --var-name z", "one name"),
+        ("compare a.nc two.nc", "--var-name"),
+        ("compare a.nc bare.nc", "save the fit again"),
+        ("compare a.nc masked.npy", "--shared-rows"),
+        ("compare a.nc masked.npy --method stacking-crps", "another --method"),
+        ("compare a.nc doubled.nc", "only in Python"),
+        ("mix masked.npy -o out.nc", "with its posterior predictive"),
+        ("loo wild.npy", "Sample more draws"),
+    ],
+)
+def test_remedies_are_the_command_lines_own(run, arguments, remedy):
+    terms = FITS["a"]["log_likelihood"]["y"].values
+    np.save("masked.npy", terms * (np.arange(40) > 3))
+    np.save("wild.npy", terms * 300)
+    changed(FITS["a"], lambda group: group.assign(z=group["y"])).to_netcdf("two.nc")
+    changed(FITS["a"], lambda group: group * 2).to_netcdf("doubled.nc")
+    changed(FITS["a"], without=["log_likelihood"]).to_netcdf("bare.nc")
+    errors = run(*arguments.split())[2]
+    assert remedy in errors
+    assert not re.search(r"Fit\(|pm\.|pmstack\.\w|\w=['.,]", errors)

@@ -87,7 +87,10 @@ def test_khat_marks_and_labels():
     fit = model.fit(labels=[f"p{i}" for i in range(30)])
     ax = pmstack.stack([Fit(fit, refit=model.hook()), fit]).plot.khat()
     assert {"repaired", "unreliable"} <= set(legend(ax))
-    assert ax.texts[0].get_text() == "obs='p0'"
+    assert "obs='p0'" in [label.get_text() for label in ax.texts]
+    ax.figure.canvas.draw()
+    highest = ax.transData.transform(drawn.dots(ax).T)[:, 1].max()
+    assert min(label.get_window_extent().y0 for label in ax.texts) > highest + 5
 
 
 @pytest.mark.parametrize(
@@ -123,7 +126,15 @@ def test_calibration_is_right_for_discrete_outcomes_too(truth, model, calibrated
     assert abs(curve).max() < 0.015 or abs(curve).max() > 0.1
     assert len(curve) == len(calibration.GRID)
 
-    outcomes, heights = drawn.curve(result.plot.predictive())
+    ax = result.plot.predictive()
+    if hasattr(model, "pmf"):
+        assert not ax.lines
+        outcomes, heights = np.transpose(
+            [(b.get_center()[0], b.get_height()) for b in ax.containers[1]]
+        )
+        outcomes = outcomes.round(9)
+    else:
+        outcomes, heights = drawn.curve(ax)
     exact = model.pmf if hasattr(model, "pmf") else model.pdf
     np.testing.assert_allclose(heights, exact(outcomes), atol=0.02)
     along = result.plot.predictive(np.arange(400))

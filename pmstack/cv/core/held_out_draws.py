@@ -8,7 +8,7 @@ import numpy as np
 from pmstack.backends.protocols import Density, Given, Predictor, Remains, Terms
 from pmstack.cv.core.estimate import BY_PSIS, Estimate
 from pmstack.data import log_likelihood, outcomes
-from pmstack.errors import InputError
+from pmstack.errors import InputError, remedy_for
 from pmstack.fits import FitData
 from pmstack.psis import pareto, plain
 from pmstack.runtime import Floats, Positions
@@ -16,11 +16,18 @@ from pmstack.runtime import Floats, Positions
 _MANY = 4_000_000
 _ROUGH_DRAWS = 500
 _MILD_K = 0.6  # PSIS needs 10^(1 / (1 − k)) draws
-_NO_DRAWS = (
-    "this method needs posterior predictive draws of its observed variable, one for each draw of "
-    "its log likelihood. Run pm.sample_posterior_predictive(idata, model=model, "
-    "extend_inferencedata=True), or pass pmstack.Fit(idata, model)."
-)
+_SAVE_THEM = "Save the fit with its posterior predictive, or choose another --method."
+
+
+def _no_draws() -> InputError:
+    python = (
+        "Run pm.sample_posterior_predictive(idata, model=model, extend_inferencedata=True), or "
+        "pass pmstack.Fit(idata, model)."
+    )
+    return InputError(
+        "this method needs posterior predictive draws of its observed variable, one for each draw "
+        f"of its log likelihood. {remedy_for(python, _SAVE_THEM)}"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +51,12 @@ class HeldOutPredictive:
     def __init__(self, fit: FitData, estimate: Estimate, seed: int, rough: bool = False) -> None:
         fit.backend.require_draws()
         if not fit.backend.offers(Terms) or estimate.scheme not in ("loo", "kfold"):
+            python = (
+                "Pass the fit itself, with its posterior predictive or its model, and use cv='loo' "
+                "or 'kfold'."
+            )
             raise InputError(
-                "this method needs its held-out predictive draws. Pass the fit itself, with its "
-                "posterior predictive or its model, and use cv='loo' or 'kfold'."
+                f"this method needs its held-out predictive draws. {remedy_for(python, _SAVE_THEM)}"
             )
         if estimate.unused and fit.terms.given is Given.OTHERS:
             raise InputError("this method needs splits that train on all that they do not test.")
@@ -117,7 +127,7 @@ class HeldOutPredictive:
     def _generated(self) -> Floats:
         predictor, count = _predictor(self.fit), self.matrix.n_draws
         if predictor.n_draws != count:
-            raise InputError(_NO_DRAWS)
+            raise _no_draws()
         return predictor.by_observation(predictor.parameters(self.used), len(self.used), self.seed)
 
     @cached_property
@@ -167,5 +177,5 @@ def replicates(fit: FitData, count: int, rng: np.random.Generator) -> Floats:
 
 def _predictor(fit: FitData) -> Predictor:
     if not fit.backend.offers(Predictor):
-        raise InputError(_NO_DRAWS)
+        raise _no_draws()
     return fit.backend.get(Predictor)

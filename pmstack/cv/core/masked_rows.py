@@ -10,7 +10,7 @@ import numpy as np
 from pmstack.backends.protocols import Predictor, Terms
 from pmstack.cv.core.estimate import Estimate
 from pmstack.data import Alignment, Kind, outcomes
-from pmstack.errors import InputError
+from pmstack.errors import InputError, option, remedy_for
 from pmstack.fits import FitData, Fits
 from pmstack.montecarlo import log_mean_exp
 from pmstack.runtime import Mask, Positions
@@ -43,8 +43,9 @@ def settled(
         return estimates
     if masked.all() or any(one.members is not None for one in estimates.values()):
         raise InputError(
-            "shared_rows=True needs single rows to be scored, and one that no model masks. Use "
-            "cv='loo' or 'kfold', or fit all models to the same rows."
+            f"{option('shared_rows')} needs single rows to be scored, and one that no model masks. "
+            + remedy_for("Use cv='loo' or 'kfold', or fit", "Fit")
+            + " all models to the same rows."
         )
     units = alignment.observations.at(np.flatnonzero(~masked))
     for name, one in estimates.items():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmstack.errors import InputError
+from pmstack.errors import InputError, option
 from pmstack.runtime import Floats
 
 
@@ -23,6 +23,6 @@ def _best(scores: Floats) -> Floats:
     if not np.isfinite(best).all():
         raise InputError(
             "Every model gives some observation density 0, so none has a finite score to be "
-            "weighted by. Use method='stacking', which scores the mixture."
+            f"weighted by. Use {option('method', 'stacking')}, which scores the mixture."
         )
     return best

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pmstack.cv.core import Predictive, Record
-from pmstack.errors import InputError, about_model
+from pmstack.errors import InputError, about_model, option
 from pmstack.fits import FitData
 from pmstack.methods.core.local import LocalWeights
 from pmstack.runtime import Array, Floats, Positions
@@ -125,7 +125,7 @@ class WholeDataMethod(Method):
                 if own.scheme not in ("logo", "lfo") and own.units.size < fit.observations.size:
                     raise InputError(
                         "only some of its rows are scored, and this method takes all the data at "
-                        "once. Use method='stacking', or fit all models to the shared rows."
+                        f"once. Use {option('method', 'stacking')}, or fit all to the shared rows."
                     )
                 results.append(compute(name, fit))
         return results

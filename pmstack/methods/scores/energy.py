@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from pmstack.cv.core import Predictive
-from pmstack.errors import InputError
+from pmstack.errors import InputError, option
 from pmstack.methods.core import Candidates, Weights, record_of
 from pmstack.methods.solvers import simplex
 from pmstack.runtime import Floats
@@ -23,7 +23,7 @@ def maximise(candidates: Candidates, beta: float, scalar_only: bool) -> Weights:
     if scalar_only and width > 1:
         raise InputError(
             f"CRPS is for scalar outcomes, and each of these has {width} values. Use "
-            "method='stacking-energy'."
+            f"{option('method', 'stacking-energy')}."
         )
     record_of(candidates).require_room_for_pairs()
     each = candidates.pointwise(f"energy {beta:g}", partial(forms, beta=beta))

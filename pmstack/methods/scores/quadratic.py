@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmstack.cv.core import Predictive
-from pmstack.errors import InputError
+from pmstack.errors import InputError, option
 from pmstack.methods.core import Candidates, Weights, record_of
 from pmstack.methods.solvers import simplex
 from pmstack.runtime import Floats, Positions
@@ -24,7 +24,7 @@ def overlaps(observed: Floats, models: list[Predictive]) -> Floats:
     if any(whole) != all(whole) or (not any(whole) and observed.shape[1] > 1):
         raise InputError(
             "The quadratic score needs outcomes that are discrete under every model, or scalar "
-            "and continuous under every model. Use method='stacking-energy'."
+            f"and continuous under every model. Use {option('method', 'stacking-energy')}."
         )
     # A copy of a model would move the bins, and with them the other models' weights.
     first = [
@@ -67,7 +67,7 @@ def _edges(pooled: Floats, n_models: int) -> Floats:
     if repeats.max() > max(20 * np.median(repeats), 0.005 * len(pooled) / n_models):
         raise InputError(
             "The quadratic score needs a density, and these predictions have a point mass, as "
-            "censoring gives. Use method='stacking-crps'."
+            f"censoring gives. Use {option('method', 'stacking-crps')}."
         )
     count = min(_BINS_PER_MODEL * n_models, len(pooled) // 10 + 1)
     return np.unique(ordered[np.linspace(0, len(pooled) - 1, count + 1).astype(int)])

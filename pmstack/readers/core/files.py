@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from pmstack.data import Groups
-from pmstack.errors import InputError, first_line
+from pmstack.errors import InputError, first_line, remedy_for
 
 # A smaller file is read whole and closed, so that the user can move or overwrite it.
 LAZY_BYTES = 1 << 25
@@ -61,7 +61,8 @@ def as_groups(nodes: dict[str, xr.Dataset], path: Path) -> Groups:
     root = nodes.pop("/", xr.Dataset())
     if "pmstack_format" in root.attrs:
         raise InputError(
-            f"{str(path)!r} is a saved stack and not a fit. Open it with pmstack.load."
+            f"{str(path)!r} is a saved stack and not a fit. "
+            + remedy_for("Open it with pmstack.load.", "Pass the fits' own files.")
         )
     return {name.strip("/"): node for name, node in nodes.items()} or {"log_likelihood": root}
 

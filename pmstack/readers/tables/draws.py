@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pmstack.data import Diagnosis, Noted
-from pmstack.errors import InputError
+from pmstack.errors import InputError, remedy_for
 from pmstack.readers.core import delimited
 from pmstack.readers.core.delimited import Delimited, Row
 from pmstack.readers.tables import doubts
@@ -163,8 +163,8 @@ def joined(sheets: Sequence[Sheet], paths: Sequence[Path], var_names: Sequence[s
         raise InputError(
             f"{repr(str(paths[0])) if paths else 'the table'} holds draws, but no log_lik. In "
             "Stan, compute a vector of that name in the generated quantities block; or give its "
-            "name as var_name. If the columns are models, none may be named as a sampler's are, "
-            "such as chain, draw or iteration."
+            f"name as {remedy_for('var_name', '--var-name')}. If the columns are models, none may "
+            "be named as a sampler's are, such as chain, draw or iteration."
         )
     datasets = {group: xr.Dataset(variables) for group, variables in groups.items()}
     datasets.setdefault("sample_stats", xr.Dataset()).attrs = dict(first.about)

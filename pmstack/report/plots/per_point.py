@@ -38,22 +38,24 @@ def khat(canvas: Canvas) -> Drawn:
     )
 
     worst = np.nan_to_num(np.fmax.reduce(pareto_k, axis=0), nan=-np.inf, posinf=np.inf)
-    placed: list[tuple[float, float]] = []
-    for position in np.argsort(-worst, kind="stable")[:_LABELLED]:
-        height, right = min(worst[position], top), position > n / 2
-        if any(abs(position - x) < n / 3 and abs(height - y) < top / 14 for x, y in placed):
-            continue
-        placed.append((position, height))
+    bottom = min(np.nanmin(heights), 0)
+    step, chosen = (top - bottom) / 12, np.argsort(-worst, kind="stable")[:_LABELLED]
+    # Labels stand in rows above every point, each clear of the lines to those above it.
+    flipped = bool(chosen.mean() > n / 2)
+    for row, position in enumerate(sorted(chosen, reverse=not flipped)):
         label = literal(record.alignment.observations.label(position))
+        level, right = top + step * (row + 0.8), position > (0.3 if flipped else 0.7) * n
+        ax.vlines(position, min(worst[position], top), level, canvas.ink, lw=0.5, alpha=0.5)
         ax.annotate(
             label + (" (k̂ = inf)" if worst[position] == np.inf else ""),
-            (position, height),
-            xytext=(-8 if right else 8, 0),
+            (position, level),
+            xytext=(-3 if right else 3, 0),
             textcoords="offset points",
             ha="right" if right else "left",
             va="center",
             fontsize="small",
         )
+    ax.set_ylim(bottom - step / 2, top + step * (_LABELLED + 0.5))
     ax.locator_params(axis="x", integer=True)
     return canvas.finish(f"{unit_of(estimates[0])}, by position", r"Pareto $\hat{k}$")
 

@@ -11,6 +11,7 @@ from pmstack.report.plots.style import PALETTE, Canvas, Drawn, bins_of, by_weigh
 from pmstack.runtime import Array, Floats
 
 _ELEMENTS = 1 << 21
+_MOST_BARS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,23 +60,43 @@ def overall(canvas: Canvas, sample: Replicates) -> Drawn:
     ax = canvas.axes()
     low, high = np.quantile(sample.mixture, [0.002, 0.998])
     low, high = min(low, sample.observed.min()), max(high, sample.observed.max())
-    counts = sample.discrete and high - low <= 60
-    edges = np.arange(round(low) - 0.5, round(high) + 1) if counts else np.linspace(low, high, 61)
-    if sample.discrete and not counts:
-        edges = np.arange(round(low) - 0.5, high + (high - low) // 30, (high - low) // 60 + 1)
-    n_edges = int(np.clip(len(sample.observed) ** 0.5 * 1.5, 6, 41))
-    coarse = edges if counts else np.linspace(low, high, n_edges)
+    if sample.discrete:
+        return _as_bars(canvas, sample, round(low), round(high))
+    coarse = np.linspace(low, high, int(np.clip(len(sample.observed) ** 0.5 * 1.5, 6, 41)))
     heights = np.histogram(sample.observed, coarse, density=True)[0]
-    widths = np.diff(coarse) * (0.9 if counts else 1)
-    bars = ax.bar((coarse[1:] + coarse[:-1]) / 2, heights, widths, color=canvas.ink, alpha=0.18)
+    bars = ax.bar(coarse[:-1], heights, np.diff(coarse), align="edge", color=canvas.ink, alpha=0.18)
     canvas.key("data", bars[0])
+    edges = np.linspace(low, high, 61)
     lines = [(canvas.name(m), canvas.colour(m), 1.3, draws) for m, draws in sample.models.items()]
     for label, colour, width, draws in [*lines, ("mixture", canvas.ink, 2.4, sample.mixture)]:
         density = np.histogram(draws, edges)[0] / draws.size / np.diff(edges)
-        style = {"marker": "o", "ms": 2.5 * width, "lw": width / 2} if counts else {"lw": width}
-        canvas.key(label, ax.plot((edges[1:] + edges[:-1]) / 2, density, color=colour, **style)[0])
-    ax.locator_params(axis="x", integer=counts)
-    return canvas.finish(literal(sample.name), "probability" if counts else "density")
+        canvas.key(label, ax.plot((edges[1:] + edges[:-1]) / 2, density, color=colour, lw=width)[0])
+    return canvas.finish(literal(sample.name), "density")
+
+
+def _as_bars(canvas: Canvas, sample: Replicates, low: int, high: int) -> Drawn:
+    """Counts or classes. With many, the scale is a rootogram's, on which rare ones can be seen."""
+    ax, width = canvas.axes(), (high - low) // _MOST_BARS + 1
+    edges = np.arange(low - 0.5, high + width, width)
+    centres = edges[:-1] + width / 2
+
+    def shares(values: Floats) -> Floats:
+        return np.histogram(values, edges)[0] / values.size
+
+    for label, values, size, alpha in (
+        ("data", sample.observed, 0.9, 0.18),
+        ("mixture", sample.mixture, 0.3, 0.8),
+    ):
+        bars = ax.bar(centres, shares(values), size * width, color=canvas.ink, alpha=alpha)
+        canvas.key(label, bars[0])
+    for model, draws in sample.models.items():
+        ends = centres - 0.45 * width, centres + 0.45 * width
+        canvas.key(canvas.name(model), ax.hlines(shares(draws), *ends, canvas.colour(model), lw=2))
+    if rooted := len(centres) > 10:
+        ax.set_yscale("function", functions=(lambda p: np.sqrt(np.maximum(p, 0)), np.square))
+    ax.locator_params(axis="x", integer=True)
+    name = literal(sample.name) + (f", in bins of {width}" if width > 1 else "")
+    return canvas.finish(name, "probability" + ", on a square-root scale" * rooted)
 
 
 def along(canvas: Canvas, sample: Replicates, x: Array, name: str) -> Drawn:

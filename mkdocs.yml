@@ -11,24 +11,38 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
-  - coming-from.md
-  - inputs.md
-  - likelihoods.md
-  - methods.md
-  - high-k.md
-  - new-data.md
-  - results.md
-  - hierarchical.md
-  - time-series.md
-  - without-refits.md
-  - large-data.md
-  - command-line.md
-  - performance.md
-  - paper.md
-  - internals.md
-  - contributing.md
-  - reference.md
+  - Start here: index.md
+  - Tutorials:
+      - A first stack: first-stack.md
+      - Overdispersed counts: overdispersion.md
+      - A time series: time-series.md
+  - How to:
+      - coming-from.md
+      - inputs.md
+      - likelihoods.md
+      - high-k.md
+      - folds.md
+      - methods.md
+      - hierarchical.md
+      - plots.md
+      - new-data.md
+      - saving.md
+      - large-data.md
+      - command-line.md
+  - Explanation:
+      - accuracy.md
+      - paper.md
+      - performance.md
+      - internals.md
+  - Reference:
+      - glossary.md
+      - warnings.md
+      - reference.md
+      - contributing.md
+hooks: [docs/link_terms.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 plugins:
   - search
   - mkdocstrings:

@@ -13,17 +13,42 @@ at_shell = ContextVar("at_shell", default=False)
 
 
 class PmstackError(Exception):
-    """The base of every error that pmstack raises on purpose."""
+    """The base of every error that pmstack raises on purpose.
+
+    Examples
+    --------
+    >>> issubclass(pmstack.InputError, pmstack.PmstackError)
+    True
+    """
 
     _names_model = False
 
 
 class InputError(PmstackError, ValueError):
-    """An input cannot be used. The message names the model, the cause and the remedy."""
+    """An input cannot be used. The message names the model, the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     pmstack.stack({})
+    ... except pmstack.InputError as error:
+    ...     print(error)
+    No fits were given. Pass at least one, as in {'linear': idata}.
+    """
 
 
 class ReliabilityWarning(UserWarning):
-    """A result was computed, but part of it should not be trusted as it stands."""
+    """A result was computed, but part of it should not be trusted as it stands.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", pmstack.ReliabilityWarning)
+    ...     _ = pmstack.stack(held_out[:1])
+    >>> print(str(caught[0].message)[:29])
+    There is only one observation
+    """
 
 
 @contextmanager

@@ -1,39 +1,102 @@
-"""The docs' examples as they stand, and the notebooks at a small size."""
+"""The examples in the manual and the docstrings, and the notebooks at a small size."""
 
-import os
+import doctest
+import importlib.util
 import re
-import subprocess
-import sys
-from pathlib import Path
+from types import SimpleNamespace
 
 import nbclient
 import nbformat
 import pytest
 
+import pmstack
+from pmstack.data import Kind
 from pmstack.data.generations import is_legacy
+from pmstack.report import words
+from pmstack.report.plots import Plots
+from pmstack.report.score import Score
+from tests import pages
+from tests.pages import ROOT
 
 pytestmark = pytest.mark.examples
 
-ROOT = Path(__file__).parents[1]
-EXAMPLES = {
-    page.name: "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+REFERENCE = ROOT / "docs/reference.md"
+PUBLIC = [
+    *(getattr(pmstack, name) for name in pmstack.__all__ if callable(getattr(pmstack, name))),
+    *(getattr(home, name) for home in (pmstack.methods, pmstack.cv) for name in home.__all__),
+    *(pmstack.psis.smooth, Plots, Score),
+]
+
+
+def mixing_helps(result, **_):
+    score = result.score()
+    assert score.elpd_diff > 2 * score.dse > 0
+
+
+def the_ranking_is_reversed(result, doubtful, by_hand, automatic, **_):
+    assert doubtful.elpd > result.elpd["effect per place"].elpd > automatic.elpd
+    assert automatic.elpd == pytest.approx(by_hand.elpd, abs=4 * automatic.mcse)
+
+
+def hindsight_flatters(result, fits, **_):
+    for name, forecasts in result.elpd.items():
+        assert pmstack.loo(fits[name]).elpd_i[20:].sum() > forecasts.elpd
+    assert result.table().index[-1] == "trend"
+
+
+CONCLUSIONS = {
+    "README": mixing_helps,
+    "first-stack": mixing_helps,
+    "overdispersion": the_ranking_is_reversed,
+    "time-series": hindsight_flatters,
 }
 
 
-@pytest.mark.parametrize("page", [page for page, code in EXAMPLES.items() if code])
-def test_a_pages_examples_run(page, tmp_path):
-    (tmp_path / "example.py").write_text(EXAMPLES[page], "utf-8")
-    environment = os.environ | {"MPLBACKEND": "Agg"}
-    command = [sys.executable, "example.py"]
-    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert len(done.stdout.splitlines()) >= EXAMPLES[page].count("print(")
-    if page == "README.md":
-        # By least squares its three models predict from 11.2 to 12.0, and from 31.3 to 33.7.
-        low, high = map(float, done.stdout.splitlines()[-1].strip("[]").split())
-        assert 10.7 < low < 12.5
-        assert 30.8 < high < 34.2
+@pytest.mark.parametrize(
+    "page",
+    [page for page in pages.PAGES if pages.has_examples(page) and page != REFERENCE],
+    ids=lambda page: page.stem,
+)
+def test_a_page_shows_what_its_examples_give(page):
+    """The digits of a sampler's output differ between machines, so only its kind is compared."""
+    results, names = pages.run(page)
+    for result in results:
+        shown = result.example["text"] or ""
+        assert bool(result.printed) == bool(shown), result.example["code"]
+        assert ("ReliabilityWarning" in result.printed) == ("ReliabilityWarning" in shown)
+        assert bool(result.picture) == bool(result.example["picture"])
+    if page.stem in CONCLUSIONS:
+        CONCLUSIONS[page.stem](**names)
+
+
+@pytest.fixture(scope="module")
+def shared_names():
+    return pages.run(REFERENCE)[1]
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_a_docstrings_examples(public, shared_names, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert ">>>" in public.__doc__
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(public, globs=shared_names):
+        assert not runner.run(test).failed
+
+
+def test_every_diagnosis_is_on_the_page_of_warnings():
+    rows = re.findall(r"^\| (.+?) \|", (ROOT / "docs/warnings.md").read_text("utf-8"), re.MULTILINE)
+    phrases = [phrase.lower() for row in rows for phrase in row.split("; ")]
+    for kind, text in words._DIAGNOSES.items():
+        assert kind is Kind.WORDED or any(phrase in text.lower() for phrase in phrases), kind
+
+
+def test_a_term_is_linked_once_and_only_in_prose():
+    spec = importlib.util.spec_from_file_location("link_terms", ROOT / "docs/link_terms.py")
+    spec.loader.exec_module(hook := importlib.util.module_from_spec(spec))
+    closed = "# elpd\n```\nelpd\n```\n`elpd` [elpd](a.md) elpd_i "
+    page = SimpleNamespace(file=SimpleNamespace(src_uri="a.md"))
+    linked = hook.on_page_markdown(closed + "elpd, elpd", page)
+    assert linked == closed + "[elpd](glossary.md#elpd), elpd"
 
 
 @pytest.mark.skipif(is_legacy(), reason="the notebooks are written for PyMC 6 and ArviZ 1")

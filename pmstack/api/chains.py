@@ -29,6 +29,11 @@ def stack_chains(
 
     `fit` is a `Fit`, or anything with chains that it takes as `data`. The other arguments are
     those of `stack`.
+
+    Examples
+    --------
+    >>> pmstack.stack_chains(fits["parabola"]).weights["model"].values.tolist()
+    ['chain_0', 'chain_1', 'chain_2', 'chain_3']
     """
     whole = as_fit(fit)
     with about_model(None):

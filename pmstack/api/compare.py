@@ -109,6 +109,14 @@ def compare(
     round_to : int or str, optional
         A number of decimals, or significant digits as in ``"2g"``; ``"auto"`` is two decimals.
         By default nothing is rounded.
+
+    Examples
+    --------
+    >>> pmstack.compare(held_out, round_to=2)[["rank", "weight"]]
+          rank  weight
+    at 1     0    0.75
+    at 0     1    0.25
+    at 2     2    0.00
     """
     fits = compare_dict if fits is None else fits
     if isinstance(method, str) and method.lower() in ("loo", "waic"):

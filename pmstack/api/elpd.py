@@ -21,6 +21,14 @@ class Elpd:
 
     It can stand for its fit in `stack`, which then computes and refits nothing. The pointwise
     attributes are DataArrays with the fit's own dims and coords.
+
+    Examples
+    --------
+    >>> line, parabola = result.elpd["line"], result.elpd["parabola"]
+    >>> parabola.elpd > line.elpd
+    True
+    >>> (parabola.elpd_i - line.elpd_i).dims
+    ('row',)
     """
 
     def __init__(self, estimate: Estimate, fit: FitData) -> None:
@@ -125,6 +133,12 @@ def loo(
     -----
     ReliabilityWarning
         If points stay unreliable.
+
+    Examples
+    --------
+    >>> elpd = pmstack.loo(fits["parabola"])
+    >>> elpd.elpd_i.shape, bool(elpd.reliable.all())
+    ((40,), True)
     """
     scheme = LOO(r_eff=r_eff, max_refits=max_refits, moment_match=moment_match, threads=threads)
     scheme = replace(scheme, integrate=integrate, max_integrated=max_integrated)

@@ -42,6 +42,13 @@ def load(
     InputError
         If the file is damaged or from a newer pmstack, or a fit or model is not the one that was
         stacked.
+
+    Examples
+    --------
+    >>> result.save("stack.nc", draws=True)
+    >>> models = {name: fit.model for name, fit in fits.items()}
+    >>> pmstack.load("stack.nc", models=models).predict_mean({"x": [0.0, 2.0]}).shape
+    (2,)
     """
     saved = reading.load(Path(path).expanduser())
     if fits is not None:

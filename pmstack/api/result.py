@@ -41,7 +41,21 @@ def _with_progress(method: Function) -> Function:
 
 
 class Stack:
-    """Several models, their weights, and the predictive distribution of their mixture."""
+    """Several models, their weights, and the predictive distribution of their mixture.
+
+    Examples
+    --------
+    >>> result.table().index.tolist()
+    ['parabola', 'line']
+    >>> result.weights_at({"x": [0.0, 1.0]}).dims
+    ('row', 'model')
+    >>> result.weight_draws(100).shape
+    (100, 2)
+    >>> result.posterior("sigma", draws=500).posterior["sigma"].shape
+    (1, 500)
+    >>> result.posterior_predictive(500).posterior_predictive["y"].shape
+    (1, 500, 40)
+    """
 
     def __init__(self, record: Weighted, progressbar: bool) -> None:
         self._record, self._progressbar = record, progressbar
@@ -149,6 +163,11 @@ class Stack:
             rows; or the groups' effects, to predict for a group that was not fitted.
         covariates : DataFrame, optional
             For weights that vary, the new rows' covariates. Default: taken from `data` by name.
+
+        Examples
+        --------
+        >>> result.predict({"x": [0.0, 2.0]}, draws=500).posterior_predictive["y"].shape
+        (1, 500, 2)
         """
         shares = self._shares(random_seed).for_rows(data, covariates)
         new = None if data is None else new_inputs.read(data, coords, redraw, shares)
@@ -180,6 +199,12 @@ class Stack:
         by_model : mapping, list or DataFrame, optional
             In place of `data`, for fits that came without their models: each one's log likelihood
             of the new observations, or its log density of them, in any form that `stack` takes.
+
+        Examples
+        --------
+        >>> near, far = result.log_density({"x": [0.0, 0.0], "y": [0.0, 5.0]}).values
+        >>> bool(near > far)
+        True
         """
         if data is None and by_model is None:
             raise InputError("log_density needs new data, or each model's densities as by_model=.")
@@ -207,6 +232,11 @@ class Stack:
         """The weighted sum of the models' predictive means, also for weights off the simplex.
 
         The arguments are those of `predict`. Without `data` it is at the fitted inputs.
+
+        Examples
+        --------
+        >>> result.predict_mean({"x": [1.5, 2.0]}).values.round()
+        array([1., 2.])
         """
         shares = self._shares(random_seed, mixing=False)
         if data is None:

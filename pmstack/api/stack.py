@@ -69,6 +69,13 @@ def stack(
     -----
     ReliabilityWarning
         Once, with all that should not be trusted.
+
+    Examples
+    --------
+    >>> pmstack.stack(fits, random_seed=1).weights.idxmax().item()
+    'parabola'
+    >>> pmstack.stack(held_out).weights.values.round(2)
+    array([0.25, 0.75, 0.  ])
     """
     with progress.showing(progressbar):
         record, concerns = weighted(fits, method, cv, var_name, random_seed, shared_rows)

@@ -29,6 +29,12 @@ class LeaveFutureOut(Scheme):
         How many are predicted jointly at each step. Results are labelled by the first of them.
     k_threshold : float, optional
         Default: 0.7, or less for few draws. ``-np.inf`` refits at every step.
+
+    Examples
+    --------
+    >>> cv = pmstack.cv.LeaveFutureOut(min_train=30)
+    >>> pmstack.stack({"m": fits["parabola"]}, cv=cv, random_seed=1).elpd["m"].elpd_i.size
+    10
     """
 
     min_train: int

@@ -30,6 +30,12 @@ class LeaveGroupOut(Scheme):
         The most refits for each model, spent on the highest k̂ first.
     executor, integrate, max_integrated : optional
         As for `LOO`. Up to three effects of a group's own are integrated out.
+
+    Examples
+    --------
+    >>> cv = pmstack.cv.LeaveGroupOut(np.arange(40) % 10)
+    >>> pmstack.stack({"m": fits["parabola"]}, cv=cv, random_seed=1).elpd["m"].elpd_i.size
+    10
     """
 
     groups: Any

@@ -33,6 +33,12 @@ class KFold(Scheme):
         Your own folds.
     executor : optional
         As for `LOO`.
+
+    Examples
+    --------
+    >>> cv = pmstack.cv.KFold(4, stratify=x > 0)
+    >>> pmstack.stack({"m": fits["parabola"]}, cv=cv).elpd["m"].source.values[0].item()
+    'kfold'
     """
 
     k: int | None = None

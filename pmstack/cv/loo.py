@@ -41,6 +41,12 @@ class LOO(Scheme):
         For PSIS and integration. Default: the cores that this process may use; 1 in a Dask worker.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where integration and refits run. Each worker process compiles a model once.
+
+    Examples
+    --------
+    >>> cv = pmstack.cv.LOO(max_refits=100)
+    >>> pmstack.stack(fits, cv=cv).weights.idxmax().item()
+    'parabola'
     """
 
     r_eff: Any = None

@@ -17,6 +17,12 @@ class WAIC(Scheme):
     """The in-sample log density less the posterior variance of the log likelihood.
 
     Nothing is held out or repaired. `LOO` is as fast and more robust.
+
+    Examples
+    --------
+    >>> result = pmstack.stack({"m": fits["parabola"]}, cv=pmstack.cv.WAIC())
+    >>> result.elpd["m"].source.values[0].item()
+    'waic'
     """
 
     def plan(self, study: Study) -> Plan:

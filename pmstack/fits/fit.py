@@ -53,6 +53,12 @@ class Fit:
         What each stored term is conditioned on, besides the parameters: ``"independent"``, the
         default; ``"sequential"``, on the past; or ``"conditional"``, on all other observations.
         A ``cv=`` that would be wrong for them is then refused.
+
+    Examples
+    --------
+    >>> idata, model = fits["line"].data, fits["line"].model
+    >>> pmstack.Fit(idata, model, var_name="y").var_name
+    'y'
     """
 
     data: Any

@@ -23,6 +23,12 @@ class AIC(WholeDataMethod):
     n_parameters : mapping, optional
         k by model name. For a fit without its model it must be given, and the best draw stands in
         for the maximum, which it falls short of by more as k grows.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.AIC()
+    >>> pmstack.stack(fits, method, random_seed=1).weights.idxmax().item()
+    'parabola'
     """
 
     n_parameters: Mapping[str, int] | None = None

@@ -27,6 +27,12 @@ class BaggedStacking(Method):
     ----------
     draws : int
         Of the bootstrap. A weight's Monte Carlo error is at most 0.5 over the root of this.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.BaggedStacking()
+    >>> pmstack.stack(held_out, method, random_seed=1).weights.values.round(1)
+    array([0.3, 0.7, 0. ])
     """
 
     draws: int = 200

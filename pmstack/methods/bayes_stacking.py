@@ -20,6 +20,12 @@ class BayesStacking(Method):
     concentration : float
         Of the Dirichlet prior: any positive number. For sparse weights among K models, pass
         ``alpha / K**gamma``.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.BayesStacking(2)
+    >>> pmstack.stack(held_out, method, random_seed=1).weights.values.round(1)
+    array([0.4, 0.5, 0.1])
     """
 
     concentration: float = 1.0

@@ -22,6 +22,12 @@ class BMA(WholeDataMethod):
     ----------
     prior : mapping or sequence, optional
         Prior model probabilities, by name or in order; they need not sum to 1. Default: equal.
+
+    Examples
+    --------
+    >>> given = {k: pmstack.Fit(held_out[k], log_evidence=held_out[k].sum()) for k in held_out}
+    >>> pmstack.stack(given, pmstack.methods.BMA([2, 1, 1])).weights.values.round(2)
+    array([0., 1., 0.])
     """
 
     prior: Mapping[str, float] | Sequence[float] | None = None

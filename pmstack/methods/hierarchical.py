@@ -36,6 +36,13 @@ class HierarchicalStacking(Method):
         Of the half-Student-t prior on each covariate's scale, in log odds for a standard deviation.
     draws : int
         For each of four chains of NUTS.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.HierarchicalStacking(pd.DataFrame({"far": abs(x)}))
+    >>> varying = pmstack.stack(held_out, method, random_seed=1)
+    >>> varying.weights_at({"far": [0.0]}).idxmax("model").item()
+    'at 0'
     """
 
     covariates: Any

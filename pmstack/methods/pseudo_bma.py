@@ -15,6 +15,12 @@ class PseudoBMA(Method):
     ----------
     lognormal : bool
         Allow for the uncertainty of each elpd, with exp(elpd − se / 2).
+
+    Examples
+    --------
+    >>> method = pmstack.methods.PseudoBMA()
+    >>> pmstack.stack(held_out, method).weights.values.round(2)
+    array([0., 1., 0.])
     """
 
     lognormal: bool = False

@@ -21,6 +21,12 @@ class PseudoBMAPlus(Method):
         Of the bootstrap.
     alpha : float
         The concentration of its Dirichlet distribution.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.PseudoBMAPlus()
+    >>> pmstack.stack(held_out, method, random_seed=1).weights.values.round(1)
+    array([0.1, 0.9, 0. ])
     """
 
     draws: int = 1000

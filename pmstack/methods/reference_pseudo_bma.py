@@ -29,6 +29,12 @@ class ReferencePseudoBMA(WholeDataMethod):
         The name of one of the models, or another fit of the same data, that you trust most.
     draws : int
         How many data sets to draw from the reference.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.ReferencePseudoBMA("parabola")
+    >>> pmstack.stack(fits, method, random_seed=1).weights.idxmax().item()
+    'parabola'
     """
 
     reference: Any

@@ -9,7 +9,14 @@ from pmstack.methods.core import Candidates, Method, Weights, WholeDataMethod, e
 
 @dataclass(frozen=True)
 class BestElpd(Method):
-    """All weight on the highest elpd."""
+    """All weight on the highest elpd.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.BestElpd()
+    >>> pmstack.stack(held_out, method).weights.values.round(2)
+    array([0., 1., 0.])
+    """
 
     uses_counts = quick = True
 
@@ -19,7 +26,14 @@ class BestElpd(Method):
 
 @dataclass(frozen=True)
 class BestEvidence(WholeDataMethod):
-    """All weight on the highest marginal likelihood, found as for `BMA`."""
+    """All weight on the highest marginal likelihood, found as for `BMA`.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.BestEvidence()
+    >>> pmstack.stack(fits, method, random_seed=1).weights.idxmax().item()
+    'parabola'
+    """
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         found = evidence.of(candidates)

@@ -31,6 +31,12 @@ class Stacking(Method):
     concentration : float
         Of a Dirichlet prior that is added to the log score. Above 1 it pulls the weights toward
         equality. Below 1 the mode is degenerate, so the result is that of `BayesStacking`.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.Stacking(concentration=2)
+    >>> pmstack.stack(held_out, method).weights.values.round(2)
+    array([0.34, 0.56, 0.09])
     """
 
     score: str | Callable[[Floats, Floats, Floats], Floats] = "log"

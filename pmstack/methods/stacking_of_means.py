@@ -25,6 +25,12 @@ class StackingOfMeans(Method):
     bayesian : bool
         Take the posterior mean over the simplex under ``y ~ N(Σ w m, σ²)``, with flat priors on w
         and σ, as Yao et al. (2018) do where the means leave the weights unidentified.
+
+    Examples
+    --------
+    >>> method = pmstack.methods.StackingOfMeans("non-negative")
+    >>> pmstack.stack(fits, method, random_seed=1).weights.idxmax().item()
+    'parabola'
     """
 
     constraint: str = "simplex"

@@ -43,6 +43,13 @@ def smooth(
     pareto_k : DataArray or array
         One for each observation: 0 for constant ratios, and infinite where the tail is too
         short or too tied to be fitted, and so is left as it is.
+
+    Examples
+    --------
+    >>> log_ratios = stats.norm.ppf(np.linspace(0.0005, 0.9995, 1000))
+    >>> log_weights, pareto_k = pmstack.psis.smooth(log_ratios)
+    >>> print(np.exp(log_weights).sum().round(6), np.round(pareto_k, 2))
+    1.0 0.29
     """
     if not isinstance(log_ratios, xr.DataArray):
         _require_memory(getattr(log_ratios, "size", 0))

@@ -125,7 +125,9 @@ def _report(title: str, body: str, sentences: list[Sentence]) -> str:
     folded = set(hidden)
     notes = listed([sentence for sentence in sentences if sentence not in folded])
     notes += _folded(f"{len(hidden)} more notes on single models", listed(hidden)) if hidden else ""
-    terms = "".join(f"<li><b>{term}</b>: {meaning}</li>" for term, meaning in _TERMS.items())
+    terms = "".join(
+        f"<li><strong>{term}</strong>: {meaning}</li>" for term, meaning in _TERMS.items()
+    )
     notes += _folded("What the terms mean", f"<ul>{terms}</ul>The manual's glossary has more.")
     # The classes keep MathJax from reading a name with dollar signs as a formula.
     return (

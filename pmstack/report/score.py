@@ -31,6 +31,12 @@ class Score:
         Its standard error.
     elpd_in_sample : float
         Under the weights that were chosen on these same observations: too high.
+
+    Examples
+    --------
+    >>> score = pmstack.stack(held_out).score()
+    >>> score.best_model, score.elpd < score.elpd_in_sample
+    ('at 1', True)
     """
 
     elpd: float

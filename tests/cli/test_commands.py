@@ -95,7 +95,7 @@ def test_stans_chains(run, tmp_path):
         ("compare a.nc a.nc", "named 'a.nc'"),
         ("compare a.nc b.nc --method best", "not known"),
         ("compare a.nc b.nc --var-name z", "no observed variable 'z'"),
-        ("compare a.nc --seed -1", "random_seed"),
+        ("compare a.nc --seed -1", "--seed must be at least 0"),
         ("compare a.nc --format xml", "invalid choice"),
         ("compare a.nc --frmat csv", "unrecognized"),
         ("compare a.nc b.nc --html b.nc", "would replace an input"),

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from pytensor.graph.replace import graph_replace
 
 from pmstack.backends.pymc import graphs, private
 from pmstack.backends.pymc.fitted import FittedModel
@@ -58,6 +57,6 @@ class FittedBambi(FittedModel):
         values = self.stored(effect)
         ones = graphs.as_tensor(model[name]).type.filter_variable(np.ones(values.shape[1:]))
         known = model.rvs_to_values | {model[name]: ones}
-        sigma = graph_replace([model[effect]], known, strict=False)
+        sigma = graphs.replaced([model[effect]], known)
         inputs = [value for value in model.value_vars if draws[value.name].size]
         return values / PerDraw(inputs, sigma, interpreted=True)(draws, self.n_draws)[0]

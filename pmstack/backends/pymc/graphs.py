@@ -3,7 +3,7 @@
 import logging
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -15,6 +15,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph import Variable
 from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pmstack.backends.pymc import private
@@ -144,9 +145,15 @@ class PerDraw:
         return stacked
 
 
+def replaced(outputs: Sequence[Variable], known: Mapping[Variable, Variable]) -> list[Variable]:
+    """`graph_replace`, which can fail on a variable that lies only behind another replaced one."""
+    reached = {v: known[v] for v in ancestors(outputs, blockers=list(known)) if v in known}
+    return list(graph_replace(list(outputs), reached, strict=False))
+
+
 def given_parameters(model: pm.Model, names: Sequence[str]) -> list[Variable]:
     """The named random variables, with all others fixed at their value variables."""
     known = {rv: value for rv, value in model.rvs_to_values.items() if rv.name not in names}
     for rv in (rv for rv in model.basic_RVs if rv.name in names):
-        known[rv] = graph_replace([rv], known, strict=False)[0]
+        known[rv] = replaced([rv], known)[0]
     return [known[model[name]] for name in names]

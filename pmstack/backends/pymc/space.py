@@ -4,7 +4,6 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from pytensor.graph.replace import graph_replace
 
 from pmstack.backends.pymc import batched, graphs
 from pmstack.backends.pymc.batched import Batched
@@ -36,7 +35,7 @@ class Space:
             outputs.append(transform.forward(value, *rv.owner.inputs) if transform else value + 0)
         known = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         known |= dict(zip(free, inputs, strict=True))
-        outputs = graph_replace(outputs, known, strict=False)
+        outputs = graphs.replaced(outputs, known)
         return batched.of(inputs, outputs, [self.fitted.draws[rv.name][[0, -1]] for rv in free])
 
     def unconstrain(self, draws: Draws, count: int) -> Draws:

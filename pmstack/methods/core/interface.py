@@ -31,6 +31,15 @@ class Candidates:
         How much each observation counts: 1, except in a Bayesian bootstrap.
     rows : (obs,) array
         Which of all the observations these are. `Stack.score` leaves some out.
+
+    Examples
+    --------
+    >>> class Safest(pmstack.methods.Method):
+    ...     def weigh(self, candidates, rng):
+    ...         worst = candidates.log_density.min(axis=0)
+    ...         return 1.0 * (worst == worst.max())
+    >>> pmstack.stack(held_out, Safest()).weights.values
+    array([0., 1., 0.])
     """
 
     names: tuple[str, ...]
@@ -72,6 +81,14 @@ class Weights:
         What the user should be warned of.
     local
         Set by `HierarchicalStacking`, whose `values` are the average over the observations.
+
+    Examples
+    --------
+    >>> class Fixed(pmstack.methods.Method):
+    ...     def weigh(self, candidates, rng):
+    ...         return pmstack.methods.Weights(np.array([0.2, 0.8, 0.0]), gap=0.5)
+    >>> pmstack.stack(held_out, Fixed()).gap
+    0.5
     """
 
     values: Floats
@@ -94,6 +111,14 @@ class Method(ABC):
     uses_counts : bool
         Set it if `weigh` honours ``candidates.counts``. Otherwise `Stack.weight_draws` resamples
         whole observations, in an ordinary bootstrap.
+
+    Examples
+    --------
+    >>> class Equal(pmstack.methods.Method):
+    ...     def weigh(self, candidates, rng):
+    ...         return np.ones(len(candidates.names)) / len(candidates.names)
+    >>> pmstack.stack(held_out, Equal()).weights.values.round(2)
+    array([0.33, 0.33, 0.33])
     """
 
     uses_counts: ClassVar[bool] = False

@@ -25,6 +25,11 @@ class Plots:
 
     A model has the same colour in all of them. With over 9 models, those with little weight are
     grey or left out.
+
+    Examples
+    --------
+    >>> result.plot.pointwise("x").get_xlabel()
+    'x'
     """
 
     def __init__(

@@ -26,12 +26,13 @@ def khat(canvas: Canvas) -> Drawn:
             range(n), heights[model], _size(n), canvas.colour(model), lw=0, rasterized=n > 2000
         )
         canvas.key(canvas.name(model) if model in canvas.coloured else "others", dots)
+    ring, width = (90, 0.9) if repaired.sum() <= 50 else (32, 0.4)
     for label, marked, style in (
-        ("repaired", repaired, {"facecolors": "none", "edgecolors": canvas.ink, "s": 90}),
+        ("repaired", repaired, {"facecolors": "none", "edgecolors": canvas.ink, "s": ring}),
         ("unreliable", ~reliable, {"marker": "x", "color": canvas.ink, "s": 45}),
     ):
         if marked.any():
-            canvas.key(label, ax.scatter(np.nonzero(marked)[1], heights[marked], lw=0.9, **style))
+            canvas.key(label, ax.scatter(np.nonzero(marked)[1], heights[marked], lw=width, **style))
     threshold = min(estimate.k_threshold for estimate in estimates)
     canvas.key(
         f"threshold, {threshold:.2f}", ax.axhline(threshold, color=canvas.ink, ls="--", lw=0.8)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pytensor.graph.replace import graph_replace
 
+from pmstack.backends.pymc import graphs
 from pmstack.backends.pymc.bambi_draws import FittedBambi
 from pmstack.backends.pymc.graphs import PerDraw
 from pmstack.errors import InputError
@@ -74,7 +74,7 @@ def from_the_prior(
                 for rv, v in model.rvs_to_values.items()
                 if rv.name not in (term, f"{term}_offset")
             }
-            effect = graph_replace([model[term]], known, strict=False)
+            effect = graphs.replaced([model[term]], known)
             function = PerDraw(model.value_vars, effect, interpreted=True)
             own = int.from_bytes(digest(f"{seed} {term} {turn} {positions[0]}".encode())[:4])
             (values,) = function(some_draws(fitted.draws, positions), len(positions), own)

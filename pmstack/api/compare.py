@@ -14,7 +14,7 @@ from pmstack.errors import warn
 from pmstack.fits import as_fit
 from pmstack.methods.core import Method
 from pmstack.methods.pseudo_bma_plus import PseudoBMAPlus
-from pmstack.report import selection, table
+from pmstack.report import luck, table
 from pmstack.runtime import Seed, VarName, progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -128,7 +128,7 @@ def compare(
     cv, seed = ic or cv, seed if random_seed is None else random_seed
     with progress.showing(progressbar):
         record, concerns = weighted(fits, chosen, cv, var_name, seed, shared_rows)
-    warn([*concerns, *selection.by_chance(record)])
+    warn([*concerns, *luck.by_chance(record)])
     baseline = None if reference is None else str(reference)
     frame = table.like_arviz(record, baseline, scale or "log")
     frame = table.rounded(frame, round_to)

@@ -15,7 +15,7 @@ from pmstack.errors import at_shell, option
 from pmstack.methods.core import Weighted, resampling
 from pmstack.methods.stacking import Stacking
 from pmstack.montecarlo import standard_error
-from pmstack.report import selection
+from pmstack.report import luck
 from pmstack.report.score import Score
 from pmstack.report.words import counted, in_words, listed, unit_of
 
@@ -55,7 +55,7 @@ def _remarks(record: Weighted, score: Score | None) -> list[str]:
         )
     if len(record.names) == 1:
         return sentences
-    sentences += _interchangeable(record) + selection.by_chance(record)
+    sentences += _interchangeable(record) + luck.by_chance(record)
     if not record.found.on_simplex:
         return [*sentences, "These weights combine point predictions only: use predict_mean()."]
     if (local := record.found.local) is not None:

@@ -74,7 +74,7 @@ def test_where_nothing_varies_it_loses_almost_nothing():
 @pytest.mark.slow
 def test_levels_are_pooled_and_an_unseen_one_gets_the_expected_weights():
     site = np.repeat(["many left", "many right", "one right"], [60, 60, 1])
-    held_out = pd.DataFrame(np.where((site == "many left")[:, None], [0, -9.0], [-9.0, 0]))
+    held_out = pd.DataFrame(np.where((site == "many left")[:, None], [-1, -10.0], [-10.0, -1]))
     result = pmstack.stack(held_out, HierarchicalStacking({"site": site}), random_seed=0)
     left, right, one, unseen = result.weights_at({"site": [*np.unique(site), "new"]})[:, 1]
     assert left < 0.05 < 0.3 < unseen < one < right

@@ -25,7 +25,7 @@ def test_the_plain_and_lognormal_forms():
 def test_the_bootstrap_against_quadrature():
     """With two observations the Dirichlet is one uniform number."""
     truth = integrate.quad(lambda a: special.expit(2 * (3 * a - (1 - a))), 0, 1)[0]
-    found = weights_of([[3.0, 0], [0, 1]], PseudoBMAPlus(draws=200_000))
+    found = weights_of([[2.0, -1], [-2, -1]], PseudoBMAPlus(draws=200_000))
     assert found[0] == pytest.approx(truth, abs=0.003)
 
 

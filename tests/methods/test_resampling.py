@@ -94,7 +94,7 @@ def test_the_diagnosis():
     assert "not the probability that it is true" in text
     assert "effective parameter" not in text
 
-    halves = pd.DataFrame(np.where(np.repeat(np.eye(2), 50, axis=0), 0, -5.0))
+    halves = pd.DataFrame(np.where(np.repeat(np.eye(2), 50, axis=0), -1, -6.0))
     assert "clear gain" in words(pmstack.stack(halves))
     assert "interchangeable" not in words(pmstack.stack(halves))
     assert "within the noise" in words(pmstack.stack(halves[48:52]))

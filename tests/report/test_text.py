@@ -23,7 +23,7 @@ def test_an_elpd_shows_what_is_wrong_and_the_remedy():
 
 
 def test_a_name_cannot_drive_the_terminal():
-    text = repr(pmstack.stack({"\x1b[2J[bold]a\nb": np.zeros(3), "模型": -np.ones(3)}))
+    text = repr(pmstack.stack({"\x1b[2J[bold]a\nb": np.ones(3), "模型": -np.ones(3)}))
     assert "\x1b" not in text
     assert r"\x1b[2J[bold]a\nb" in text
     assert "模型" in text

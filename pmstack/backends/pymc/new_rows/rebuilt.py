@@ -11,9 +11,12 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import constant_fold
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape
 
 from pmstack.backends.pymc import graphs
 from pmstack.backends.pymc.drawer import Drawer
@@ -258,10 +261,19 @@ def _resized(rv: Variable, sizes: list[Variable]) -> Variable:
     """PyMC resizes a `CustomDist(dist=)` with the parameters that it was first given."""
     new = change_dist_size(rv, sizes)
     if not isinstance(rv.owner.op, CustomSymbolicDistRV):
-        return new
+        return walking.rebuilt([new], {}, _shape_without_drawing)[0]
     size, *rest = zip(new.owner.inputs, rv.owner.inputs, strict=True)
     inputs = (fresh if isinstance(own.type, RandomType) else own for fresh, own in rest)
     return new.owner.op(size[0], *inputs)
+
+
+def _shape_without_drawing(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """A resized mixture asks its old components for their shape, which no longer fits the data."""
+    drawn = inputs[0].owner if isinstance(node.op, Shape) else None
+    if drawn is None or not isinstance(drawn.op, RandomVariable) or not inputs[0].ndim:
+        return None
+    lengths = constant_fold(list(inputs[0].shape), raise_not_constant=False)
+    return [pt.stack([pt.cast(length, "int64") for length in lengths])]
 
 
 def _shared_like(variable: Variable) -> Variable:

@@ -18,6 +18,10 @@ test-slow: $(VENV)/.dev
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -m 'not examples' $(TEST_FLAGS)
 
+test-lowest: $(VENV)/.lowest
+	$(BIN)/pytest tests/api tests/data tests/psis tests/readers tests/runtime \
+		tests/store/test_store.py tests/methods/test_log_score.py $(TEST_FLAGS)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -43,4 +47,11 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+# Each requirement at its lower bound. Use Python 3.11, and a VENV of its own.
+$(VENV)/.lowest: pyproject.toml | $(BIN)/python
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' $< > $(VENV)/lowest.txt
+	$(BIN)/python -m pip install --quiet --constraint $(VENV)/lowest.txt \
+		--editable ".[dask,plot]" cmdstanpy hypothesis pytest
 	touch $@

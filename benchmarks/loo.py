@@ -38,6 +38,8 @@ def report(name: str, fit: Any) -> None:
         print(
             f"  {threads} threads: {ours:.3f} s, {theirs / ours:.0f} times, {ours / read:.1f} reads"
         )
+    bare = seconds(partial(pmstack.loo, log_p, r_eff=1.0), 9)
+    print(f"  the array alone, with r_eff given: {bare:.3f} s, {bare / read:.1f} reads")
     print(f"  extra memory {allocated_mb(lambda: pmstack.loo(fit)):.0f} MB, for a 320 MB input")
 
 

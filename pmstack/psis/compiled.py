@@ -12,8 +12,11 @@ _ONE = 1023 << 52  # the bits of 1.0
 _MANTISSA = (1 << 52) - 1
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _WHOLE = 1.5 * 2.0**52  # adding this leaves a whole number in the low bits
-_COSH = tuple(1 / math.factorial(n) for n in range(12, -1, -2))
-_SINH = tuple(1 / math.factorial(n) for n in range(13, 0, -2))
+# Of degree 9, and within 3e-14 of exp where it is used. Taylor's series would need degree 11.
+_EXP = np.polynomial.Chebyshev.interpolate(np.exp, 9, [-_LN2 / 2, _LN2 / 2]).convert(
+    kind=np.polynomial.Polynomial
+)
+_COSH, _SINH = (tuple(map(float, _EXP.coef[last::-2])) for last in (8, 9))
 _ATANH = tuple(2 / n for n in range(21, 0, -2))
 
 
@@ -24,6 +27,10 @@ def jit(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # a read-only install, with no folder for the cache
         return numba.njit(**options)(function)
+
+
+# For a function whose loops must see the constants that it is called with.
+inlined = numba.njit(inline="always")
 
 
 @jit

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pmstack.psis.compiled import exp_both, jit, log
+from pmstack.psis.compiled import exp_both, inlined, jit, log
 from pmstack.psis.pareto import CONSTANT_SPREAD
 from pmstack.runtime import Array, Floats, Positions
 
@@ -32,6 +32,38 @@ def group_minima(log_p: Array, start: int, group_size: int, minima: Floats) -> N
                 lowest[i] = row[i] if row[i] < lowest[i] else lowest[i]
 
 
+@inlined
+def _add_draws(
+    log_p: Array,
+    left: np.uint64,
+    draw: int,
+    count: int,
+    threshold: Floats,
+    sums: Floats,
+    below: Array,
+) -> None:
+    """A bit of `below` marks each low value, which keeps branches out of this loop."""
+    sum_r, sum_r2, sum_p, highest = sums[0], sums[1], sums[2], sums[3]
+    for i in range(np.uint64(len(below))):
+        r_total = r2_total = p_total = 0.0
+        top, marks = highest[i], np.uint64(0)
+        for step in range(count):
+            x = np.float64(log_p[np.uint64(draw + step), left + np.uint64(i)])
+            p, r = exp_both(x - threshold[i])
+            low = x < threshold[i]
+            marks |= np.uint64(1 << step) if low else np.uint64(0)
+            r = 0.0 if low else r
+            r_total += r
+            r2_total += r * r
+            p_total += 0.0 if low else p
+            top = x if x > top else top
+        below[i] |= marks << np.uint64(draw % 64)
+        sum_r[i] += r_total
+        sum_r2[i] += r2_total
+        sum_p[i] += p_total
+        highest[i] = top
+
+
 @jit
 def scan(
     log_p: Array,
@@ -50,31 +82,14 @@ def scan(
     """
     # Unsigned indices spare the test for negative ones, which would stop vectorisation.
     width, capacity, left = np.uint64(len(lowest)), lowest.shape[1], np.uint64(start)
-    sum_r, sum_r2, sum_p, highest = sums[0], sums[1], sums[2], sums[3]
     below = np.zeros(len(lowest), np.uint64)
-    last = len(log_p) - 1
     for first in range(0, len(log_p), 64):
-        # Four draws at once keep four streams of memory in flight. A bit marks each low value,
-        # which keeps branches out of the loop that sees them all.
         for draw in range(first, min(first + 64, len(log_p)), 4):
-            for i in range(width):
-                r_total = r2_total = p_total = 0.0
-                top, marks = highest[i], np.uint64(0)
-                for step in range(4):
-                    x = np.float64(log_p[np.uint64(min(draw + step, last)), left + np.uint64(i)])
-                    p, r = exp_both(x - threshold[i])
-                    real, low = draw + step <= last, x < threshold[i]
-                    marks |= np.uint64(1 << step) if real & low else np.uint64(0)
-                    r = r if real & (not low) else 0.0
-                    r_total += r
-                    r2_total += r * r
-                    p_total += p if real & (not low) else 0.0
-                    top = x if x > top else top
-                below[i] |= marks << np.uint64(draw - first)
-                sum_r[i] += r_total
-                sum_r2[i] += r2_total
-                sum_p[i] += p_total
-                highest[i] = top
+            # Four draws at once keep four streams of memory in flight.
+            if draw + 4 <= len(log_p):
+                _add_draws(log_p, left, draw, 4, threshold, sums, below)
+            else:
+                _add_draws(log_p, left, draw, len(log_p) - draw, threshold, sums, below)
             for again in range(draw, min(draw + 4, len(log_p))):  # while they are in the cache
                 total = 0.0
                 for i in range(width):

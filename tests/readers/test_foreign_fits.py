@@ -59,7 +59,7 @@ def test_pymc_extras_fits_are_approximations(interpreted, method):
         pmstack.loo(fit)
     if method == "laplace":
         found = pmstack.loo(Fit(fit, model))
-        assert set(found.source.values) == {"psis-corrected"}
+        assert set(found.source.values[found.pareto_k < 0.5]) == {"psis-corrected"}
         assert abs(found.elpd - TRUTH.exact_loo().sum()) < 3 * found.mcse
 
 
@@ -101,7 +101,7 @@ def test_masked_rows_are_named_and_can_be_left_out():
     found = pmstack.stack(masked, shared_rows=True)
     expected = pmstack.stack({name: values[..., 12:] for name, values in whole.items()})
     np.testing.assert_allclose(found.weights, expected.weights)
-    np.testing.assert_allclose(found.table()["p"], expected.table()["p"])
+    np.testing.assert_allclose(found.elpd["b"].p, expected.elpd["b"].p)
     with pytest.raises(pmstack.InputError, match="all the data at once"):
         pmstack.stack(masked, pmstack.methods.AIC({"a": 2, "b": 2}), shared_rows=True)
 

@@ -1,5 +1,7 @@
 """A stack that is saved with its draws predicts again with just the models."""
 
+from pathlib import Path
+
 import bambi as bmb
 import h5py
 import numpy as np
@@ -131,3 +133,14 @@ def test_a_reloaded_bma_keeps_its_monte_carlo_error(tmp_path):
     errors = [one.table()["log_evidence_mcse"].sort_index() for one in (again, result)]
     assert errors[1].min() > 0
     pd.testing.assert_series_equal(*errors)
+
+
+def test_a_file_of_format_2_opens_whole_and_predicts():
+    """It has a line with a slope of 2, and a model of log y with one of 0.5, weighted 1 to 3."""
+    models = {"line": model_of(with_dims), "log": model_of(of_log)}
+    loaded = pmstack.load(Path(__file__).with_name("format_2.nc"), models=models)
+    assert loaded.weights.values.tolist() == [0.25, 0.75]
+    fits = {"line": known(with_dims, b=2.0), "log": known(of_log, "log", b=0.5)}
+    again = pmstack.stack(fits, Fixed(1, 3), cv=NO_REFITS)
+    pd.testing.assert_frame_equal(loaded.table(), again.table())
+    xr.testing.assert_allclose(*(one.log_density(NEW, [1.0, 3, 5]) for one in (loaded, again)))

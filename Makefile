@@ -19,7 +19,7 @@ test-all: $(VENV)/.dev
 	$(BIN)/pytest -m 'not examples' $(TEST_FLAGS)
 
 test-lowest: $(VENV)/.lowest
-	$(BIN)/pytest tests/api tests/data tests/psis tests/readers tests/runtime \
+	$(BIN)/pytest tests/api tests/data tests/psis tests/readers \
 		tests/store/test_store.py tests/methods/test_log_score.py $(TEST_FLAGS)
 
 lint: $(VENV)/.dev

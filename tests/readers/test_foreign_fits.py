@@ -75,7 +75,7 @@ def test_one_chain_of_gibbs_steps_is_no_approximation(interpreted):
 def test_a_log_likelihood_among_the_sample_stats(tmp_path):
     fit = TRUTH.fit()
     older = groups(fit)["log_likelihood"].rename(y="log_likelihood")
-    xr.DataTree.from_dict({"sample_stats": older}).to_netcdf(tmp_path / "old.nc")
+    xr.DataTree.from_dict({"sample_stats": older}).to_netcdf(tmp_path / "old.nc", engine="h5netcdf")
     found, expected = (pmstack.loo(data).elpd_i for data in (tmp_path / "old.nc", older))
     np.testing.assert_array_equal(found, expected)
 

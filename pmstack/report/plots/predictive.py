@@ -11,6 +11,7 @@ from pmstack.report.plots.style import PALETTE, Canvas, Drawn, bins_of, by_weigh
 from pmstack.runtime import Array, Floats
 
 _ELEMENTS = 1 << 21
+_MOST_DOTS = 3000
 _MOST_BARS = 30
 
 
@@ -94,6 +95,7 @@ def _as_bars(canvas: Canvas, sample: Replicates, low: int, high: int) -> Drawn:
         canvas.key(canvas.name(model), ax.hlines(shares(draws), *ends, canvas.colour(model), lw=2))
     if rooted := len(centres) > 10:
         ax.set_yscale("function", functions=(lambda p: np.sqrt(np.maximum(p, 0)), np.square))
+        ax.set_ylim(bottom=0)
     ax.locator_params(axis="x", integer=True)
     name = literal(sample.name) + (f", in bins of {width}" if width > 1 else "")
     return canvas.finish(name, "probability" + ", on a square-root scale" * rooted)
@@ -130,8 +132,12 @@ def along(canvas: Canvas, sample: Replicates, x: Array, name: str) -> Drawn:
     y = sample.observed
     if binary:
         places, y = centres, np.array([y[own].mean() for own in bins])
+    label = "data"
+    if len(y) > _MOST_DOTS:  # more would hide the bands
+        some = np.random.default_rng(0).choice(n, _MOST_DOTS, replace=False)
+        places, y, label = places[some], y[some], f"data, {_MOST_DOTS:,} at random"
     # Many points go faintly behind the lines, and a few in front.
     size, alpha, layer = (5, 0.3, 1.5) if len(y) > 500 else (16, 1, 3)
-    canvas.key("data", ax.scatter(places, y, size, canvas.ink, alpha=alpha, lw=0, zorder=layer))
+    canvas.key(label, ax.scatter(places, y, size, canvas.ink, alpha=alpha, lw=0, zorder=layer))
     ax.use_sticky_edges = False
     return canvas.finish(literal(name), literal(sample.name) + (", mean" if binary else ""))

@@ -10,7 +10,7 @@ import xarray as xr
 from pmstack.data.alignment import has_labels, n_labelled, order_by_label
 from pmstack.data.generations import Groups
 from pmstack.data.observations import Observations
-from pmstack.errors import InputError
+from pmstack.errors import InputError, remedy_for
 from pmstack.psis.matrix import VariableMatrix
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Positions
 
@@ -132,12 +132,13 @@ def _require_pointwise(observed: xr.DataArray, part: xr.DataArray) -> None:
     one_row = part.ndim and observed.ndim > 1 and observed.shape[: part.ndim] == part.shape
     selected = part.ndim and all(dim in observed.indexes for dim in part.dims)
     if part.size == 1 and observed.size > 1 and not (one_row or selected):
+        remedy = remedy_for("Pass pmstack.Fit(idata, model)", "That is done only in Python: use it")
         raise InputError(
             f"the log likelihood of {part.name!r} is one joint term for all {observed.size} "
             "observed values, and leaving one out needs pointwise terms. Given the model, pmstack "
             "derives them for MvNormal, gp.Marginal, MvStudentT, AR and GaussianRandomWalk; no "
-            "other form has them in closed form here. Pass pmstack.Fit(idata, model), or write a "
-            "term for each observation."
+            f"other form has them in closed form here. {remedy}, or write a term for each "
+            "observation."
         )
     if observed.name == part.name and part.size > observed.size > 1:
         raise InputError(

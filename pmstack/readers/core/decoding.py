@@ -7,7 +7,7 @@ import io
 import lzma
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 from pmstack.errors import InputError
 
@@ -15,7 +15,7 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-_PACKED: dict[bytes, Callable[..., IO[bytes]]] = {
+_PACKED: dict[bytes, Callable[..., object]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
@@ -49,7 +49,7 @@ class Lines:
         with self.path.open("rb") as stream:
             start = stream.read(6)
         opener = next((own for mark, own in _PACKED.items() if start.startswith(mark)), open)
-        return opener(self.path, "rb")
+        return cast(IO[bytes], opener(self.path, "rb"))
 
     def _mended(self, line: str) -> str:
         raw = line.encode("utf-8", "surrogateescape")

@@ -185,6 +185,16 @@ class Prepared(Protocol):
         """The pointwise log posterior predictive density of each outcome."""
 
 
+class Mark(NamedTuple):
+    """A number by which a model is recognised, and the size that its rounding goes with."""
+
+    value: float
+    size: float
+
+
+Marks = Mapping[str, Mark]
+
+
 class Predictor(Protocol):
     """Draws and densities of the modelled values, at the fitted data or at new data."""
 
@@ -229,7 +239,10 @@ class Predictor(Protocol):
         """The variables of the posterior without which it cannot predict."""
 
     def probe(self) -> Floats:
-        """Its own terms at the first and the last draw, (2, obs), which tell it from any other."""
+        """Its own terms at the first and the last draw, (2, obs), by which it is recognised."""
+
+    def marks(self) -> Marks:
+        """What else it is recognised by, each under the words for it."""
 
 
 Ability = TypeVar("Ability")

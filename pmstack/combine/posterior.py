@@ -32,6 +32,11 @@ def posterior(
                 fit.backend.require_draws()
             if "posterior" not in groups or not groups["posterior"].data_vars:
                 raise InputError("it has no posterior. Pass its whole InferenceData.")
+            if fit.served and (lost := [v for v in var_names if v in fit.served.left_out]):
+                raise InputError(
+                    f"its {lost[0]!r} was too large to be saved with the stack. Hand the fits "
+                    "back with pmstack.load(path, fits=...)."
+                )
         posteriors[name] = groups["posterior"]
     if not var_names:
         raise InputError("var_names is empty. Name the variables to mix.")

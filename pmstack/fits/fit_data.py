@@ -8,7 +8,7 @@ import numpy as np
 
 from pmstack import readers
 from pmstack.backends.hook import Hook
-from pmstack.backends.protocols import Backend, Given, Refitter, Terms
+from pmstack.backends.protocols import Backend, Given, Marks, Refitter, Terms
 from pmstack.backends.stored import StoredTerms
 from pmstack.data import Alignment, Diagnosis, Groups, HeldOut, Observations, transforms
 from pmstack.data.alignment import by_label, require_no_doubt
@@ -34,12 +34,18 @@ class Served:
         Of the model's inputs, dims and parameters, by which new data may refer to it.
     transform : str or None
         Its name, or ``"own"``.
+    marks : dict
+        `Predictor.marks`.
+    left_out : sequence of str
+        The variables of the posterior that were too large to keep.
     """
 
     groups: Groups
     probe: Floats | None
     names: Mapping[str, Sequence[str]]
     transform: str | None
+    marks: Marks = field(default_factory=dict)
+    left_out: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from pmstack.runtime import SAMPLE_DIMS
 
 # The log posterior, and the signs of steps under which it is not to be checked.
 _STATS = ("lp", "logp", "accept", "nstep_in", "p_jump")
+_SMALL = 100
 _SAME_MODEL = "Build it as it was fitted, on the data that it was fitted to."
 
 
@@ -46,14 +47,16 @@ def cut_down(fit: FitData, has_weight: bool) -> Served:
         name
         for name, draws in posterior.items()
         if set(SAMPLE_DIMS) <= set(draws.dims)
-        and (name in (needed or ()) or draws.size < count * max(fit.observations.size, 2))
+        and (name in (needed or ()) or draws.size < count * max(fit.observations.size, _SMALL))
     ]
     groups = {"posterior": posterior[kept]}
     if all(stats.sizes.get(dim) == posterior.sizes[dim] for dim in SAMPLE_DIMS):
         groups["sample_stats"] = stats[[name for name in _STATS if name in stats]]
     named = (name for name, known in transforms.NAMED.items() if known == fit.transform)
     transform = None if fit.transform is None else next(named, "own")
-    return Served(groups, None if model is None else model.probe(), names_of(fit), transform)
+    probe, marks = (None, {}) if model is None else (model.probe(), model.marks())
+    left_out = [str(name) for name in posterior if name not in kept]
+    return Served(groups, probe, names_of(fit), transform, marks, left_out)
 
 
 def with_model(stub: FitData, given: object) -> FitData:
@@ -76,6 +79,7 @@ def with_model(stub: FitData, given: object) -> FitData:
     except InputError as error:
         raise InputError(f"its model is not the saved one: {error} {_SAME_MODEL}") from error
     _require_same_terms(bound.predictor, stub.served, Observations.of(fitted.templates))
+    _require_same_marks(bound.predictor, stub.served)
     groups["observed_data"] = fitted.observed_data()
     backend = Backend({Predictor: partial(getattr, bound, "predictor")})
     fit = replace(stub, backend=backend, groups=groups)
@@ -96,6 +100,13 @@ def _require_same_terms(model: Predictor, served: Served, layout: Observations) 
             f"its model is not the saved one: its log likelihood at {layout.label(row)} is "
             f"{found[draw, row]:.6g}, and was {served.probe[draw, row]:.6g}. {_SAME_MODEL}"
         )
+
+
+def _require_same_marks(model: Predictor, served: Served) -> None:
+    for words, mark in model.marks().items():
+        saved = served.marks.get(words, mark)
+        if abs(mark.value - saved.value) > 1e-5 * saved.size:
+            raise InputError(f"its model is not the saved one: the {words} differs. {_SAME_MODEL}")
 
 
 def _transform(stub: FitData, given: object) -> transforms.Transform:

@@ -13,4 +13,4 @@ from pmstack.runtime.arrays import (
     some_draws,
 )
 from pmstack.runtime.journal import Entry
-from pmstack.runtime.seeds import Seeds, digest
+from pmstack.runtime.seeds import Seeds, branch, digest

@@ -42,6 +42,11 @@ class Seeds:
         return np.random.default_rng(self.sequence(purpose))
 
 
+def branch(seed: int, purpose: str) -> int:
+    """The seed of a stream that is independent of `seed`'s own, and of its neighbours'."""
+    return Seeds(seed, True).integer(purpose)
+
+
 def digest(data: bytes) -> bytes:
     """A hash that is the same in every process."""
     return hashlib.blake2b(data, digest_size=16).digest()

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 
+from pmstack.backends.protocols import Mark
 from pmstack.data import Observations
 from pmstack.fits.fit_data import Served
 from pmstack.runtime import SAMPLE_DIMS
@@ -13,6 +14,7 @@ from pmstack.store import encodings
 
 def to_groups(served: Served, number: int) -> dict[str, xr.Dataset]:
     about = {"names": served.names, "transform": served.transform, "groups": list(served.groups)}
+    about |= {"marks": dict(served.marks), "left_out": served.left_out}
     head = xr.Dataset(attrs={"about": json.dumps(about)})
     if served.probe is not None:
         head["probe"] = ("probed_draw", "term"), served.probe
@@ -26,7 +28,8 @@ def from_groups(groups: dict[str, xr.Dataset], number: int) -> Served | None:
     about = json.loads(head.attrs["about"])
     own = {name: _decoded(groups[f"/served_{number}_{name}"]) for name in about["groups"]}
     probe = head["probe"].values if "probe" in head else None
-    return Served(own, probe, about["names"], about["transform"])
+    marks = {words: Mark(*pair) for words, pair in about["marks"].items()}
+    return Served(own, probe, about["names"], about["transform"], marks, about["left_out"])
 
 
 def _encoded(group: xr.Dataset) -> xr.Dataset:

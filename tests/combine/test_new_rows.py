@@ -188,6 +188,17 @@ def test_a_process_is_continued_from_the_fit(form):
     )
 
 
+@pytest.mark.parametrize("rows", [1, 6, 20])
+def test_a_process_and_the_noise_about_it_are_independent(rows):
+    def build():
+        gp = pm.gp.Latent(cov_func=pm.gp.cov.ExpQuad(1, ls=0.1))
+        pm.Normal("y", gp.prior("f", pm.Data("x", X)[:, None]), 1, observed=Y)
+
+    result, far = stacked(known(build, f_rotated_=Y)), {"x": 10.0 + np.arange(rows)}
+    draws = result.predict(far, random_seed=0).posterior_predictive["y"]
+    assert draws.var().item() == pytest.approx(2, abs=4 * 2 * np.sqrt(2 / draws.size))
+
+
 def test_a_process_whose_inputs_are_not_data_is_not_answered_with_its_prior():
     def build():
         f = pm.gp.Latent(cov_func=pm.gp.cov.Matern12(1, ls=2.0)).prior("f", X[:, None])

@@ -111,8 +111,9 @@ def test_a_changed_prior_is_refused(tmp_path):
 
 
 def test_bambi_with_group_effects(tmp_path, interpreted):
-    def build():
-        return bmb.Model("y ~ x + (1|g)", pd.DataFrame({"x": X, "y": Y, "g": list("uvuvuv")}))
+    def build(x=X, term="x"):
+        frame = pd.DataFrame({"x": x, "y": Y, "g": list("uvuvuv")})
+        return bmb.Model(f"y ~ {term} + (1|g)", frame)
 
     dims, ones = ("chain", "draw"), np.ones((2, 200))
     draws = dict.fromkeys(("Intercept", "x", "sigma", "1|g_sigma"), (dims, ones))
@@ -122,6 +123,11 @@ def test_bambi_with_group_effects(tmp_path, interpreted):
     rows = pd.DataFrame({"x": [2.0], "g": "v", "y": 8.5})
     found = pmstack.load(path, models={"m": build()}).log_density(rows)
     assert found.item() == pytest.approx(stats.norm.logpdf(0.5))
+
+    scaled = container({"posterior": posterior.rename(x="scale(x)")})
+    _, path = saved(tmp_path, {"m": Fit(scaled, build(term="scale(x)"))}, 1)
+    with pytest.raises(InputError, match="mean of 'x'"):
+        pmstack.load(path, models={"m": build(X * 1.6, "scale(x)")})
 
 
 def test_a_reloaded_bma_keeps_its_monte_carlo_error(tmp_path):
@@ -144,3 +150,38 @@ def test_a_file_of_format_2_opens_whole_and_predicts():
     again = pmstack.stack(fits, Fixed(1, 3), cv=NO_REFITS)
     pd.testing.assert_frame_equal(loaded.table(), again.table())
     xr.testing.assert_allclose(*(one.log_density(NEW, [1.0, 3, 5]) for one in (loaded, again)))
+
+
+def test_what_the_log_likelihood_hides_is_refused(tmp_path):
+    def grouped(x=X, spread=1, labels="uv"):
+        with pm.Model(coords={"g": list(labels)}) as model:
+            own, index = pm.Data("x", x), pm.Data("i", [labels.index(g) for g in "uvuvuv"])
+            effect = pm.Normal("effect", 0, spread, dims="g")
+            pm.Normal("y", effect[index] * (own - own.mean()) / own.std(), observed=Y)
+        return model
+
+    draws = {"effect": (("chain", "draw", "g"), np.random.default_rng(0).normal(size=(2, 200, 2)))}
+    idata = container({"posterior": xr.Dataset(draws, {"g": ["u", "v"]})})
+    _, path = saved(tmp_path, {"m": Fit(idata, grouped())}, 1)
+    pmstack.load(path, models={"m": grouped(x=X * (1 + 1e-7))})
+    for model, words in [
+        (grouped(x=X + 1), "mean of 'x'"),
+        (grouped(x=X.mean() + 2 * (X - X.mean())), "spread of 'x'"),
+        (grouped(spread=3), "prior of 'effect'"),
+        (grouped(labels="vu"), "order of 'g'"),
+    ]:
+        with pytest.raises(InputError, match=f"'m'.*the {words} differs"):
+            pmstack.load(path, models={"m": model})
+
+
+def test_a_variable_that_was_not_saved_is_not_taken_for_absent(tmp_path):
+    fit, ones = known(with_dims, b=2.0), np.ones((2, 10, 100))
+    dims = ("chain", "draw", "k")
+    draws = {"b": (dims[:2], ones[..., 0]), "large": (dims, ones)}
+    draws["small"] = (*dims[:2], "j"), ones[..., :8]
+    idata = container({"posterior": xr.Dataset(draws).isel(draw=np.arange(200) % 10)})
+    _, path = saved(tmp_path, {"m": Fit(idata, fit.model)}, 1)
+    for loaded in (pmstack.load(path), pmstack.load(path, models={"m": fit.model})):
+        assert loaded.posterior("small", absent=0).posterior["small"].mean() == 1
+        with pytest.raises(InputError, match=r"'m'.*'large' was too large"):
+            loaded.posterior("large", absent=0)

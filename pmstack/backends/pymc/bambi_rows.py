@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.backends.protocols import Prepared
-from pmstack.backends.pymc import graphs, private
+from pmstack.backends.protocols import Marks, Prepared
+from pmstack.backends.pymc import graphs, marks, private
 from pmstack.backends.pymc.bambi_draws import FittedBambi
 from pmstack.backends.pymc.new_rows import bambi_groups, reproduction
 from pmstack.backends.pymc.new_rows.bambi_response import Response
@@ -19,7 +19,7 @@ from pmstack.data import Container, NewData, axis_key, generations
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_sum_exp
 from pmstack.psis.matrix import batches_of_draws
-from pmstack.runtime import SAMPLE_DIMS, Array, Positions
+from pmstack.runtime import SAMPLE_DIMS, Array, Positions, branch
 
 
 class BambiPredictor(ModelPredictor):
@@ -64,6 +64,11 @@ class BambiPredictor(ModelPredictor):
             for p in parts
         ]
         return _InParts(each, [part.rows for part in parts])
+
+    def marks(self) -> Marks:
+        """Its new data name their groups, so the order of the labels does not matter."""
+        inputs = {name: np.asarray(self.response.rows[name]) for name in self.response.used()}
+        return {**marks.of_inputs(inputs), **marks.of_priors(self.fitted)}
 
     @cached_property
     def response(self) -> Response:
@@ -189,7 +194,7 @@ class _OnFrame:
         options = {
             "kind": "response",
             "sample_new_groups": self.new_groups,
-            "random_seed": seed + part,
+            "random_seed": branch(seed, str(part)),
         }
         frame = self.response.completed(self.frame, None)
         spec = self.response.family(frame)

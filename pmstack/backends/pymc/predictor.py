@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pmstack.backends.protocols import Prepared
-from pmstack.backends.pymc import conditionals, graphs
+from pmstack.backends.protocols import Marks, Prepared
+from pmstack.backends.pymc import conditionals, graphs, marks
 from pmstack.backends.pymc.conditionals import Conditionals
 from pmstack.backends.pymc.drawer import Drawer
 from pmstack.backends.pymc.fitted import FittedModel
@@ -26,7 +26,7 @@ from pmstack.data import NewData, Observations
 from pmstack.data.outcomes import joined
 from pmstack.errors import InputError
 from pmstack.montecarlo import log_mean_exp
-from pmstack.runtime import Array, Draws, Floats, Positions, machine, progress, some_draws
+from pmstack.runtime import Array, Draws, Floats, Positions, branch, machine, progress, some_draws
 
 _NO_DRAWS = (
     "a Potential has densities, but no outcome that could be drawn. Write it as an observed "
@@ -78,8 +78,9 @@ class ModelPredictor:
 
     def replicate(self, parameters: Draws, count: int, seed: int) -> list[Array]:
         arrays = self._separate(parameters, count, seed)
-        for at, name in enumerate(self.fitted.joint):
-            arrays[name] = Conditionals(self.fitted, name).replicate(parameters, count, seed + at)
+        for name in self.fitted.joint:
+            joint = Conditionals(self.fitted, name)
+            arrays[name] = joint.replicate(parameters, count, branch(seed, name))
         return [arrays[name] for name in self._drawn]
 
     def by_observation(
@@ -94,8 +95,8 @@ class ModelPredictor:
             self.order[[] if without is None else without],
         )
         each = zip(self.fitted.joint, conditionals.by_variable(self.fitted, [out]), strict=True)
-        for name, (joint, span, (own,)) in each:
-            arrays[name] = joint.draw(parameters, count, seed + span.start, own)
+        for name, (joint, _, (own,)) in each:
+            arrays[name] = joint.draw(parameters, count, branch(seed, name), own)
         rows = [
             arrays[str(like.name)].reshape(count, like.size, -1) for like in self.fitted.templates
         ]
@@ -146,6 +147,11 @@ class ModelPredictor:
 
     def probe(self) -> Floats:
         return self.fitted.log_likelihood(self.parameters(np.array([0, -1])), 2, slice(None))
+
+    def marks(self) -> Marks:
+        fitted = self.fitted
+        inputs = {data.name: fitted.data(data.name) for data in fitted.model.data_vars}
+        return {**marks.of_inputs(inputs), **marks.of_labels(fitted), **marks.of_priors(fitted)}
 
     @cached_property
     def _outcomes(self) -> Outcomes:

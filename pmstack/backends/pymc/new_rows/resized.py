@@ -18,7 +18,7 @@ from pmstack.backends.pymc.new_rows.walking import Values
 from pmstack.data import NewData, axis_key
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_sum_exp
-from pmstack.runtime import Array, Draws, Positions, machine, some_draws
+from pmstack.runtime import Array, Draws, Positions, branch, machine, some_draws
 
 
 class Resized:
@@ -137,14 +137,14 @@ class Resized:
     def _draws(self, positions: Positions, seed: int, interpreted: bool = False) -> Draws:
         """With what is new: the redrawn parameters, and the processes' white noise."""
         model, draws, count = self.model, some_draws(self.fitted.draws, positions), len(positions)
-        random, rng = model.random, np.random.default_rng(seed)
+        random, rng = model.random, np.random.default_rng(branch(seed, "processes"))
         for noise in model.noises:
             draws[noise.name] = rng.normal(size=(count, model.noise_size(self.setting)))
-        for number, name in enumerate(model.request.redrawn):
+        for name in model.request.redrawn:
             inputs = [v for v in model.parameters + model.noises if v.name in draws]
             with model.at(self.setting):
                 (values,) = PerDraw(inputs, [random[name]], interpreted)(
-                    draws, count, seed + 1 + number
+                    draws, count, branch(seed, anew(name))
                 )
             dims = self.fitted.model.named_vars_to_dims.get(name, ())
             places = [

@@ -79,6 +79,29 @@ def test_loo_from_the_model_is_that_of_scipys_terms(form):
         np.testing.assert_allclose(fitted.columns(rows), terms()[:, rows], rtol=1e-9)
 
 
+CHANGES = {
+    "repeat": lambda k: pt.concatenate([pt.repeat(0.0, k), pt.repeat(2.0, 40 - k)]),
+    "ones": lambda k: pt.concatenate([pt.zeros(k), 2 * pt.ones(40 - k)]),
+    "slices": lambda k: pt.concatenate([pt.zeros(40)[:k], pt.full(40, 2.0)[k:]]),
+    "mask": lambda k: 2.0 * (np.arange(40) >= pt.arange(40)[pt.arange(40) < k].size),
+    "range": lambda k: 2.0 * (np.arange(40) >= pt.arange(k).size),
+    "set": lambda k: pt.zeros(40)[k:].set(2.0),
+    "index": lambda k: pt.as_tensor(2.0 * np.tri(40).T)[k],
+}
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("form", CHANGES)
+def test_a_size_that_depends_on_a_parameter_follows_each_draw(form):
+    """The first draw and the last, on which the fast way is tried, are the same."""
+    k = np.array([20, 10, 10, 31, 20])
+    with pm.Model() as model:
+        pm.Normal("y", CHANGES[form](pm.DiscreteUniform("k", 1, 39)), observed=Y[:40])
+    fitted = FittedModel(model, ["y"], xr.Dataset({"k": (("chain", "draw"), k[None])}))
+    exact = stats.norm.logpdf(Y[:40], 2.0 * (np.arange(40) >= k[:, None]))
+    np.testing.assert_allclose(fitted.log_likelihood(fitted.draws, 5, slice(None)), exact)
+
+
 def test_a_draw_outside_the_support_still_has_no_density():
     with pm.Model() as model:
         pm.Bernoulli("y", pm.Normal("b", shape=3)[GROUP], observed=np.ones(N))

@@ -139,6 +139,8 @@ class Batched:
         if isinstance(op, Shape | Shape_i):
             shape = np.array(call.first[0].shape)
             return [self._new(shape if isinstance(op, Shape) else shape[op.i])]
+        if rules.may_vary_in_shape(call):
+            raise NotImplementedError("the size of an array depends on a parameter")
         if (same := rules.passed_on(call)) is not None:
             return [slots[same]]
         function = elementwise.rule(call) or (rules.checked(call) if any(varying) else None)

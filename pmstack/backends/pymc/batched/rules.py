@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse, special
 
@@ -13,6 +13,8 @@ from pmstack.backends.pymc.batched.looping import Call, Function
 from pmstack.runtime import Array
 
 _SAME = {"SpecifyShape", "ViewOp", "DeepCopyOp", "TensorFromScalar", "ScalarFromTensor"}
+_KEEP_SHAPE = {"Argmax", "Dot", "Join", "MakeVector"}
+_KEEP_SHAPE |= {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _REDUCTIONS = {
     "Add": np.add,
     "Mul": np.multiply,
@@ -21,6 +23,22 @@ _REDUCTIONS = {
     "AND": np.logical_and,
     "OR": np.logical_or,
 }
+
+
+def may_vary_in_shape(call: Call) -> bool:
+    """As `ones(k)` or `x[:k]` does with a parameter k. Two examples need not show it."""
+    op, name = call.node.op, type(call.node.op).__name__
+    if isinstance(op, Elemwise | CAReduce | CheckAndRaise) or name in _SAME | _KEEP_SHAPE:
+        return False
+    if name in ("ARange", "Nonzero", "Unique"):
+        return any(call.varying)
+    varying = [at for at, varies in enumerate(call.varying) if varies]
+    deciding = [call.examples[at] for at in varying if at or name not in _RULES]
+    if "Subtensor" in name:
+        parts = getattr(op, "idx_list", ())
+        bounded = any(isinstance(part, slice) and part != slice(None) for part in parts)
+        return any(v.dtype.kind not in "iu" or (bounded and v.ndim == 2) for v in deciding)
+    return any(values.dtype.kind != "f" for values in deciding)
 
 
 def passed_on(call: Call) -> int | None:

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from pytensor.ifelse import ifelse
 from scipy import special, stats
 
 import pmstack
@@ -85,6 +86,7 @@ CHANGES = {
     "slices": lambda k: pt.concatenate([pt.zeros(40)[:k], pt.full(40, 2.0)[k:]]),
     "mask": lambda k: 2.0 * (np.arange(40) >= pt.arange(40)[pt.arange(40) < k].size),
     "range": lambda k: 2.0 * (np.arange(40) >= pt.arange(k).size),
+    "branches": lambda k: 2.0 * (np.arange(40) >= ifelse(k < 0, k + 1, k)),
     "set": lambda k: pt.zeros(40)[k:].set(2.0),
     "index": lambda k: pt.as_tensor(2.0 * np.tri(40).T)[k],
 }

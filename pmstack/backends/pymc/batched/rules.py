@@ -13,7 +13,7 @@ from pmstack.backends.pymc.batched.looping import Call, Function
 from pmstack.runtime import Array
 
 _SAME = {"SpecifyShape", "ViewOp", "DeepCopyOp", "TensorFromScalar", "ScalarFromTensor"}
-_KEEP_SHAPE = {"Argmax", "Dot", "Join", "MakeVector"}
+_KEEP_SHAPE = {"Argmax", "Dot", "Join", "MakeVector", "PivotToPermutations"}
 _KEEP_SHAPE |= {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _REDUCTIONS = {
     "Add": np.add,
@@ -27,7 +27,11 @@ _REDUCTIONS = {
 
 def may_vary_in_shape(call: Call) -> bool:
     """As `ones(k)` or `x[:k]` does with a parameter k. Two examples need not show it."""
-    op, name = call.node.op, type(call.node.op).__name__
+    op = getattr(call.node.op, "core_op", call.node.op)
+    name = type(op).__name__
+    if name == "IfElse":
+        shapes = list(map(np.shape, call.first[1:]))
+        return shapes[: len(shapes) // 2] != shapes[len(shapes) // 2 :]
     if isinstance(op, Elemwise | CAReduce | CheckAndRaise) or name in _SAME | _KEEP_SHAPE:
         return False
     if name in ("ARange", "Nonzero", "Unique"):

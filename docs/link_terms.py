@@ -12,6 +12,7 @@ TERMS = {
     "effective number of parameters": "p",
     "`source`": "source",
     "`gap`|`Stack.gap`": "gap",
+    "cross-validated weights": "cross-validated-weights",
     "M-open": "m-open",
     "LOO-PIT": "loo-pit",
     "Bayesian bootstrap": "bayesian-bootstrap",

@@ -288,7 +288,7 @@ class Backend:
     def require_draws(self) -> None:
         if self.saved:
             raise InputError(
-                "this needs its draws and its model, which a saved stack lacks. Hand the fits back "
-                "with pmstack.load(path, fits=...). Or, to predict, save with draws=True and load "
-                "with models=."
+                "this needs its draws and its model, which were not loaded. Hand the fits back "
+                "with pmstack.load(path, fits=...). A stack that was saved with draws=True needs "
+                "only models= to predict."
             )

@@ -10,7 +10,7 @@ from pmstack.data import Diagnosis, Observations, imprecision, log_likelihood
 from pmstack.errors import InputError, require_count
 from pmstack.montecarlo import log_mean_exp, precision
 from pmstack.psis import pareto, plain
-from pmstack.runtime import Entry, Positions, Seeds, digest, progress
+from pmstack.runtime import Entry, Floats, Positions, Seeds, digest, progress
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class LeaveFutureOut(Scheme):
         draws = digest(full.tobytes())
         seeds, pareto_k = study.seeds.or_from(draws), np.full(len(starts), np.nan)
         entries: list[Entry[Refit]] = []
+        errors: list[Floats] = []  # for each refit, by draw, over all the steps that it serves
         steps, resumed = [], 0
         refit, log_ratios, future = None, np.empty(0), np.empty((0, 0))
         with progress.bar("Stepping through time", len(starts)) as advance:
@@ -79,14 +80,19 @@ class LeaveFutureOut(Scheme):
                     future, source = refit.log_likelihood, "refit"
                     log_ratios = np.zeros(len(future))
                     log_weights = log_ratios - np.log(len(future))
+                    errors.append(np.zeros(len(future)))
                 joint = future[:, : self.horizon].sum(axis=1)
                 elpd, mcse = map(np.ravel, precision.weighted_mean(log_weights, joint))
+                errors[-1] += precision.influence(log_weights, joint, elpd)
                 problem = refit.problem or imprecision(mcse.item())
                 steps.append(Points(np.array([unit]), elpd, mcse, source, [problem]))
                 advance(1)
         members = [times[start : start + self.horizon] for start in starts]
         estimate = merge(Estimate.blank("lfo", units, matrix.n_draws, "psis"), steps)
         estimate = replace(estimate, pareto_k=pareto_k, lpd=lpd, members=members, resumed=resumed)
+        if np.isfinite(estimate.elpd):
+            variance = float(sum(map(precision.variance_of_sum, errors)))
+            estimate = replace(estimate, shared=(np.ones(len(starts), bool), variance))
         return Plan(estimate, entries=entries)
 
     def _limit(self, n_draws: int) -> float:

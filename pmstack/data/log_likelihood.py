@@ -28,7 +28,9 @@ def stored_matrix(groups: Groups, var_name: VarName) -> tuple[Matrix, Observatio
     if dataset is None or not dataset.data_vars:
         raise InputError(
             "it has no log_likelihood group. "
-            + remedy_for(_COMPUTE_IT, "Compute that, and save the fit again with it.")
+            + remedy_for(
+                _COMPUTE_IT, "Compute that (pm.compute_log_likelihood), and save the fit again."
+            )
         )
     names = chosen([str(name) for name in dataset.data_vars], var_name)
     arrays = [_with_sample_dims(dataset[name]) for name in names]

@@ -81,6 +81,9 @@ def with_model(stub: FitData, given: object) -> FitData:
     _require_same_terms(bound.predictor, stub.served, Observations.of(fitted.templates))
     _require_same_marks(bound.predictor, stub.served)
     groups["observed_data"] = fitted.observed_data()
+    inputs = (fitted.labelled(v.name, fitted.data(v.name)) for v in fitted.model.data_vars)
+    shape = fitted.templates[0].shape
+    groups["constant_data"] = xr.Dataset({own.name: own for own in inputs if own.shape == shape})
     backend = Backend({Predictor: partial(getattr, bound, "predictor")})
     fit = replace(stub, backend=backend, groups=groups)
     if stub.served.transform is None:

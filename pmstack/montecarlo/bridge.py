@@ -47,12 +47,13 @@ class Sample:
 class Bridged:
     """Each point's log density under the refit's posterior, and its Monte Carlo error.
 
-    `log_terms` (pooled draws, points) are what was summed.
+    `log_terms` (pooled draws, points) are what was summed. `variance` is that of the points' total.
     """
 
     log_density: Floats
     mcse: Floats
     log_terms: Floats
+    variance: float
 
 
 def estimate(samples: Sequence[Sample]) -> Bridged:
@@ -75,14 +76,15 @@ def estimate(samples: Sequence[Sample]) -> Bridged:
     # The delta method: a draw moves the estimate directly, and through the constants.
     reliance = counts[1:, None] * weights[:, 1:].T @ shares
     influence = shares + weights[:, 1:] @ inverse.T @ reliance
-    variance = sum(variance_of_sum(own) for own in np.split(influence, np.cumsum(counts)[:-1]))
+    by_sample = np.split(influence, np.cumsum(counts)[:-1])
+    variance = sum(map(variance_of_sum, by_sample))
+    of_total = float(sum(variance_of_sum(own.sum(axis=1)) for own in by_sample))
     for step, pair in enumerate(pairwise(samples)):
         variance = np.maximum(variance, _blind_variance(*pair) * reliance[step:].sum(axis=0) ** 2)
     mcse = np.where(np.isfinite(log_density), np.sqrt(variance), np.inf)
     ruled_out = log_density < -np.sqrt(-_FLOOR)  # by every draw of the refit
-    return Bridged(
-        np.where(ruled_out, -np.inf, log_density), np.where(ruled_out, np.inf, mcse), terms
-    )
+    log_density[ruled_out], mcse[ruled_out] = -np.inf, np.inf
+    return Bridged(log_density, mcse, terms, of_total)
 
 
 def overlap(low: Sample, high: Sample) -> float:

@@ -17,10 +17,15 @@ def weighted_mean(log_weights: Floats, log_p: Floats, strata: int = 1) -> tuple[
     The draws are `strata` samples of equal size, end to end.
     """
     log_mean = log_sum_exp(log_weights + log_p, axis=0)
-    with np.errstate(invalid="ignore"):
-        influence = np.exp(log_weights + log_p - log_mean) - np.exp(log_weights)
-    variance = sum(map(variance_of_sum, np.array_split(influence, strata)))
+    by_draw = influence(log_weights, log_p, log_mean)
+    variance = sum(map(variance_of_sum, np.array_split(by_draw, strata)))
     return log_mean, np.where(np.isfinite(log_mean), np.sqrt(variance), np.inf)
+
+
+def influence(log_weights: Floats, log_p: Floats, log_mean: Floats) -> Floats:
+    """Each draw's part of the error of `log_mean`."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.exp(log_weights + log_p - log_mean) - np.exp(log_weights))
 
 
 def variance_of_sum(terms: Floats) -> Floats:

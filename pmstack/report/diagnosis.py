@@ -44,10 +44,9 @@ def of_stack(record: Weighted, score: Score | None) -> list[Sentence]:
 def _remarks(record: Weighted, score: Score | None) -> list[str]:
     sentences = [text for pair in record.estimates.items() for text in _what_was_scored(*pair)]
     sentences += _resumed(record.estimates.values())
-    repaired = sum(int(estimate.repaired.sum()) for estimate in record.estimates.values())
-    if repaired:
-        unit = unit_of(next(iter(record.estimates.values())))
-        sentences.append(f"Repaired: {counted(repaired, unit)} that PSIS could not handle.")
+    if repaired := int(record.lined_up("repaired").any(axis=1).sum()):
+        units = counted(repaired, unit_of(next(iter(record.estimates.values()))))
+        sentences.append(f"Repaired: {units} with too much influence on some model to trust PSIS.")
     if crowded := [name for name, one in record.estimates.items() if _is_crowded(one)]:
         sentences.append(
             f"There are under {_POINTS_PER_PARAMETER} observations for each effective parameter "
@@ -140,7 +139,7 @@ def _gain(record: Weighted, score: Score | None) -> list[str]:
     if abs(gain) <= 2 * se:
         verdict = "That is within the noise."
     elif abs(gain) <= _NOTABLE_GAIN:
-        verdict = "That is too little to count."
+        verdict = f"A difference under {_NOTABLE_GAIN:.0f} is too little to count."
     elif gain < 0:
         verdict = "That is a clear loss."
     else:
@@ -255,15 +254,17 @@ def _remedies(estimate: Estimate) -> list[str]:
     positions = np.flatnonzero(~estimate.reliable).tolist()
     if estimate.beyond_repair or not positions:
         return []
+    kinds = {one.kind for one in estimate.notes}
     if at_shell.get():
-        return ["A file holds no model to repair them with. Sample more draws, or stack in Python."]
+        more = "" if Kind.TOO_HIGH in kinds else " Sample more draws, or stack in Python."
+        return [f"A file holds no model to repair them with.{more}"]
     if estimate.scheme == "waic":
         return ["WAIC cannot be repaired. Use cv='loo'."]
     failed = {unit for unit, one in estimate.problems.items() if one.kind is Kind.REFIT_FAILED}
     refitted = np.isin(estimate.source, ("refit", "kfold")) | (estimate.scheme == "lfo")
     tried = [refitted[position] or position in failed for position in positions]
     remedies = []
-    explained = {Kind.TOO_HIGH, Kind.PAST_BUDGET}.intersection(one.kind for one in estimate.notes)
+    explained = kinds & {Kind.TOO_HIGH, Kind.PAST_BUDGET}
     if not all(tried) and not explained:
         remedies.append(
             "To repair the rest, raise max_refits, as in cv=pmstack.cv.LOO(max_refits=100)."

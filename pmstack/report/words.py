@@ -35,9 +35,9 @@ _DIAGNOSES = {
     Kind.LUCKY: "it is so influential that its k̂ may be low by luck",
     Kind.TOO_HIGH: "its elpd is probably too high. It follows single points so closely that {} "
     "with a low k̂ are likely to be scored too high as well, and mcse does not show that. Pass "
-    "pmstack.Fit(idata, model), without refit= or max_refits=0, to have them integrated; that "
-    "needs MCMC draws of continuous parameters. Or use cv='kfold', or take each point's own effect "
-    "out of its log likelihood by integration.",
+    "pmstack.Fit(idata, model) to have them integrated. That needs MCMC draws of continuous "
+    "parameters; a refit hook turns it off, and so does max_refits=0. Or use cv='kfold', or take "
+    "each point's own effect out of its log likelihood by integration.",
     Kind.UNMIXED: "its chains disagree (R-hat {:.2f}), so its influential points cannot be "
     "repaired, and its elpd is probably too high. Sample until the chains mix, or see "
     "pmstack.stack_chains.",

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.cv import LeaveFutureOut
+from pmstack.cv import KFold, LeaveFutureOut
 from tests import drawn
 from tests.fitting import sample
 from tests.truth import Regression, changed
@@ -89,3 +89,26 @@ def test_a_second_call_goes_on_from_the_finished_refits():
 def test_bad_input(fit, min_train, message):
     with pytest.raises(InputError, match=message):
         pmstack.stack([fit], cv=LeaveFutureOut(min_train))
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+@pytest.mark.parametrize("scheme", [LeaveFutureOut(20), KFold(folds=np.arange(60) // 30)])
+def test_the_stated_error_allows_for_points_that_share_a_refit(scheme):
+    """The series drifts, so that a refit's draws err the same way for all the points it scores."""
+    y = np.linspace(0, 0.8, 60)
+
+    def terms(kept, rng):
+        mean = rng.normal(y[kept].mean(), len(y[kept]) ** -0.5, (1000, 1))
+        return stats.norm.logpdf(y, mean)
+
+    def run(seed):
+        rng = np.random.default_rng(seed)
+        fit = Fit(
+            terms(slice(None), rng)[None],
+            refit=lambda out: terms(np.setdiff1d(range(60), out), rng)[:, out],
+        )
+        found = pmstack.stack([fit], cv=scheme).elpd["model_1"]
+        return found.elpd, found.mcse
+
+    totals, stated = np.transpose([run(seed) for seed in range(40)])
+    assert 0.5 < totals.std(ddof=1) / np.sqrt(np.mean(stated**2)) < 1.5

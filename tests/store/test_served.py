@@ -15,6 +15,7 @@ import pmstack
 from pmstack import Fit, InputError
 from pmstack.data.generations import container
 from pmstack.methods import BMA
+from tests import drawn
 from tests.combine.test_mixing import Fixed
 from tests.combine.test_new_data import NO_REFITS, X, Y, known, of_log, with_dims, without_inputs
 from tests.fitting import fitted_regression, regression_model
@@ -185,3 +186,11 @@ def test_a_variable_that_was_not_saved_is_not_taken_for_absent(tmp_path):
         assert loaded.posterior("small", absent=0).posterior["small"].mean() == 1
         with pytest.raises(InputError, match=r"'m'.*'large' was too large"):
             loaded.posterior("large", absent=0)
+
+
+def test_a_deployed_stack_plots_along_an_input_and_says_what_else_needs_the_fits(tmp_path):
+    _, path = saved(tmp_path, {"line": known(with_dims, b=2.0)}, 1)
+    loaded = pmstack.load(path, models={"line": model_of(with_dims)})
+    np.testing.assert_allclose(drawn.dots(loaded.plot.pointwise("x"))[0], X)
+    with pytest.raises(InputError, match=r"load\(path, fits="):
+        loaded.plot.calibration()

@@ -129,7 +129,10 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """New values for some units of an estimate, and each one's problem, or None."""
+    """New values for some units of an estimate, and each one's problem, or None.
+
+    `variance` is that of their total, where it is known.
+    """
 
     units: Positions
     elpd_i: Floats
@@ -137,6 +140,7 @@ class Points:
     source: str | Array
     problems: Sequence[Diagnosis | None]
     remains: Remains | None = None
+    variance: float | None = None
 
 
 def merge(estimate: Estimate, repairs: Sequence[Points]) -> Estimate:
@@ -161,9 +165,19 @@ def merge(estimate: Estimate, repairs: Sequence[Points]) -> Estimate:
         source=source,
         reliable=reliable,
         problems=problems,
-        shared=estimate.shared and (estimate.shared[0] & (counts == 0), estimate.shared[1]),
+        shared=_shared(estimate, repairs, counts),
         refits=(*estimate.refits, *(p.remains for p in repairs if p.remains is not None)),
     )
+
+
+def _shared(estimate: Estimate, repairs: Sequence[Points], counts: Positions) -> tuple[Mask, float]:
+    together, variance = estimate.shared or (np.zeros(len(counts), bool), 0.0)
+    together = together & (counts == 0)
+    for points in repairs:
+        if points.variance is not None:
+            together[points.units] = True
+            variance += points.variance / counts[points.units].min() ** 2
+    return together, float(variance)
 
 
 def as_given(given: HeldOut, units: Observations) -> Estimate:

@@ -55,6 +55,8 @@ class HeldOutPredictive:
                 "Pass the fit itself, with its posterior predictive or its model, and use cv='loo' "
                 "or 'kfold'."
             )
+            if fit.served is not None:
+                python = "Hand the fits back with pmstack.load(path, fits=...)."
             raise InputError(
                 f"this method needs its held-out predictive draws. {remedy_for(python, _SAVE_THEM)}"
             )

@@ -141,7 +141,8 @@ def _points(estimate: Estimate, job: Job, outcome: Outcome | Diagnosis) -> Point
     units = job.units
     if isinstance(outcome, Outcome):
         problems = [outcome.problem or imprecision(mcse) for mcse in outcome.mcse]
-        return Points(units, outcome.elpd_i, outcome.mcse, job.source, problems, outcome.remains)
+        values = outcome.elpd_i, outcome.mcse
+        return Points(units, *values, job.source, problems, outcome.remains, outcome.variance)
     if np.isnan(estimate.elpd_i[units]).any():  # no PSIS value to fall back on
         raise resumable(estimate.units.label(units[0]), outcome)
     old = estimate.elpd_i[units], estimate.mcse_i[units], estimate.source[units]

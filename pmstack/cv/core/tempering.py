@@ -43,10 +43,14 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A log density and its error for each unit, and anything that went wrong with the refit."""
+    """A log density and its error for each unit, and anything that went wrong with the refit.
+
+    The units share draws, so the `variance` of their total can be more than the sum of theirs.
+    """
 
     elpd_i: Floats
     mcse: Floats
+    variance: float
     problem: Diagnosis | None
     remains: Remains
 
@@ -71,7 +75,9 @@ def hold_out(refitter: Refitter, task: Task) -> Outcome:
             if found.mcse[unit] > TOLERATED_MCSE and refits.can_temper():
                 own = refits.temper(unit, [base.of(np.array([unit]))])
                 found.log_density[unit], found.mcse[unit] = own.log_density[0], own.mcse[0]
-    return Outcome(found.log_density, found.mcse, refits.problem, refits.remains[0])
+                found = replace(found, variance=0.0)
+    variance = float(np.fmax(found.variance, np.sum(found.mcse**2)))
+    return Outcome(found.log_density, found.mcse, variance, refits.problem, refits.remains[0])
 
 
 class _Refits:

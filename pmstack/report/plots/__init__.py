@@ -65,7 +65,7 @@ class Plots:
         return per_point.khat(Canvas(self._record, ax))
 
     def pointwise(self, x: ArrayLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Where each model wins: its held-out log density less the mixture's, with a local mean.
+        """Where each model wins: its held-out log density minus the mixture's, with a local mean.
 
         Points far below the rest are drawn as triangles at the lower edge.
 
@@ -94,7 +94,7 @@ class Plots:
         return predictive.along(Canvas(self._record, ax), sample, *self._covariate(x))
 
     def calibration(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The mixture's LOO-PIT: its distribution function less the uniform's, in a 95% band.
+        """The mixture's LOO-PIT: its distribution function minus the uniform's, in a 95% band.
 
         An S that starts above the band means that the predictions are too narrow. Discrete
         outcomes get the non-randomised PIT of Czado, Gneiting and Held (2009).

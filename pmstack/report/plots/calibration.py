@@ -45,4 +45,4 @@ def draw(canvas: Canvas, each: Floats) -> Drawn:
     canvas.key(
         "mixture", ax.plot(GRID, distribution(below, up_to) - GRID, color=canvas.ink, lw=2.4)[0]
     )
-    return canvas.finish("LOO-PIT", "its distribution function less the uniform's")
+    return canvas.finish("LOO-PIT", "cumulative share, minus the uniform's")

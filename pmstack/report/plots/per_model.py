@@ -43,7 +43,7 @@ def compare(canvas: Canvas, score: Score | None) -> Drawn:
             ax.errorbar(difference, at, xerr=np.nan_to_num(se), color=colour, marker=marker, lw=2)
         else:
             ax.text(0.01, at, f"{difference}", va="center", transform=ax.get_yaxis_transform())
-    label = "elpd less that of the best model, ± 1 standard error"
+    label = "elpd minus that of the best model, ± 1 standard error"
     return canvas.finish(label + _left_out(canvas, len(shown)))
 
 

@@ -88,7 +88,7 @@ def pointwise(canvas: Canvas, x: Array, name: str) -> Drawn:
         canvas.key(f"off the scale, down to {lowest:.3g}", ax.plot([], "v", color=canvas.ink)[0])
         high = np.nanmax(gains[:, canvas.coloured])
         ax.set_ylim(floor - 0.04 * (high - floor), high + 0.08 * (high - floor))
-    return canvas.finish(literal(name), "log density less the mixture's")
+    return canvas.finish(literal(name), "log density minus the mixture's")
 
 
 def _floor(gains: Floats) -> float:

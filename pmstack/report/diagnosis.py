@@ -44,9 +44,9 @@ def of_stack(record: Weighted, score: Score | None) -> list[Sentence]:
 def _remarks(record: Weighted, score: Score | None) -> list[str]:
     sentences = [text for pair in record.estimates.items() for text in _what_was_scored(*pair)]
     sentences += _resumed(record.estimates.values())
-    if repaired := int(record.lined_up("repaired").any(axis=1).sum()):
+    if repaired := int(record.lined_up("repaired").any(axis=0).sum()):
         units = counted(repaired, unit_of(next(iter(record.estimates.values()))))
-        sentences.append(f"Repaired: {units} with too much influence on some model to trust PSIS.")
+        sentences.append(f"Repaired: {units} where PSIS was in doubt for some model.")
     if crowded := [name for name, one in record.estimates.items() if _is_crowded(one)]:
         sentences.append(
             f"There are under {_POINTS_PER_PARAMETER} observations for each effective parameter "

@@ -27,3 +27,11 @@ def test_a_name_cannot_drive_the_terminal():
     assert "\x1b" not in text
     assert r"\x1b[2J[bold]a\nb" in text
     assert "模型" in text
+
+
+def test_a_point_that_several_models_repair_counts_once():
+    model = Regression.simulated(outliers=[(12, 8)])
+    fits = [pmstack.Fit(model.fit(), refit=model.hook()) for _ in range(3)]
+    result = pmstack.stack(fits, random_seed=0)
+    assert result.table()["n_repaired"].tolist() == [1, 1, 1]
+    assert "Repaired: 1 point where" in str(result)

@@ -13,8 +13,9 @@ from pmstack.errors import InputError
 from pmstack.runtime import Array, Positions
 
 NEW_GROUP = (
-    "For groups that were not fitted, name the groups' effects in redraw=. Then list the old labels "
-    "and the new in coords=, and index into that list. Without coords=, all are drawn anew."
+    "For groups that were not fitted, name the groups' effects in redraw=. Then list the old "
+    "labels and the new in coords=, and index into that list. Without coords=, all groups are "
+    "drawn anew."
 )
 TIED = (
     "Each depends on the others, so a draw from the prior would discard the fit. Write a walk as "

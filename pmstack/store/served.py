@@ -14,8 +14,8 @@ from pmstack.store import encodings
 
 def to_groups(served: Served, number: int) -> dict[str, xr.Dataset]:
     about = {"names": served.names, "transform": served.transform, "groups": list(served.groups)}
-    about |= {"marks": dict(served.marks), "left_out": served.left_out}
-    head = xr.Dataset(attrs={"about": json.dumps(about)})
+    checks = {"marks": dict(served.marks), "left_out": served.left_out}
+    head = xr.Dataset(attrs={"about": json.dumps(about | checks)})
     if served.probe is not None:
         head["probe"] = ("probed_draw", "term"), served.probe
     own = {f"/served_{number}_{name}": _encoded(group) for name, group in served.groups.items()}

@@ -30,7 +30,7 @@ def test_a_name_cannot_drive_the_terminal():
 
 
 def test_a_point_that_several_models_repair_counts_once():
-    model = Regression.simulated(outliers=[(12, 8)])
+    model = Regression.simulated(outliers=[(12, 3)])
     fits = [pmstack.Fit(model.fit(), refit=model.hook()) for _ in range(3)]
     result = pmstack.stack(fits, random_seed=0)
     assert result.table()["n_repaired"].tolist() == [1, 1, 1]

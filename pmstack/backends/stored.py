@@ -22,6 +22,7 @@ from pmstack.runtime import SAMPLE_DIMS, Floats, Positions
 
 # The mean ESS settles long before this many, and each costs as much as PSIS for 50 points.
 _ESS_PARAMETERS = 32
+_READ_WHOLE = 1 << 20
 
 
 @dataclass(eq=False)
@@ -78,6 +79,8 @@ def _some_parameters(posterior: xr.Dataset | None) -> Floats:
     rows = []
     for pick in picks.astype(int):
         which = np.searchsorted(offsets, pick, side="right") - 1
+        if variables[which].size <= _READ_WHOLE:  # from a file, each pick would unpack it again
+            variables[which] = variables[which].compute()
         sizes = {d: n for d, n in variables[which].sizes.items() if d not in SAMPLE_DIMS}
         at = np.unravel_index(pick - offsets[which], tuple(sizes.values())) if sizes else ()
         row = variables[which].isel(dict(zip(sizes, at, strict=True))).compute()

@@ -71,8 +71,8 @@ def _replicates(shares: Shares, name: str) -> Source:
                 "Run pm.sample_posterior_predictive(idata, model=model, "
                 "extend_inferencedata=True), or pass pmstack.Fit(idata, model). In Stan, name "
                 "them y_rep.",
-                "Save the fit with its posterior predictive (pm.sample_posterior_predictive). In "
-                "Stan, name the draws y_rep.",
+                "Save the fit with its posterior predictive: in PyMC from "
+                "sample_posterior_predictive, and in Stan under the name y_rep.",
             )
         )
     return sources.on_outcome_scale(fit, source)

@@ -29,7 +29,9 @@ def stored_matrix(groups: Groups, var_name: VarName) -> tuple[Matrix, Observatio
         raise InputError(
             "it has no log_likelihood group. "
             + remedy_for(
-                _COMPUTE_IT, "Compute that (pm.compute_log_likelihood), and save the fit again."
+                _COMPUTE_IT,
+                "Add it where the model was fitted (PyMC has compute_log_likelihood for that), and "
+                "save the fit again.",
             )
         )
     names = chosen([str(name) for name in dataset.data_vars], var_name)

@@ -123,7 +123,7 @@ def test_a_group_that_was_not_fitted(interpreted):
 
     result = stacked(known(towns, mean=10.0, effect=[1.0, 5.0]))
     for at, coords in (([-1], None), ([2], None), ([0], {"town": ["B"]})):
-        with pytest.raises(InputError, match="any fitted group's index"):
+        with pytest.raises(InputError, match="groups that were not fitted"):
             result.predict({"at": at}, coords=coords)
     assert result.predict_mean({"at": [1]}, coords={"town": ["A", "B"]}) == pytest.approx(5, 0.01)
     draws = result.predict({"at": [0]}, redraw="effect", random_seed=0).posterior_predictive["y"]

@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import matplotlib
@@ -6,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
 logging.getLogger("pymc").setLevel(logging.ERROR)
+# The compilers make millions of small objects, and the default collects after every few hundred.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "quick",

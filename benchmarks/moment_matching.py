@@ -5,12 +5,20 @@ The model is a regression with unknown noise under a conjugate prior, so the tru
 
 import logging
 import time
+from collections import defaultdict
 
 import numpy as np
 import pymc as pm
 from scipy import stats
 
 import pmstack
+
+REPEATS = 8
+REPAIRS = {
+    "integration, then refits": {},
+    "refits": {"integrate": False},
+    "matching, then refits": {"moment_match": True},
+}
 
 
 def log_evidence(x: np.ndarray, y: np.ndarray) -> float:
@@ -28,26 +36,24 @@ def case(n_obs: int, n_inputs: int, outlier: float) -> None:
             for i in range(n_obs)
         ]
     )
-    with pm.Model() as model:
-        sigma = pm.math.sqrt(pm.InverseGamma("variance", 2, 1))
-        pm.Normal("y", x @ pm.Normal("b", 0, 2 * sigma, shape=n_inputs), sigma, observed=y)
-        fit = pmstack.Fit(
-            pm.sample(chains=4, nuts_sampler="nutpie", random_seed=0, progressbar=False), model
-        )
+    times, errors = defaultdict(list), defaultdict(list)
+    for seed in range(REPEATS):
+        with pm.Model() as model:
+            sigma = pm.math.sqrt(pm.InverseGamma("variance", 2, 1))
+            pm.Normal("y", x @ pm.Normal("b", 0, 2 * sigma, shape=n_inputs), sigma, observed=y)
+            idata = pm.sample(chains=4, nuts_sampler="nutpie", random_seed=seed, progressbar=False)
+        for label, options in REPAIRS.items():
+            start = time.perf_counter()
+            found = pmstack.loo(pmstack.Fit(idata, model), random_seed=seed, **options)
+            times[label].append(time.perf_counter() - start)
+            own = np.column_stack([found.elpd_i.values - exact, found.mcse_i.values])
+            errors[label].extend(own[found.pareto_k.values > 0.7])
     print(f"{n_obs} observations, {n_inputs} inputs, an outlier of {outlier}:")
-    for label, options in {
-        "integration, then refits": {},
-        "refits": {"integrate": False},
-        "matching, then refits": {"moment_match": True},
-        "matching alone": {"moment_match": True, "max_refits": 0},
-    }.items():
-        start = time.perf_counter()
-        found = pmstack.loo(fit, random_seed=0, **options)
-        took, flagged = time.perf_counter() - start, found.pareto_k.values > 0.7
-        error = np.sqrt(np.mean((found.elpd_i.values - exact)[flagged] ** 2))
-        matched = int((found.source == "moment-match").sum())
+    for label in REPAIRS:
+        error, stated = np.sqrt(np.mean(np.square(errors[label]), axis=0))
         print(
-            f"  {label}: {took:.1f} s, RMS error {error:.3f}; {matched} of {flagged.sum()} matched"
+            f"  {label}: {np.median(times[label]):.1f} s, RMS error {error:.3f} (stated "
+            f"{stated:.3f}) at {len(errors[label]) / REPEATS:.0f} flagged points"
         )
 
 

@@ -148,3 +148,14 @@ def test_a_compiled_loop_is_right_or_says_that_it_is_not(name, value):
         np.testing.assert_allclose(out, EXACT[name](x), 1e-12, 1e-13 * (name == "GammaLn"))
     else:
         assert not 1e-3 < value < 600
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_a_bernoulli_keeps_its_digits_far_from_even_odds(outcome):
+    x, sign = np.linspace(-300, 300, 25), 2 * outcome - 1
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=x * pm.Normal("b", shape=3)[0], observed=np.full(25, outcome))
+    found = pmstack.loo(Fit(container({"posterior": POSTERIOR}), model), max_refits=0)
+    expected = pmstack.loo(special.log_expit(sign * x * B[:, :1]), max_refits=0)
+    np.testing.assert_allclose(found.elpd + found.p, expected.elpd + expected.p, rtol=1e-10)

@@ -1,6 +1,6 @@
 """Rewrites that spare a second pass of a costly function over all observations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
@@ -17,7 +17,7 @@ def taken(outputs: Sequence[Variable]) -> list[Variable]:
         own = node if inputs == node.inputs else node.clone_with_new_inputs(inputs, strict=False)
         new.update(zip(node.outputs, own.outputs, strict=True))
         name, out = _name(own.outputs[0]), own.outputs[0]
-        short = _switch(*inputs) if name == "Switch" else _comparison(name, inputs)
+        short = _BY_OP[name](*inputs) if name in _BY_OP else _comparison(name, inputs)
         if short is not None and short.type == out.type:
             new[node.outputs[0]] = short
     return [new.get(v, v) for v in outputs]
@@ -37,6 +37,19 @@ def _switch(condition: Variable, then: Variable, otherwise: Variable) -> Variabl
         short = _switch(*inner)
         return then.owner.op(pt.switch(*inner) if short is None else short)
     return None
+
+
+def _log1p(negated: Variable) -> Variable | None:
+    """log(1 − sigmoid(x)) is −softplus(x). PyTensor 2 misses it where the minus is a factor −1."""
+    if _name(negated) != "Mul" or len(negated.owner.inputs) != 2:
+        return None
+    factor, p = negated.owner.inputs
+    if isinstance(factor, Constant) and (factor.data == -1).all() and _name(p) == "Sigmoid":
+        return -pt.softplus(p.owner.inputs[0]) if factor.data.size == 1 else None
+    return None
+
+
+_BY_OP: dict[str, Callable[..., Variable | None]] = {"Log1p": _log1p, "Switch": _switch}
 
 
 def _comparison(name: str, inputs: list[Variable]) -> Variable | None:

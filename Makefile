@@ -2,6 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Processes for the tests. The tests of one file share fits, so they stay together.
+WORKERS ?= auto
+SPREAD = --numprocesses $(WORKERS) --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow test-all test-lowest lint docs pages bench
 
@@ -10,13 +13,13 @@ demo: $(VENV)/.base
 	$(BIN)/python $(VENV)/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/pytest $(TEST_FLAGS)
+	$(BIN)/pytest $(SPREAD) $(TEST_FLAGS)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -m 'slow and not examples' $(TEST_FLAGS)
+	$(BIN)/pytest -m 'slow and not examples' $(SPREAD) $(TEST_FLAGS)
 
 test-all: $(VENV)/.dev
-	$(BIN)/pytest -m 'not examples' $(TEST_FLAGS)
+	$(BIN)/pytest -m 'not examples' $(SPREAD) $(TEST_FLAGS)
 
 test-lowest: $(VENV)/.lowest
 	$(BIN)/pytest tests/api tests/data tests/psis tests/readers \

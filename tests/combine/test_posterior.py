@@ -76,6 +76,7 @@ def test_chains_in_different_modes_are_weighted_by_prediction():
     assert pmstack.stack_chains(idata(log_likelihood=np.zeros((2, 100, 3)))).weights.size == 2
 
 
+@pytest.mark.slow
 def test_variational_fits_from_different_starts():
     model, options = cauchy_model(), {"random_seed": 0, "progressbar": False}
     fits = [

@@ -31,15 +31,17 @@ def report(name: str, fit: Any) -> None:
 
     log_p = fit["log_likelihood"]["y"].values.reshape(4000, -1)
     theirs = seconds(lambda: az.loo(fit, pointwise=True))
-    read = seconds(log_p.max, 5)
-    print(f"{name}: az.loo {theirs:.1f} s, R loo {r_seconds(log_p):.1f} s, one read {read:.3f} s")
-    for threads in (1, 2):
-        ours = seconds(partial(pmstack.loo, fit, threads=threads), 9)
-        print(
-            f"  {threads} threads: {ours:.3f} s, {theirs / ours:.0f} times, {ours / read:.1f} reads"
-        )
-    bare = seconds(partial(pmstack.loo, log_p, r_eff=1.0), 9)
-    print(f"  the array alone, with r_eff given: {bare:.3f} s, {bare / read:.1f} reads")
+    print(f"{name}: az.loo {theirs:.1f} s, R loo {r_seconds(log_p):.1f} s")
+    works = {
+        "one read": log_p.max,
+        "one thread": partial(pmstack.loo, fit, threads=1),
+        "two threads": partial(pmstack.loo, fit, threads=2),
+        "the array alone, with r_eff given": partial(pmstack.loo, log_p, r_eff=1.0, threads=2),
+    }
+    # In turns, so that a change in the machine's speed meets them all.
+    times = np.median([list(map(seconds, works.values())) for _ in range(21)], axis=0)
+    for work, ours in zip(works, times, strict=True):
+        print(f"  {work}: {ours:.3f} s, {theirs / ours:.0f} times, {ours / times[0]:.1f} reads")
     print(f"  extra memory {allocated_mb(lambda: pmstack.loo(fit)):.0f} MB, for a 320 MB input")
 
 

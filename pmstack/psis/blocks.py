@@ -18,7 +18,7 @@ from pmstack.runtime.machine import usable_cores
 
 # Below this, loading numba costs more than the kernel saves.
 TUNED_ELEMENTS = 1 << 21
-_KERNEL_WIDTH = 1024
+_KERNEL_WIDTH = 1536
 # What all threads together may hold: 400 MB of float64.
 _HELD_ELEMENTS = 3 * READ_ELEMENTS
 

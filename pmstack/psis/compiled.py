@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -20,9 +21,9 @@ _COSH, _SINH = (tuple(map(float, _EXP.coef[last::-2])) for last in (8, 9))
 _ATANH = tuple(2 / n for n in range(21, 0, -2))
 
 
-def jit(function: Callable[..., Any]) -> Any:
+def jit(function: Callable[..., Any], **options: object) -> Any:
     """Compile without the GIL. Sums may be reordered, but NaN and inf keep their meaning."""
-    options = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+    options |= {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # a read-only install, with no folder for the cache
@@ -31,9 +32,11 @@ def jit(function: Callable[..., Any]) -> Any:
 
 # For a function whose loops must see the constants that it is called with.
 inlined = numba.njit(inline="always")
+# For a function of numbers: a loop that is left with a call is not vectorised.
+scalar = partial(jit, forceinline=True)
 
 
-@jit
+@scalar
 def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
     total = coefficients[0]
     for coefficient in coefficients[1:]:
@@ -41,7 +44,7 @@ def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
     return total
 
 
-@jit
+@scalar
 def exp_both(x: float) -> tuple[float, float]:
     """exp(x) and exp(−x) for |x| < 700, as 2^±n (cosh f ± sinh f) with x = n log 2 + f."""
     n = np.rint(x * (1 / _LN2))
@@ -52,7 +55,7 @@ def exp_both(x: float) -> tuple[float, float]:
     return (cosh + sinh) * up.view(np.float64), (cosh - sinh) * down.view(np.float64)
 
 
-@jit
+@scalar
 def log(x: float) -> float:
     """log x for positive normal x, as n log 2 + 2 atanh((m − 1) / (m + 1)) with x = 2^n m."""
     bits = np.float64(x).view(np.int64) - _ROOT_HALF

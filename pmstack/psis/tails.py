@@ -23,7 +23,7 @@ class Tails:
     """Each observation's lowest log likelihoods so far, and sums over its other draws."""
 
     lowest: Floats  # (obs, longest tail + 1), the highest of them last
-    sums: Floats  # (4, obs) as `kernel.scan` has them, with the last of `lowest` as reference
+    sums: Floats  # (4, obs) as `scans.by_ratios` has them, about the last of `lowest`
     n_draws: int = 0
     totals: Floats = field(default_factory=lambda: np.empty(0))  # of each draw
 
@@ -85,6 +85,6 @@ class Tails:
         out = np.full((4, n_obs), np.nan)
         counts, reference = np.full(n_obs, keep), self.lowest[:, -1].copy()
         kernel.finish(
-            self.lowest, counts, reference, self.sums, self.n_draws, tail_length, r_eff, out
+            self.lowest, counts, reference, self.sums, False, self.n_draws, tail_length, r_eff, out
         )
         return out

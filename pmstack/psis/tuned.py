@@ -1,14 +1,23 @@
 """PSIS-LOO of one block of observations, without sorting a column or forming a weight."""
 
+import math
+
 import numpy as np
 
-from pmstack.psis import kernel, plain
+from pmstack.psis import kernel, plain, scans
+from pmstack.psis.pareto import CONSTANT_SPREAD
 from pmstack.psis.tails import Tails
 from pmstack.runtime import Array, Floats, Positions
 
 _GROUPS = 64
-_QUICK_SORT = 256  # NumPy sorts this many in one vector network, several times as fast as more
-_MARGIN = 2.3  # standard errors by which the threshold overshoots the tail
+_MARGIN = 2.7  # standard errors by which the threshold overshoots the tail
+# Taylor's series of r, r² and 1/r in the distance from the centre, and the error that it may leave.
+_SERIES = np.array(
+    [[rate**k / math.factorial(k) for k in range(1, scans.DEGREE + 1)] for rate in (-1, -2, 1)]
+)
+_SERIES_ERROR = 1e-12
+# The series serves normal draws up to this standard deviation, and pays if it serves this share.
+_NARROW, _NARROW_SHARE = 0.15, 0.93
 
 
 def loo(
@@ -31,7 +40,7 @@ def loo(
     missed = np.flatnonzero(np.isnan(out[0]))
     if missed.size:
         tails = Tails.empty(tail_length[missed])
-        tails.absorb(log_p[:, start + missed])
+        tails.absorb(log_p.take(start + missed, axis=1))
         out[:, missed] = tails.finish(tail_length[missed], r_eff[missed])
         odd = np.flatnonzero(np.isnan(out[0]))
         if odd.size:
@@ -42,23 +51,46 @@ def loo(
 def _by_threshold(
     log_p: Array, start: int, tail_length: Positions, r_eff: Floats, totals: Floats
 ) -> Floats:
-    """Guess where each tail ends, and gather what lies below. NaN where the guess was bad."""
+    """Guess where each tail ends, and gather what lies below. NaN where a guess was bad."""
     n_draws, width = len(log_p), len(r_eff)
     wanted = int(tail_length.max()) + 1
     threshold, expected = _guess_threshold(log_p, start, width, wanted)
-    capacity = int(1.7 * expected)
-    lowest = np.full((width, capacity), np.inf)
-    counts = np.zeros(width, np.intp)
-    sums = np.zeros((4, width))
-    sums[3] = -np.inf
-    kernel.scan(log_p, start, threshold, lowest, counts, sums, totals)
-    front = min(capacity, max(_QUICK_SORT, int(1.1 * wanted)))
-    kernel.bring_forward(lowest, counts, threshold, wanted, front)
-    lowest[:, :front].sort(axis=1)
+    lowest, counts = np.empty((width, int(1.7 * expected))), np.zeros(width, np.intp)
+    if (centre := _centre_if_narrow(log_p[:, start : start + width])) is None:
+        sums = scans.by_ratios(log_p, start, threshold, lowest, counts, totals)
+    else:
+        levels = np.stack([threshold, centre])
+        powers = scans.by_powers(log_p, start, levels, lowest, counts, totals)
+        sums = _sums_by_series(powers, centre, n_draws)
+    scans.sort_front(lowest, counts, threshold, wanted)
 
-    out = np.full((4, width), np.nan)
-    kernel.finish(lowest, counts, threshold, sums, n_draws, tail_length, r_eff, out)
+    out, whole = np.full((4, width), np.nan), centre is not None
+    reference = threshold if centre is None else centre
+    kernel.finish(lowest, counts, reference, sums, whole, n_draws, tail_length, r_eff, out)
     return out
+
+
+def _centre_if_narrow(log_p: Array) -> Floats | None:
+    """With many observations to a parameter, each one's log likelihood hardly varies."""
+    some = log_p[:: max(1, len(log_p) // 16)]
+    with np.errstate(all="ignore"):
+        centre = some.mean(axis=0, dtype=float)
+        share = np.mean(np.square(some - centre).mean(axis=0) < _NARROW**2)
+    return centre if share >= _NARROW_SHARE and len(centre) <= scans.WIDEST else None
+
+
+def _sums_by_series(powers: Floats, centre: Floats, n_draws: int) -> Floats:
+    """The sums that `kernel.finish` needs, over all draws. NaN where they might be wrong.
+
+    No draw is further from the centre than the root of the last sum, which bounds the remainder.
+    That is too rough to tell a constant column, so one that might be constant is left out too.
+    """
+    with np.errstate(all="ignore"):
+        reach = powers[-1] ** (1 / scans.DEGREE)
+        remainder = powers[-1] / n_draws * reach * np.exp(reach) / math.factorial(scans.DEGREE + 1)
+        varies = np.sqrt(powers[1] / n_draws) > 2 * CONSTANT_SPREAD * np.maximum(abs(centre), 1)
+        sums = np.vstack([n_draws + np.einsum("sk,ki->si", _SERIES, powers), centre + reach])
+    return np.where((remainder < _SERIES_ERROR) & varies, sums, np.nan)
 
 
 def _guess_threshold(log_p: Array, start: int, width: int, wanted: int) -> tuple[Floats, float]:
@@ -74,6 +106,6 @@ def _guess_threshold(log_p: Array, start: int, width: int, wanted: int) -> tuple
     rank = n_groups * share + _MARGIN * np.sqrt(n_groups * share * (1 - share))
     index = min(int(rank) + 1, n_groups - 1)
     minima = np.empty((n_groups, width))
-    kernel.group_minima(log_p, start, group_size, minima)
+    scans.group_minima(log_p, start, group_size, minima)
     threshold = np.sort(minima.T.copy(), axis=1)[:, index].copy()
     return threshold, n_draws * (1 - (1 - (index + 1) / (n_groups + 1)) ** (1 / group_size))

@@ -61,6 +61,43 @@ def test_the_tuned_path_equals_the_plain_one(chain, seed, n_draws, scale, shift,
 
 
 @pytest.mark.parametrize("chain", ["independent", "ascending", "sticky", "spoiled"])
+@given(seed=st.integers(0, 2**32 - 1), n_draws=st.integers(99, 3000), shift=st.floats(-800, 800))
+def test_the_series_serves_only_the_columns_that_hardly_vary(chain, seed, n_draws, shift):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n_draws, 200)) * np.geomspace(1e-3, 0.03, 200)
+    x[:, :3] = rng.normal(size=(n_draws, 3)) * [0.2, 0.5, 1e-16]
+    x[rng.integers(n_draws, size=6), range(5, 11)] += [-5, -2, -0.8, 0.8, 2, 30]
+    x, r_eff = np.ascontiguousarray(CHAINS[chain](x, rng) + shift), np.ones(200)
+    length = pareto.tail_length(n_draws, r_eff)
+    found, expected = tuned.loo(x, 0, length, r_eff), np.array(plain.loo(x, length, r_eff))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(found[[0, 3]], expected[[0, 3]], rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("spread", [0.03, 1.0])
+def test_few_ordinary_columns_need_a_second_pass(spread):
+    x, r_eff = spread * np.random.default_rng(0).normal(size=(1001, 500)), np.ones(500)
+    x.flags.writeable = False
+    assert (tuned._centre_if_narrow(x) is None) == (spread == 1)
+    totals = np.zeros(len(x))
+    out = tuned._by_threshold(x, 0, pareto.tail_length(len(x), r_eff), r_eff, totals)
+    assert np.isnan(out[0]).mean() < 0.03
+    np.testing.assert_allclose(totals, x.sum(axis=1), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("n_draws", [40, 4000, 60_000])
+def test_products_of_a_tail_stay_in_range(n_draws):
+    """Bounded, tied and very heavy tails, whose factors are far from 1 on both sides."""
+    u = np.random.default_rng(0).random((n_draws, 1))
+    heavy = np.log(u) * [0.1, 0.5, 1, 2, 4, 8, 16]
+    x = np.hstack([heavy, u ** [1, 4], np.maximum(u, 0.02) + 1e-9 * u])
+    r_eff = np.full(x.shape[1], 0.1)
+    length = pareto.tail_length(n_draws, r_eff)
+    expected = np.array(plain.loo(x, length, r_eff))
+    np.testing.assert_allclose(tuned.loo(x, 0, length, r_eff), expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("chain", ["independent", "ascending", "sticky", "spoiled"])
 @cases
 def test_slabs_of_draws_equal_whole_columns(chain, seed, n_draws, scale, shift, dtype):
     x, length, r_eff = case(chain, seed, n_draws, scale, shift, dtype)

@@ -88,6 +88,10 @@ def shown(label: object) -> str:
 def _template(array: xr.DataArray) -> xr.DataArray:
     dims = [dim for dim in array.dims if dim not in SAMPLE_DIMS]
     others = [name for name, coord in array.coords.items() if not set(coord.dims) <= set(dims)]
-    coords = array.coords.to_dataset().drop_vars([*others, *SAMPLE_DIMS], errors="ignore").coords
     nothing = np.broadcast_to(False, [array.sizes[dim] for dim in dims])
+    if len(dims) == array.ndim and not {*SAMPLE_DIMS} & {*array.coords}:  # far quicker
+        template = array.copy(data=nothing)
+        template.attrs, template.encoding = {}, {}
+        return template
+    coords = array.coords.to_dataset().drop_vars([*others, *SAMPLE_DIMS], errors="ignore").coords
     return xr.DataArray(nothing, coords, dims, array.name)

@@ -102,6 +102,24 @@ def _fit_pareto(excess: Floats, steps: Floats, work: Floats) -> tuple[float, flo
 
 
 @jit
+def _steps(length: int) -> Floats:
+    """The grid of θ for a tail, in units of its first quartile."""
+    steps = np.empty(30 + int(math.sqrt(length)))
+    for g in range(len(steps)):
+        steps[g] = (1 - math.sqrt(len(steps) / (g + 0.5))) / 3
+    return steps
+
+
+@jit
+def fit_each(excess: Floats, k: Floats, sigma: Floats) -> None:
+    """For rows in descending order from 1. Where σ is not finite, neither value is of use."""
+    steps = _steps(excess.shape[1])
+    work = np.empty((6, len(steps) + 3))
+    for i in range(len(excess)):
+        k[i], sigma[i] = _fit_pareto(excess[i], steps, work)
+
+
+@jit
 def finish(
     lowest: Floats,
     counts: Positions,
@@ -134,9 +152,7 @@ def finish(
             continue
         if tail_length[i] != length:
             length = tail_length[i]
-            steps = np.empty(30 + int(math.sqrt(length)))
-            for g in range(len(steps)):
-                steps[g] = (1 - math.sqrt(len(steps) / (g + 0.5))) / 3
+            steps = _steps(length)
             for j in range(length):
                 exponential[j] = -math.log((j + 0.5) / length)
 

@@ -89,6 +89,10 @@ class Matrix(ABC):
                 done += len(slab)
         return out
 
+    def at(self, draws: Positions, positions: Positions) -> Array:
+        """Some draws of `columns`."""
+        return self.columns(positions)[draws]
+
     def blocks(self, positions: Positions | None = None) -> Iterator[tuple[Positions, Array]]:
         """Positions and their `columns`, a bounded number at a time. Default: all of them."""
         positions = np.arange(self.n_obs) if positions is None else positions

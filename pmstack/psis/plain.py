@@ -1,5 +1,6 @@
 """PSIS as the papers write it: the path for small inputs, and the reference for the tuned one."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pmstack.psis import pareto
 from pmstack.runtime import Array, Floats, Positions
 
 _BLOCK_ELEMENTS = 1 << 17
+_Fit = Callable[[Floats], tuple[Floats, Floats]]
 
 
 class Pointwise(NamedTuple):
@@ -20,7 +22,9 @@ class Pointwise(NamedTuple):
     lpd_i: Floats
 
 
-def smooth(log_ratios: Floats, tail_length: Positions) -> tuple[Floats, Floats]:
+def smooth(
+    log_ratios: Floats, tail_length: Positions, fit: _Fit = pareto.fit
+) -> tuple[Floats, Floats]:
     """Normalised log weights (obs, draws) and k̂ (obs,), from log ratios (obs, draws)."""
     largest = log_ratios.max(axis=1)
     log_weights = log_ratios - largest[:, None]
@@ -28,7 +32,7 @@ def smooth(log_ratios: Floats, tail_length: Positions) -> tuple[Floats, Floats]:
     pareto_k = np.where(constant, 0.0, np.inf)
     for length in np.unique(tail_length[tail_length >= pareto.MIN_TAIL_LENGTH]):
         rows = np.flatnonzero((tail_length == length) & ~constant)
-        log_weights[rows], pareto_k[rows] = _smooth_tail(log_weights[rows], length)
+        log_weights[rows], pareto_k[rows] = _smooth_tail(log_weights[rows], length, fit)
     return log_weights - log_sum_exp(log_weights)[:, None], pareto_k
 
 
@@ -41,14 +45,14 @@ def smooth_one(log_ratios: Floats) -> tuple[Floats, float]:
     return log_weights[0], float(pareto_k[0])
 
 
-def _smooth_tail(log_ratios: Floats, length: int) -> tuple[Floats, Floats]:
+def _smooth_tail(log_ratios: Floats, length: int, fit: _Fit) -> tuple[Floats, Floats]:
     """Replace the largest `length` of each row, whose maximum is 0, by Pareto quantiles."""
     rows = np.arange(len(log_ratios))[:, None]
     top = np.argpartition(log_ratios, -length - 1, axis=1)[:, -length - 1 :]
     top = top[rows, np.argsort(log_ratios[rows, top], axis=1)]
     ratios = np.exp(log_ratios[rows, top])
     cutoff, tail = ratios[:, :1], ratios[:, 1:]
-    k, sigma = pareto.fit(tail - cutoff)
+    k, sigma = fit(tail - cutoff)
 
     fitted = np.isfinite(k)
     probabilities = (np.arange(length) + 0.5) / length

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from pmstack.psis import kernel, plain, scans
-from pmstack.psis.pareto import CONSTANT_SPREAD
+from pmstack.psis import kernel, pareto, plain, scans
 from pmstack.psis.tails import Tails
 from pmstack.runtime import Array, Floats, Positions
 
@@ -48,6 +47,17 @@ def loo(
     return out
 
 
+def fit(excess: Floats) -> tuple[Floats, Floats]:
+    """`pareto.fit`, for many rows."""
+    widest, k, sigma = excess[:, -1], np.empty(len(excess)), np.empty(len(excess))
+    with np.errstate(all="ignore"):
+        kernel.fit_each(np.ascontiguousarray(excess[:, ::-1] / widest[:, None]), k, sigma)
+        sigma *= widest
+    odd = ~(np.isfinite(sigma) & (excess[:, int(excess.shape[1] / 4 + 0.5) - 1] > 1e-100))
+    k[odd], sigma[odd] = pareto.fit(excess[odd])
+    return k, sigma
+
+
 def _by_threshold(
     log_p: Array, start: int, tail_length: Positions, r_eff: Floats, totals: Floats
 ) -> Floats:
@@ -88,7 +98,8 @@ def _sums_by_series(powers: Floats, centre: Floats, n_draws: int) -> Floats:
     with np.errstate(all="ignore"):
         reach = powers[-1] ** (1 / scans.DEGREE)
         remainder = powers[-1] / n_draws * reach * np.exp(reach) / math.factorial(scans.DEGREE + 1)
-        varies = np.sqrt(powers[1] / n_draws) > 2 * CONSTANT_SPREAD * np.maximum(abs(centre), 1)
+        rounding = pareto.CONSTANT_SPREAD * np.maximum(abs(centre), 1)
+        varies = np.sqrt(powers[1] / n_draws) > 2 * rounding
         sums = np.vstack([n_draws + np.einsum("sk,ki->si", _SERIES, powers), centre + reach])
     return np.where((remainder < _SERIES_ERROR) & varies, sums, np.nan)
 

@@ -74,6 +74,15 @@ def test_the_series_serves_only_the_columns_that_hardly_vary(chain, seed, n_draw
     np.testing.assert_allclose(found[[0, 3]], expected[[0, 3]], rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize("chain", ["independent", "sticky", "rounded"])
+@cases
+def test_the_compiled_fit_gives_the_same_weights(chain, seed, n_draws, scale, shift, dtype):
+    x, length, _ = case(chain, seed, n_draws, scale, shift, dtype)
+    found, expected = (plain.smooth(-x.T.astype(float), length, f) for f in (tuned.fit, pareto.fit))
+    np.testing.assert_allclose(found[1], expected[1], rtol=0, atol=1e-8)
+    np.testing.assert_allclose(np.exp(found[0]), np.exp(expected[0]), rtol=0, atol=1e-8)
+
+
 @pytest.mark.parametrize("spread", [0.03, 1.0])
 def test_few_ordinary_columns_need_a_second_pass(spread):
     x, r_eff = spread * np.random.default_rng(0).normal(size=(1001, 500)), np.ones(500)

@@ -45,7 +45,7 @@ class Drawer:
             return self._compiled(draws, count, seed)
 
     def _at_once(self, graph: Graph, draws: Draws, count: int, seed: int) -> Array:
-        (rv,), evaluator = self._outputs, Evaluator(graph, some_draws(draws, [0, -1]))
+        (rv,), evaluator = self._outputs, Evaluator(graph, some_draws(draws, [0, -1]), 1)
         op, rng = rv.owner.op, np.random.default_rng(seed)
         cores, first = op.ndims_params, [values[0] for values in evaluator.examples]
         leads = [v.shape[: v.ndim - core] for v, core in zip(first, cores, strict=False)]

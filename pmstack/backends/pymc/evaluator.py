@@ -35,17 +35,21 @@ class Graph:
 
 
 class Evaluator:
-    """`draws` has two of each input, at which `examples` are the outputs."""
+    """`draws` has two of each input. `examples` are the outputs at the last `count` of them."""
 
-    def __init__(self, graph: Graph, draws: Draws) -> None:
+    def __init__(self, graph: Graph, draws: Draws, count: int = 2) -> None:
         self.graph, self._names = graph, graph.names
         self._batched: Batched | None = None
         with graphs.building:
-            self.examples = graph.plain(draws, 2)
+            self.examples = graph.plain(some_draws(draws, slice(-count, None)), count)
             with suppress(Exception):
                 assert graph.simplified is not None
                 self._batched = Batched(*graph.simplified, [draws[name] for name in self._names])
-                if all(map(agree, self(draws, 2), self.examples)):
+                found = (
+                    np.broadcast_to(v[-count:, 0], (count, *v.shape[2:]))
+                    for v in self._batched.examples
+                )
+                if all(map(agree, found, self.examples)):
                     return
             self._batched = None
 

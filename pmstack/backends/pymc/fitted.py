@@ -232,10 +232,10 @@ class FittedModel:
                 return found
         return None
 
-    def columns(self, positions: Positions) -> Floats:
-        """All draws of some terms, through `by_rows`."""
+    def columns(self, positions: Positions, draws: Positions | slice = slice(None)) -> Floats:
+        """Some terms, (draws, positions), through `by_rows`."""
         assert self.by_rows is not None
-        return self.by_rows([self.draws[name] for name in self._terms.graph.names], positions)
+        return self.by_rows([self.draws[n][draws] for n in self._terms.graph.names], positions)
 
     def for_refits(self) -> "FittedModel":
         """Only what a refit needs, to be sent to another process."""

@@ -24,21 +24,33 @@ from pmstack.runtime import Array, Draws, progress
 
 # PyTensor's rewrites set global flags, and its compiled functions serve one thread at a time.
 building = threading.RLock()
+_thread, _hushing = threading.local(), threading.Lock()
+_hushed: list[tuple[list[logging.Handler], bool]] = []  # one entry for each thread that is quiet
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
     """PyMC's warnings and log lines about our copy of the model would only puzzle the user."""
-    logger = logging.getLogger("pymc")
-    if (level := logger.level) != logging.CRITICAL:  # setting it visits every logger
-        logger.setLevel(logging.CRITICAL)
+    if getattr(_thread, "is_quiet", False):
+        yield
+        return
+    logger, _thread.is_quiet = logging.getLogger("pymc"), True
+    with _hushing:  # setting its level instead would visit every logger
+        if not _hushed:
+            _hushed.append((logger.handlers, logger.propagate))
+            logger.handlers, logger.propagate = [logging.NullHandler()], False
+        else:
+            _hushed.append(_hushed[0])
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             yield
     finally:
-        if level != logging.CRITICAL:
-            logger.setLevel(level)
+        _thread.is_quiet = False
+        with _hushing:
+            before = _hushed.pop()
+            if not _hushed:
+                logger.handlers, logger.propagate = before
 
 
 @contextmanager

@@ -59,6 +59,9 @@ class ColumnMatrix(Matrix):
     def columns(self, positions: Positions) -> Array:
         return self.fitted.columns(positions)
 
+    def at(self, draws: Positions, positions: Positions) -> Array:
+        return self.fitted.columns(positions, draws)
+
 
 def computed(fitted: FittedModel) -> Matrix:
     """In memory if it is small."""

@@ -11,6 +11,7 @@ from pmstack.data import log_likelihood, outcomes
 from pmstack.errors import InputError, remedy_for
 from pmstack.fits import FitData
 from pmstack.psis import pareto, plain
+from pmstack.psis.blocks import TUNED_ELEMENTS
 from pmstack.runtime import Floats, Positions
 
 _MANY = 4_000_000
@@ -87,7 +88,7 @@ class HeldOutPredictive:
         if by_psis.any():
             own = positions[by_psis]
             draws[by_psis] = self._in_sample(own).transpose(1, 0, 2)
-            log_p, counts = self.matrix.columns(own)[self.used], self.fit.terms.weights
+            log_p, counts = self.matrix.at(self.used, own), self.fit.terms.weights
             log_p = log_p if counts is None else log_likelihood.weighted(log_p, counts[own])
             log_ratios = np.ascontiguousarray(-log_p.T)
             log_ratio = self.fit.terms.log_ratio
@@ -96,8 +97,7 @@ class HeldOutPredictive:
                 log_ratios = np.where(log_ratios < np.inf, corrected, np.inf)
             # Where a draw rules the point out, the point is flagged, and the others must do.
             log_ratios[log_ratios == np.inf] = -1e300
-            r_eff = self.estimate.r_eff[own]
-            weights[by_psis] = np.exp(plain.smooth(log_ratios, pareto.tail_length(size, r_eff))[0])
+            weights[by_psis] = self._smoothed(log_ratios, self.estimate.r_eff[own])
         for row in np.flatnonzero(~by_psis):
             if self.integrated[positions[row]]:
                 values, shares = self._along_lines[positions[row]]
@@ -118,6 +118,12 @@ class HeldOutPredictive:
                 f"its predictive draws at {where} are not all finite. Check its tails."
             )
         return Predictive(draws, weights)
+
+    def _smoothed(self, log_ratios: Floats, r_eff: Floats) -> Floats:
+        fit = pareto.fit
+        if self.matrix.n_draws * self.matrix.n_obs >= TUNED_ELEMENTS:
+            from pmstack.psis.tuned import fit
+        return np.exp(plain.smooth(log_ratios, pareto.tail_length(len(self.used), r_eff), fit)[0])
 
     def _in_sample(self, positions: Positions) -> Floats:
         stored = outcomes.predicted_values(self.fit.groups, self.fit.observations, positions)

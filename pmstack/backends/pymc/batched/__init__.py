@@ -58,7 +58,8 @@ class Batched:
     That run folds all that is constant, and holds each batched rule against the op itself. An op
     without a rule is applied to one draw at a time. Threads can share the result. `block` is how
     many draws or points keep each intermediate array in the processor's cache, and `work` is how
-    many numbers a draw takes. `seen` is filled with each variable's value at the first example.
+    many numbers a draw takes. `examples` are that run's outputs, and `seen` is filled with each
+    variable's value at the first example.
     """
 
     def __init__(
@@ -80,7 +81,8 @@ class Batched:
             self._outputs = self._trace(outputs, slots)
         if seen is not None:
             seen.update((variable, self._lifted(slot)[0, 0]) for variable, slot in slots.items())
-        self.shapes = [self._lifted(slot).shape[2:] for slot in self._outputs]
+        self.examples = [self._lifted(slot) for slot in self._outputs]
+        self.shapes = [values.shape[2:] for values in self.examples]
         sizes = {slot: self._values[slot][0].size for slot in self._varying}
         by_draw = {slot: size for slot, size in sizes.items() if len(self._values[slot]) > 1}
         self._prune()

@@ -52,8 +52,10 @@ class Looped:
         self._failed: list[Array] | None = None
 
     def __call__(self, *inputs: Array) -> Any:
-        lead = np.broadcast_shapes((1, 1), *(values.shape[:2] for values in inputs))
-        inputs = tuple(np.broadcast_to(values, lead + values.shape[2:]) for values in inputs)
+        lead = np.broadcast_shapes((1, 1), *{values.shape[:2] for values in inputs})
+        inputs = tuple(
+            v if v.shape[:2] == lead else np.broadcast_to(v, lead + v.shape[2:]) for v in inputs
+        )
         rows = [self._guarded([values[at] for values in inputs]) for at in np.ndindex(lead)]
         stacked = [np.array(column) for column in zip(*rows, strict=True)]
         outputs = [values.reshape(lead + values.shape[1:]) for values in stacked]

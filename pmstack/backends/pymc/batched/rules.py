@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse, special
 
@@ -65,6 +65,8 @@ def checked(call: Call) -> Function | None:
     op = getattr(call.node.op, "core_op", call.node.op)
     if isinstance(op, CheckAndRaise):
         return _check(-np.inf if getattr(op, "can_be_replaced_by_ninf", False) else np.nan)
+    if isinstance(op, DimShuffle) and op is call.node.op:
+        return _shuffle(call)
     make = _reduction if isinstance(op, CAReduce) else _RULES.get(type(op).__name__)
     if make is not None:
         with suppress(Exception):
@@ -91,8 +93,9 @@ def _reshape(call: Call) -> Function:
 def _shuffle(call: Call) -> Function:
     kept = [axis + 2 for axis in call.node.op.new_order if axis != "x"]
     order = [0, 1, *kept, *sorted(set(range(2, call.examples[0].ndim)) - set(kept))]
-    reshape = _reshape(call)
-    return lambda x: reshape(x.transpose(order))
+    sizes = call.examples[0].shape
+    shape = tuple(1 if axis == "x" else sizes[axis + 2] for axis in call.node.op.new_order)
+    return lambda x: x.transpose(order).reshape(x.shape[:2] + shape)
 
 
 def _alloc(call: Call) -> Function:

@@ -1,7 +1,7 @@
 """A PyMC model set to new data: its draws and its densities."""
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,12 @@ from pmstack.data import NewData, axis_key
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_sum_exp
 from pmstack.runtime import Array, Draws, Positions, branch, machine, some_draws
+
+
+@lru_cache(maxsize=32)
+def _numbered(dims: tuple[Hashable, ...], shape: tuple[int, ...]) -> xr.Coordinates:
+    """Kept, because making an index takes as long as drawing a few rows."""
+    return xr.Coordinates(dict(zip(dims, map(np.arange, shape), strict=True)))
 
 
 class Resized:
@@ -134,12 +140,15 @@ class Resized:
                     f"codes an unknown level as -1. {NEW_GROUP}"
                 )
 
-    def _draws(self, positions: Positions, seed: int, interpreted: bool = False) -> Draws:
-        """With what is new: the redrawn parameters, and the processes' white noise."""
-        model, draws, count = self.model, some_draws(self.fitted.draws, positions), len(positions)
-        random, rng = model.random, np.random.default_rng(branch(seed, "processes"))
-        for noise in model.noises:
-            draws[noise.name] = rng.normal(size=(count, model.noise_size(self.setting)))
+    def _draws(self, positions: Positions | None, seed: int, interpreted: bool = False) -> Draws:
+        """With what is new: the redrawn parameters, and the processes' white noise. None is all."""
+        model, count = self.model, self.fitted.n_draws if positions is None else len(positions)
+        draws = some_draws(self.fitted.draws, slice(None) if positions is None else positions)
+        random = model.random  # which finds the noises
+        if model.noises:
+            rng = np.random.default_rng(branch(seed, "processes"))
+            for noise in model.noises:
+                draws[noise.name] = rng.normal(size=(count, model.noise_size(self.setting)))
         for name in model.request.redrawn:
             inputs = [v for v in model.parameters + model.noises if v.name in draws]
             with model.at(self.setting):
@@ -164,15 +173,23 @@ class Resized:
 
     def _labelled(self, number: int, values: Array) -> xr.DataArray:
         name, like = self.fitted.names[number], self.fitted.templates[number]
-        array = self.fitted.labelled(name, values)
-        dims, coords = list(array.dims), dict(array.coords.variables)
-        for axis, dim in enumerate(like.dims):
-            if self._new_length([dim, axis_key(self.fitted.names, number, axis)]) is not None:
-                rows = self.new.frame.index if self.new.frame is not None and not axis else None
-                labels, count = self.new.coords.get(str(dim), rows), array.shape[axis]
-                labels = np.arange(count) if labels is None or len(labels) != count else labels
-                coords = {key: own for key, own in coords.items() if dims[axis] not in own.dims}
-                dims[axis], coords[dim] = dim, xr.Variable([dim], np.asarray(labels))
+        resized = {
+            axis: dim
+            for axis, dim in enumerate(like.dims)
+            if self._new_length([dim, axis_key(self.fitted.names, number, axis)]) is not None
+        }
+        dims, coords = list(resized.values()), {}
+        if len(resized) < values.ndim:
+            array = self.fitted.labelled(name, values)
+            dims, coords = list(array.dims), dict(array.coords.variables)
+        elif self.new.frame is None and not self.new.coords:
+            return xr.DataArray(values, _numbered(tuple(dims), values.shape), dims, name)
+        for axis, dim in resized.items():
+            rows = self.new.frame.index if self.new.frame is not None and not axis else None
+            labels, count = self.new.coords.get(str(dim), rows), values.shape[axis]
+            labels = np.arange(count) if labels is None or len(labels) != count else labels
+            coords = {key: own for key, own in coords.items() if dims[axis] not in own.dims}
+            dims[axis], coords[dim] = dim, xr.Variable([dim], np.asarray(labels))
         return xr.DataArray(values, coords, dims, name)
 
     @cached_property
@@ -202,16 +219,16 @@ class Resized:
                     f"the new outcome {name!r} has shape {given.shape}, but the new inputs give it "
                     f"shape {shape}. Pass one value for each row."
                 )
-        draws, terms = self._draws(np.arange(count), seed), self.model.terms
+        draws, terms = self._draws(None, seed), self.model.terms
         totals = [np.array(-np.inf)] * len(terms)
         with (
             self.model.at(self.setting._replace(values={**self.setting.values, **values})),
             graphs.quiet(),
         ):
-            evaluator = Evaluator(self.model.density, some_draws(draws, [0, -1]))
+            evaluator = Evaluator(self.model.density, some_draws(draws, [0, -1]), 1)
             for _, block in evaluator.blocks(draws, count):
                 totals = [
-                    np.logaddexp(a, log_sum_exp(b, axis=0))
+                    np.logaddexp(a, log_sum_exp(np.asfortranarray(b), axis=0))
                     for a, b in zip(totals, block, strict=True)
                 ]
         return [self._labelled(n, np.asarray(t - np.log(count))) for n, t in enumerate(totals)]

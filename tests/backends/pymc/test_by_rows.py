@@ -17,6 +17,7 @@ import pmstack
 from pmstack import Fit
 from pmstack.backends.pymc.batched.vectorised import BY_OP
 from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.backends.pymc.terms import computed
 from pmstack.data.generations import container
 
 RNG = np.random.default_rng(0)
@@ -78,6 +79,8 @@ def test_loo_from_the_model_is_that_of_scipys_terms(form):
         fitted, rows = FittedModel(model, ["y"], POSTERIOR), RNG.permutation(N)[:300]
         assert fitted.by_rows.width == 256
         np.testing.assert_allclose(fitted.columns(rows), terms()[:, rows], rtol=1e-9)
+        draws = np.arange(3, len(B), 7)
+        np.testing.assert_allclose(computed(fitted).at(draws, rows), terms()[draws][:, rows], 1e-9)
 
 
 CHANGES = {
@@ -159,3 +162,25 @@ def test_a_bernoulli_keeps_its_digits_far_from_even_odds(outcome):
     found = pmstack.loo(Fit(container({"posterior": POSTERIOR}), model), max_refits=0)
     expected = pmstack.loo(special.log_expit(sign * x * B[:, :1]), max_refits=0)
     np.testing.assert_allclose(found.elpd + found.p, expected.elpd + expected.p, rtol=1e-10)
+
+
+SUCCESSES = np.arange(25) % 4
+# For each: its likelihood of a chance, and the constant, successes and failures of its terms.
+CHANCES = {
+    "binomial": (
+        lambda p: pm.Binomial("y", 3, p, observed=SUCCESSES),
+        (np.log(special.comb(3, SUCCESSES)), SUCCESSES, 3 - SUCCESSES),
+    ),
+    "geometric": (lambda p: pm.Geometric("y", p, observed=SUCCESSES + 1), (0, 1, SUCCESSES)),
+}
+
+
+@pytest.mark.parametrize("form", CHANCES)
+def test_counts_keep_their_digits_far_from_even_odds(form):
+    x, (likelihood, (constant, successes, failures)) = np.linspace(-5000, 5000, 25), CHANCES[form]
+    with pm.Model() as model:
+        likelihood(pm.math.sigmoid(x * pm.Normal("b", shape=3)[0]))
+    fitted, logit = FittedModel(model, ["y"], POSTERIOR), x * B[:, :1]
+    exact = constant + successes * special.log_expit(logit) + failures * special.log_expit(-logit)
+    found = fitted.log_likelihood(fitted.draws, len(B), slice(None))
+    np.testing.assert_allclose(found, exact, rtol=1e-10, atol=1e-12)

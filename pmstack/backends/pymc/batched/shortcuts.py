@@ -1,10 +1,11 @@
-"""Rewrites that spare a second pass of a costly function over all observations."""
+"""Rewrites that spare a second pass of a costly function, or keep the digits of a small chance."""
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 # Comparisons with a constant that hold for every value of a function.
 _ALWAYS = {("LE", "Sigmoid", 1), ("GE", "Sigmoid", 0), ("GE", "Exp", 0)}
@@ -27,8 +28,26 @@ def _name(variable: Variable) -> str:
     return type(variable.owner and getattr(variable.owner.op, "scalar_op", None)).__name__
 
 
+def _is(variable: Variable, number: float) -> bool:
+    return isinstance(variable, Constant) and variable.data.ravel().tolist() == [number]
+
+
+def _true_zero(condition: Variable, otherwise: Variable) -> Variable | None:
+    """PyMC 5 guards m log p against a p that rounds to 0, even once the log is a softplus."""
+    if _name(condition) != "EQ" or not _is(condition.owner.inputs[1], 0):
+        return None
+    p, limit = condition.owner.inputs[0], -np.inf
+    if _name(p) == "Sub" and _is(p.owner.inputs[0], 1):
+        p, limit = p.owner.inputs[1], np.inf
+    if _name(p) != "Sigmoid" or _name(otherwise) != "Mul" or p in ancestors([otherwise]):
+        return None
+    return pt.eq(p.owner.inputs[0], limit)
+
+
 def _switch(condition: Variable, then: Variable, otherwise: Variable) -> Variable | None:
     """Bernoulli's is −softplus(−x) or −softplus(x): one softplus of ±x."""
+    if (zero := _true_zero(condition, otherwise)) is not None:
+        return pt.switch(zero, then, otherwise)
     for minus, plus, sign in ((then, otherwise, -1), (otherwise, then, 1)):
         if _name(minus) == "Neg" and minus.owner.inputs[0] is plus:
             return plus * pt.switch(condition, sign, -sign).astype(plus.dtype)
@@ -44,9 +63,7 @@ def _log1p(negated: Variable) -> Variable | None:
     if _name(negated) != "Mul" or len(negated.owner.inputs) != 2:
         return None
     factor, p = negated.owner.inputs
-    if isinstance(factor, Constant) and (factor.data == -1).all() and _name(p) == "Sigmoid":
-        return -pt.softplus(p.owner.inputs[0]) if factor.data.size == 1 else None
-    return None
+    return -pt.softplus(p.owner.inputs[0]) if _is(factor, -1) and _name(p) == "Sigmoid" else None
 
 
 _BY_OP: dict[str, Callable[..., Variable | None]] = {"Log1p": _log1p, "Switch": _switch}

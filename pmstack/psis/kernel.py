@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pmstack.psis.compiled import exp_both, jit, log
-from pmstack.psis.pareto import CONSTANT_SPREAD
+from pmstack.psis.pareto import CONSTANT_SPREAD, TIED
 from pmstack.runtime import Floats, Positions
 
 # A column that spans more than this would overflow the sums, and is left to the plain path.
@@ -70,7 +70,7 @@ def _fit_pareto(excess: Floats, steps: Floats, work: Floats) -> tuple[float, flo
     """`pareto.fit` for one observation, with `excess` in descending order from 1."""
     length, size = len(excess), len(steps)
     quartile = excess[length - int(length / 4 + 0.5)]
-    if not quartile > 0:
+    if not 0 < quartile < TIED:
         return np.inf, np.nan
     # The grid is padded to whole vectors, because a loop's remainder runs one value at a time.
     padded = (size + 3) // 4 * 4

@@ -9,6 +9,8 @@ from pmstack.runtime import Floats, Positions
 MIN_TAIL_LENGTH = 5
 # Log ratios that differ by less than this, relative to their size, differ by rounding alone.
 CONSTANT_SPREAD = 1e-14
+# A tail whose first quartile is this near its largest value is all ties, and has no shape.
+TIED = 1 - 1e-12
 
 
 def tail_length(n_draws: int, r_eff: ArrayLike) -> Positions:
@@ -69,7 +71,7 @@ def fit(excess: Floats) -> tuple[Floats, Floats]:
         k = shape_at(theta)
         sigma = -k / theta
     shrunk = (length * k + 5) / (length + 10)
-    return np.where(np.isnan(shrunk), np.inf, shrunk), sigma
+    return np.where(np.isnan(shrunk) | (quartile >= TIED * excess[:, -1]), np.inf, shrunk), sigma
 
 
 def quantiles(probabilities: Floats, k: Floats, sigma: Floats) -> Floats:

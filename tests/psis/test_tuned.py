@@ -83,6 +83,17 @@ def test_the_compiled_fit_gives_the_same_weights(chain, seed, n_draws, scale, sh
     np.testing.assert_allclose(np.exp(found[0]), np.exp(expected[0]), rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("path", [plain, tuned])
+@pytest.mark.parametrize(("n_draws", "n_low"), [(1200, 80), (1200, 104), (4000, 150)])
+def test_a_tail_of_one_value_is_flagged_and_left_as_it_is(path, n_draws, n_low):
+    """As with a discrete parameter. Smoothing would give the likely draws the others' weight."""
+    x, r_eff = -40.0 * (np.arange(n_draws)[:, None] < n_low), np.ones(1)
+    arguments = pareto.tail_length(n_draws, r_eff), r_eff
+    found = plain.loo(x, *arguments) if path is plain else tuned.loo(x, 0, *arguments)
+    assert found[1] == np.inf
+    np.testing.assert_allclose(found[0], -np.log(np.exp(-x).mean()), rtol=1e-12)
+
+
 @pytest.mark.parametrize("spread", [0.03, 1.0])
 def test_few_ordinary_columns_need_a_second_pass(spread):
     x, r_eff = spread * np.random.default_rng(0).normal(size=(1001, 500)), np.ones(500)

@@ -48,9 +48,9 @@ def quiet() -> Iterator[None]:
     finally:
         _thread.is_quiet = False
         with _hushing:
-            before = _hushed.pop()
-            if not _hushed:
-                logger.handlers, logger.propagate = before
+            handlers, propagate = _hushed.pop()
+            if not _hushed:  # with any that were added meanwhile
+                logger.handlers, logger.propagate = handlers + logger.handlers[1:], propagate
 
 
 @contextmanager

@@ -184,3 +184,15 @@ def test_counts_keep_their_digits_far_from_even_odds(form):
     exact = constant + successes * special.log_expit(logit) + failures * special.log_expit(-logit)
     found = fitted.log_likelihood(fitted.draws, len(B), slice(None))
     np.testing.assert_allclose(found, exact, rtol=1e-10, atol=1e-12)
+
+
+def test_a_users_own_guard_against_a_zero_chance_stays():
+    posterior = POSTERIOR.copy(deep=True)
+    posterior["b"][0, 5:50, 0] = -800
+    with pm.Model() as model:
+        b = pm.Normal("b", shape=3)
+        logit = b[0] + X[:9, 0]
+        pm.Normal("y", pt.switch(pt.eq(pt.sigmoid(logit), 0), 0.0, b[1] * logit), observed=Y[:9])
+    fitted = FittedModel(model, ["y"], posterior)
+    found = fitted.log_likelihood(fitted.draws, len(B), slice(None))
+    np.testing.assert_allclose(found[5], stats.norm.logpdf(Y[:9]))

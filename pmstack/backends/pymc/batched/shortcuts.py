@@ -32,7 +32,7 @@ def _is(variable: Variable, number: float) -> bool:
     return isinstance(variable, Constant) and variable.data.ravel().tolist() == [number]
 
 
-def _true_zero(condition: Variable, otherwise: Variable) -> Variable | None:
+def _true_zero(condition: Variable, then: Variable, otherwise: Variable) -> Variable | None:
     """PyMC 5 guards m log p against a p that rounds to 0, even once the log is a softplus."""
     if _name(condition) != "EQ" or not _is(condition.owner.inputs[1], 0):
         return None
@@ -41,12 +41,16 @@ def _true_zero(condition: Variable, otherwise: Variable) -> Variable | None:
         p, limit = p.owner.inputs[1], np.inf
     if _name(p) != "Sigmoid" or _name(otherwise) != "Mul" or p in ancestors([otherwise]):
         return None
-    return pt.eq(p.owner.inputs[0], limit)
+    factors = (v.owner.inputs[0] if _name(v) == "Neg" else v for v in otherwise.owner.inputs)
+    branches = then.owner.inputs[1:] if _name(then) == "Switch" else [then]
+    rules_out = any(isinstance(v, Constant) and np.isneginf(v.data).any() for v in branches)
+    is_log = rules_out and "Softplus" in map(_name, factors)
+    return pt.eq(p.owner.inputs[0], limit) if is_log else None
 
 
 def _switch(condition: Variable, then: Variable, otherwise: Variable) -> Variable | None:
     """Bernoulli's is −softplus(−x) or −softplus(x): one softplus of ±x."""
-    if (zero := _true_zero(condition, otherwise)) is not None:
+    if (zero := _true_zero(condition, then, otherwise)) is not None:
         return pt.switch(zero, then, otherwise)
     for minus, plus, sign in ((then, otherwise, -1), (otherwise, then, 1)):
         if _name(minus) == "Neg" and minus.owner.inputs[0] is plus:

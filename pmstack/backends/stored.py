@@ -13,14 +13,14 @@ from pmstack.data import (
     Groups,
     Observations,
     approximations,
-    generations,
     log_likelihood,
 )
 from pmstack.errors import InputError
+from pmstack.montecarlo.effective_size import ess
 from pmstack.psis.matrix import Matrix
 from pmstack.runtime import SAMPLE_DIMS, Floats, Positions
 
-# The mean ESS settles long before this many, and each costs as much as PSIS for 50 points.
+# The mean ESS settles long before this many, and a file may hold millions.
 _ESS_PARAMETERS = 32
 _READ_WHOLE = 1 << 20
 
@@ -44,7 +44,7 @@ class StoredTerms:
     def r_eff(self) -> float:
         """The mean over the posterior's parameters; 1 without chains or a posterior."""
         draws = _some_parameters(self.groups.get("posterior"))
-        sizes = generations.ess(draws) if len(draws) else np.empty(0)
+        sizes = ess(draws) if len(draws) else np.empty(0)
         known = sizes[sizes > 0]
         return float(known.mean() / draws[0].size) if known.size else 1.0
 

@@ -49,18 +49,6 @@ def default(key: str) -> str | None:
     return str(import_module("arviz" if is_legacy() else "arviz_base").rcParams[key])
 
 
-def ess(draws: Floats) -> Floats:
-    """The effective sample size for the mean of each row of (quantities, chain, draw)."""
-    with np.errstate(all="ignore"):
-        if is_legacy():
-            import arviz as az
-
-            return np.array([az.ess(row, method="mean") for row in draws])
-        from arviz_stats.base import array_stats
-
-        return np.asarray(array_stats.ess(draws, chain_axis=1, draw_axis=2, method="mean"))
-
-
 def r_hat(draws: Floats) -> float:
     """The rank-normalised split R-hat of (chain, draw)."""
     if len(draws) == 1:

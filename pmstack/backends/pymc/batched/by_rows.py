@@ -41,9 +41,16 @@ class ByRows:
     def __init__(
         self, inputs: Sequence[Variable], narrowing: "_Narrowing", examples: Sequence[Array]
     ) -> None:
+        from pmstack.backends.pymc.batched.fused import Fused  # not earlier, as it loads numba
+        from pmstack.backends.pymc.batched.program import Program
+
         self.width, self._data = narrowing.width, list(narrowing.data.values())
         rows = [values[0] for values in self._at(np.arange(self.width))]
-        self._terms = Batched([*inputs, *narrowing.data], [narrowing.terms], [*examples, *rows])
+        seen: dict[Variable, Any] = {}
+        with_data, examples = [*inputs, *narrowing.data], [*examples, *rows]
+        self._terms = Batched(with_data, [narrowing.terms], examples, seen)
+        program = Program(inputs, narrowing.origins, narrowing.terms, seen)
+        self._fused = Fused(program, with_data, examples)
         self.work = self._terms.work
 
     def _at(self, rows: Positions) -> list[Array]:
@@ -51,18 +58,31 @@ class ByRows:
 
     def __call__(self, draws: Sequence[Array], rows: Positions) -> Floats:
         """(draws, rows), from (draws, ...) of each input."""
-        out, step = np.empty((len(draws[0]), len(rows))), self._terms.block
+        if len(rows) <= self.width:
+            return self._block(draws, rows)
+        out = np.empty((len(draws[0]), len(rows)))
         for first in range(0, len(rows), self.width):
-            own = rows[first : first + self.width]
-            data = self._at(np.resize(own, self.width))
-            for start in range(0, len(out), step):
-                (terms,) = self._terms([*(v[start : start + step, None] for v in draws), *data])
-                out[start : start + step, first : first + len(own)] = terms[:, 0, : len(own)]
+            out[:, first : first + self.width] = self._block(draws, rows[first:][: self.width])
+        return out
+
+    def _block(self, draws: Sequence[Array], rows: Positions) -> Floats:
+        out, data = np.empty((len(draws[0]), len(rows))), self._at(np.resize(rows, self.width))
+
+        def blocks(step: int) -> Iterator[tuple[list[Array], Floats]]:
+            for own in (slice(start, start + step) for start in range(0, len(out), step)):
+                yield [*(values[own, None] for values in draws), *data], out[own]
+
+        if not all(self._fused(*block) for block in blocks(self._fused.block)):
+            for values, part in blocks(self._terms.block):
+                part[:] = self._terms(values)[0][:, 0, : len(rows)]
         return out
 
 
 class _Narrowing:
-    """`terms` is the graph for `width` rows. `data` has each new input's values, and their axis."""
+    """`terms` is the graph for `width` rows. `data` has each new input's values, and their axis.
+
+    `origins` are those that say where in a flat array each row's value lies.
+    """
 
     def __init__(
         self, inputs: Sequence[Variable], terms: Variable, values: dict[Variable, Any], width: int
@@ -73,6 +93,7 @@ class _Narrowing:
             if not self.varying.isdisjoint(node.inputs):
                 self.varying.update(node.outputs)
         self.data: dict[Variable, tuple[Array, int]] = {}
+        self.origins: set[Variable] = set()
         self._done: dict[tuple[Variable, int], Variable] = {}
         self.terms = self._rows(terms, 0)
 
@@ -97,7 +118,8 @@ class _Narrowing:
         return variable
 
     def _gathered(self, whole: Variable, origins: Array, axis: int) -> Variable:
-        return whole.ravel()[self._input(origins, axis)]
+        self.origins.add(places := self._input(origins, axis))
+        return whole.ravel()[places]
 
     def _pushed(self, variable: Variable, axis: int) -> Variable | None:
         if (node := variable.owner) is None or len(node.outputs) > 1:

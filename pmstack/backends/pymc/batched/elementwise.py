@@ -12,7 +12,7 @@ from pmstack.runtime import Array
 
 _named = cache(pkgutil.resolve_name)
 # Loading the compiled loops pays for arrays of this size, and for the ops that have one.
-LARGE = 1 << 14
+_LARGE = 1 << 14
 _COSTLY = ("Exp", "GammaLn", "Log", "Sigmoid", "Softplus")
 
 
@@ -23,7 +23,7 @@ def rule(call: Call) -> Function | None:
         return function
 
     def faster(x: Array) -> Array:
-        if x.size >= LARGE and x.dtype == np.float64:
+        if x.size >= _LARGE and x.dtype == np.float64:
             from pmstack.backends.pymc.batched.vectorised import BY_OP
 
             flat, out = np.ascontiguousarray(x).reshape(-1), np.empty(x.shape)
@@ -92,8 +92,6 @@ def _switch(condition: Array, then: Array, otherwise: Array) -> Array:
 
 
 def _spread(values: Array, *others: Array) -> Array:
-    if all(other.size == 1 or other.shape[2:] == values.shape[2:] for other in others):
-        return values
     core = np.broadcast_shapes(*(other.shape[2:] for other in (values, *others)))
     return values if values.shape[2:] == core else np.broadcast_to(values, values.shape[:2] + core)
 

@@ -9,11 +9,9 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse, special
 
-from pmstack.backends.pymc.batched.elementwise import LARGE
 from pmstack.backends.pymc.batched.looping import Call, Function
 from pmstack.runtime import Array
 
-_THIN = 4
 _SAME = {"SpecifyShape", "ViewOp", "DeepCopyOp", "TensorFromScalar", "ScalarFromTensor"}
 _KEEP_SHAPE = {"Argmax", "Dot", "Join", "MakeVector", "PivotToPermutations"}
 _KEEP_SHAPE |= {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
@@ -192,22 +190,12 @@ def _product(left: Array, right: Array) -> Array:
         matrices, vectors = left[:, 0].mT, right[..., 0]
         if len(matrices) > 1:
             return (vectors @ matrices)[..., None]
-        flat = _flat_product(vectors.reshape(-1, vectors.shape[2]), matrices[0])
-        return flat.reshape(*right.shape[:2], -1, 1)
+        return (vectors.reshape(-1, vectors.shape[2]) @ matrices[0]).reshape(
+            *right.shape[:2], -1, 1
+        )
     if left.ndim == 4 and right.shape[:2] == (1, 1):
         return (left.reshape(-1, left.shape[3]) @ right[0, 0]).reshape(*left.shape[:3], -1)
     return left @ right
-
-
-def _flat_product(left: Array, right: Array) -> Array:
-    shape = len(left), right.shape[1]
-    thin = 0 < len(right) <= _THIN < shape[1] and left.dtype == right.dtype == np.float64
-    if not thin or shape[0] * shape[1] < LARGE:
-        return left @ right
-    from pmstack.backends.pymc.batched.vectorised import thin_product
-
-    thin_product(left.copy(), right.copy(), out := np.empty(shape))
-    return out
 
 
 def _dot(call: Call) -> Function:

@@ -1,6 +1,6 @@
 """The costly elementwise functions as loops that LLVM vectorises. NumPy's need AVX-512 for that.
 
-Each of `BY_OP` fills `out` and says whether all of `x` lay in the range in which it is right.
+Each fills `out` and says whether all of `x` lay in the range in which it is right.
 """
 
 import math
@@ -66,19 +66,6 @@ def log_gamma(x: Floats, out: Floats) -> bool:
         series = polynomial(1 / (z * z), _STIRLING) / z
         out[i] = (z - 0.5) * log(z) - z + _HALF_LOG_2PI + series - log(factors)
     return fits
-
-
-@jit
-def thin_product(left: Floats, right: Floats, out: Floats) -> None:
-    """`left @ right` over a short inner axis, for which BLAS takes several times as long."""
-    for row in range(len(out)):
-        factor = left[row, 0]
-        for i in range(out.shape[1]):
-            out[row, i] = factor * right[0, i]
-        for inner in range(1, len(right)):
-            factor = left[row, inner]
-            for i in range(out.shape[1]):
-                out[row, i] += factor * right[inner, i]
 
 
 BY_OP = {

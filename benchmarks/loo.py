@@ -52,6 +52,7 @@ def main() -> None:
     fit = synthetic_fit(10_000)
     print(f"first call, with compiling: {seconds(lambda: pmstack.loo(fit)):.1f} s")
     report("synthetic", fit)
+    report("synthetic, with a posterior ten times as wide", synthetic_fit(10_000, widen=10))
     report("real fit", real_fit(10_000, 4))
 
 

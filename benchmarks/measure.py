@@ -51,11 +51,12 @@ def real_fit(n_obs: int, n_inputs: int) -> Any:
         return pm.compute_log_likelihood(fit, progressbar=False)
 
 
-def synthetic_fit(n_obs: int, n_draws: int = 4000, seed: int = 0) -> Any:
+def synthetic_fit(n_obs: int, n_draws: int = 4000, seed: int = 0, widen: float = 1.0) -> Any:
     """Independent draws of a normal regression with 10 coefficients, in four chains."""
     data, rng = np.random.default_rng(0), np.random.default_rng(seed)
     x, y = data.normal(size=(10, n_obs)), data.normal(size=n_obs)
-    beta = rng.normal(size=(4, n_draws // 4, 10)) / np.sqrt(n_obs) + 0.02 * rng.normal(size=10)
+    beta = widen * rng.normal(size=(4, n_draws // 4, 10)) / np.sqrt(n_obs)
+    beta += 0.02 * rng.normal(size=10)
     log_p = beta @ x
     log_p -= y
     log_p *= log_p

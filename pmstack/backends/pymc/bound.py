@@ -47,6 +47,8 @@ class BoundModel:
                     "that sampling returned."
                 )
             posterior = xr.Dataset(coords={"chain": [0], "draw": np.arange(1000)})
+        else:  # the model loads its parameters into this copy, so a file is unpacked only once
+            posterior = groups["posterior"] = posterior.copy(deep=False)
         self.owner, self.groups = model, groups
         self.settings = settings.overridden(settings.recorded(posterior, groups), sample_kwargs)
         self._fitted = (

@@ -110,7 +110,7 @@ def require_same_prior(fitted: FittedModel, groups: Groups) -> None:
         return
     space = Space(fitted)
     values = space.unconstrain(some_draws(fitted.draws, positions[0]), _CHECKED_DRAWS)
-    expected = take_draws(recorded.variable, positions[1])
+    expected = take_draws(recorded.variable.compute(), positions[1])
     points, tolerance = space.flatten(values), 1e-3 + 1e-6 * abs(expected).max()
     if fitted.n_obs > _LONG and np.ptp(space.quick_log_posterior(points) - expected) < tolerance:
         return

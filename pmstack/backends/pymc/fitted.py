@@ -69,6 +69,8 @@ class FittedModel:
                 f"its posterior has no draws of the model's parameter {name!r}. Pass the model "
                 "that was fitted, and keep all its free variables in the posterior."
             )
+        if any(rv.name == name for rv in self.model.free_RVs):
+            self.posterior.variables[name].load()
         array = self.posterior[name].compute()
         dims = self.model.named_vars_to_dims.get(name, ())
         if set(dims) == set(array.dims) - set(SAMPLE_DIMS):

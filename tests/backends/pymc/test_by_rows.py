@@ -196,3 +196,15 @@ def test_a_users_own_guard_against_a_zero_chance_stays():
     fitted = FittedModel(model, ["y"], posterior)
     found = fitted.log_likelihood(fitted.draws, len(B), slice(None))
     np.testing.assert_allclose(found[5], stats.norm.logpdf(Y[:9]))
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+def test_a_lazy_posterior_is_read_once_and_stays_lazy():
+    array, reads = pytest.importorskip("dask.array"), []
+    lazy = array.from_array(B.reshape(2, -1, 3)).map_blocks(
+        lambda block: reads.append(block.size) or block, meta=np.empty((0, 0, 0))
+    )
+    fit = container({"posterior": xr.Dataset({"b": (POSTERIOR["b"].dims, lazy)})})
+    pmstack.loo(Fit(fit, model_of("normal")), max_refits=0)
+    assert reads == [B.size]
+    assert fit["posterior"]["b"].chunks

@@ -99,7 +99,9 @@ class Program:
                 found = self._data(pt.broadcast_to(variable.ravel(), (self.width,)))
             elif self._is_number(variable):
                 found = self._emit(Code.FILL, self._number(variable))
-            elif (found := variable.owner and self._apply(variable.owner)) is None:
+            elif (applied := variable.owner and self._apply(variable.owner)) is not None:
+                found = applied
+            else:
                 self.whole.append(variable)
                 found = self._emit(Code.LOAD, len(self.whole) - 1)
             self._done[variable] = found

@@ -18,7 +18,7 @@ from pmstack.data import (
 from pmstack.errors import InputError
 from pmstack.montecarlo.effective_size import ess
 from pmstack.psis.matrix import Matrix
-from pmstack.runtime import SAMPLE_DIMS, Floats, Positions
+from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Positions
 
 # The mean ESS settles long before this many, and a file may hold millions.
 _ESS_PARAMETERS = 32
@@ -76,17 +76,23 @@ def _some_parameters(posterior: xr.Dataset | None) -> Floats:
         return np.empty((0, 0, 0))
     offsets = np.cumsum([0] + [variable.size // np.prod(shape) for variable in variables])
     picks = np.linspace(0, offsets[-1] - 1, min(offsets[-1], _ESS_PARAMETERS)).round()
-    rows = []
-    for pick in picks.astype(int):
-        which = np.searchsorted(offsets, pick, side="right") - 1
-        if variables[which].size <= _READ_WHOLE:  # from a file, each pick would unpack it again
-            variables[which] = variables[which].compute()
-        sizes = {d: n for d, n in variables[which].sizes.items() if d not in SAMPLE_DIMS}
-        at = np.unravel_index(pick - offsets[which], tuple(sizes.values())) if sizes else ()
-        row = variables[which].isel(dict(zip(sizes, at, strict=True))).compute()
-        rows.append(row.transpose(*SAMPLE_DIMS).values)
+    rows: list[Array] = []
+    for variable, start, end in zip(variables, offsets, offsets[1:], strict=False):
+        if (own := picks[(start <= picks) & (picks < end)] - start).size:
+            rows.extend(_values_at(variable, own.astype(int)))
     draws = np.array(rows, dtype=float).reshape(-1, *shape)
     return draws[np.isfinite(draws).all(axis=(1, 2))]
+
+
+def _values_at(variable: xr.Variable, picks: Positions) -> list[Array]:
+    """(chain, draw) at each flat position along the other dims."""
+    sizes = {dim: size for dim, size in variable.sizes.items() if dim not in SAMPLE_DIMS}
+    places = [np.unravel_index(pick, tuple(sizes.values())) for pick in picks]
+    if variable.size <= _READ_WHOLE:  # from a file, each pick would unpack it again
+        values = variable.compute().transpose(..., *SAMPLE_DIMS).values
+        return [values[at] for at in places]
+    each = (variable.isel(dict(zip(sizes, at, strict=True))).compute() for at in places)
+    return [own.transpose(*SAMPLE_DIMS).values for own in each]
 
 
 def _given(log_ratio: ArrayLike, n_draws: int) -> Floats:

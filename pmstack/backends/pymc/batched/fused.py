@@ -13,7 +13,7 @@ from pmstack.backends.pymc.batched import Batched, tape
 from pmstack.backends.pymc.batched.program import Program
 from pmstack.runtime import Array, Floats
 
-_NUMBERS_AT_ONCE = 1 << 18
+_HELD = 1 << 19  # numbers in the leaves, and on the way to them
 
 
 class Fused:
@@ -27,7 +27,7 @@ class Fused:
         kinds = program.conditions, program.numbers, program.rows, program.indices, program.whole
         self._counts = list(map(len, kinds))
         self._leaves = Batched(inputs, [leaf for kind in kinds for leaf in kind], examples)
-        self.block = max(1, min(self._leaves.block, _NUMBERS_AT_ONCE // program.n_numbers))
+        self.block = max(1, _HELD // (program.n_numbers + self._leaves.work))
 
     def __call__(self, values: Sequence[Array], out: Floats) -> bool:
         """Fill `out`, (draws, the first rows), unless some value is out of the ordinary."""
@@ -37,7 +37,7 @@ class Fused:
         )
         if not all(holds.all() for holds in conditions):
             return False
-        registers = np.empty((self._n_registers, width))
+        registers = _aligned(self._n_registers * width).reshape(-1, width)
         for first, own in zip(self._rows, rows, strict=True):
             registers[first : first + own.size // width] = own.reshape(-1, width)
         flat = [np.broadcast_to(v.reshape(len(v), -1), (count, v[0].size)) for v in numbers]
@@ -47,3 +47,9 @@ class Fused:
         for target, own in zip(stacked, whole, strict=True):
             target[:] = own.reshape(-1, width)
         return bool(tape.run(self._steps, registers, by_draw, places, stacked, out))
+
+
+def _aligned(size: int) -> Floats:
+    """It starts with a line of the cache, so that no load of a vector has to touch two."""
+    space = np.empty(size + 8)
+    return space[-space.ctypes.data // 8 % 8 :][:size]

@@ -18,6 +18,7 @@ from scipy import special
 
 import pmstack
 from benchmarks.measure import seconds
+from pmstack.data.generations import container, groups_of
 
 N, KINDS = 3000, ("normal", "logistic", "counts")
 rng = np.random.default_rng(0)
@@ -55,9 +56,14 @@ def by_pmstack(pairs: dict[str, tuple[object, pm.Model]]) -> pmstack.Stack:
     return pmstack.stack({name: pmstack.Fit(*pair) for name, pair in pairs.items()})
 
 
+def in_memory(path: str) -> object:
+    """As sampling returns it. ArviZ would leave the values in the file until they are used."""
+    return container({k: v.load() for k, v in groups_of(az.from_netcdf(path)).items()})
+
+
 def side(who: str, kind: str, folder: str) -> None:
     """Print the seconds of a first and of a later call."""
-    pairs = {str(k): (az.from_netcdf(f"{folder}/{k}.nc"), model_of(kind, k)) for k in range(3)}
+    pairs = {str(k): (in_memory(f"{folder}/{k}.nc"), model_of(kind, k)) for k in range(3)}
     work = partial(by_peers if who == "peers" else by_pmstack, pairs)
     print(seconds(work), seconds(work, 1 if who == "peers" else 5), end=" ")
     if who == "pmstack":

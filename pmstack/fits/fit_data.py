@@ -14,6 +14,7 @@ from pmstack.data import Alignment, Diagnosis, Groups, HeldOut, Observations, tr
 from pmstack.data.alignment import by_label, require_no_doubt
 from pmstack.data.log_likelihood import stored_matrix
 from pmstack.data.outcomes import observed_values
+from pmstack.data.repeated_dims import named_apart
 from pmstack.data.transforms import Transform
 from pmstack.errors import InputError, about_model, at_shell
 from pmstack.fits.fit import Fit
@@ -114,6 +115,8 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
         wanted = fit.var_name or var_name
         content, paths, notes = readers.open_data(fit.data, wanted)
         held_out, groups = (content, {}) if isinstance(content, HeldOut) else (None, dict(content))
+        if "posterior" in groups:
+            groups["posterior"] = named_apart(groups["posterior"])
         if held_out is None:
             backend, names, censored = _backend(fit, groups, wanted)
             layout = backend.get(Terms).observations

@@ -73,11 +73,15 @@ class FittedModel:
             self.posterior.variables[name].load()
         array = self.posterior[name].compute()
         dims = self.model.named_vars_to_dims.get(name, ())
-        if set(dims) == set(array.dims) - set(SAMPLE_DIMS):
-            array = array.transpose(*SAMPLE_DIMS, *dims)
-            for dim in set(dims) & set(array.indexes):
-                labels, found = self.labels(dim), array.indexes[dim]
-                if labels is not None and found.is_unique and set(labels) == set(found):
+        own = [dim for dim in array.dims if dim not in SAMPLE_DIMS]
+        repeated = len(set(dims)) < len(dims) == len(own)  # the posterior's were named apart
+        if repeated or set(dims) == set(own):
+            own = own if repeated else list(dims)
+            array = array.transpose(*SAMPLE_DIMS, *own)
+            for dim, labels in zip(own, map(self.labels, dims), strict=True):
+                if labels is None or (found := array.indexes.get(dim)) is None:
+                    continue
+                if found.is_unique and set(labels) == set(found):
                     array = array.isel({dim: found.get_indexer(labels)})
         values = array.transpose(*SAMPLE_DIMS, ...).values
         return values.reshape(self.n_draws, *values.shape[2:])

@@ -150,3 +150,17 @@ def test_common_models_run_on_the_tape_until_a_draw_is_extraordinary(form, runs)
         np.testing.assert_allclose(fitted.by_rows([draws], np.arange(N)), exact, 1e-11, 1e-300)
         assert set(runs) == {(True, 0)} if draws[3, 0] != extreme else not any(dict(runs))
         runs.clear()
+
+
+def test_a_zero_keeps_its_sign():
+    terms = pt.switch(X[:, 0] / (b[0] * Y) > 0, b[1], -b[1])
+    draws = B * np.resize([1, -1], (len(B), 1))
+    found = by_rows.of([b], terms, [draws[[0, -1]]])([draws], np.arange(N))
+    np.testing.assert_array_equal(found, np.sign(X[:, 0] * draws[:, :1]) * draws[:, 1:2])
+
+
+def test_long_whole_numbers_are_compared_exactly():
+    times = 17 * 10**17 + np.arange(N)
+    terms, changes = pt.switch(k > times, b[0] * X[:, 0], 0), times[100 * K]
+    found = by_rows.of([b, k], terms, [B[[0, -1]], changes[[0, -1]]])([B, changes], np.arange(N))
+    np.testing.assert_array_equal(found, (changes[:, None] > times) * B[:, :1] * X[:, 0])

@@ -35,7 +35,7 @@ class Fused:
         conditions, numbers, rows, indices, whole = (
             [next(leaves) for _ in range(size)] for size in self._counts
         )
-        if not all(holds.all() for holds in conditions):
+        if not all(map(np.all, conditions)) or any(map(_too_long, numbers + rows + whole)):
             return False
         registers = _aligned(self._n_registers * width).reshape(-1, width)
         for first, own in zip(self._rows, rows, strict=True):
@@ -47,6 +47,11 @@ class Fused:
         for target, own in zip(stacked, whole, strict=True):
             target[:] = own.reshape(-1, width)
         return bool(tape.run(self._steps, registers, by_draw, places, stacked, out))
+
+
+def _too_long(values: Array) -> bool:
+    """Whether they are whole numbers that a float would round, as times in nanoseconds are."""
+    return values.dtype.kind in "iu" and max(int(values.max()), -int(values.min())) > 2**53
 
 
 def _aligned(size: int) -> Floats:

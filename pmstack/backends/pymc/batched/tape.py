@@ -111,6 +111,7 @@ def _among_registers(code: int, r: Floats, o: int, a: int, b: int, c: int) -> bo
             r[o, i] = r[a, i] * r[b, i]
     elif code == Code.DIV:
         for i in range(width):
+            fits &= r[b, i] != 0  # whose sign the tape does not keep
             r[o, i] = r[a, i] / r[b, i]
     elif code == Code.EQ:
         for i in range(width):

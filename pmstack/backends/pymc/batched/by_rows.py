@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pmstack.backends.pymc.batched import Batched
 from pmstack.backends.pymc.batched.looping import Looped
+from pmstack.backends.pymc.batched.nodes import scalar_name, varying_with
 from pmstack.runtime import Array, Floats, Positions
 
 _WIDTHS = (256, 2048)
@@ -88,10 +88,7 @@ class _Narrowing:
         self, inputs: Sequence[Variable], terms: Variable, values: dict[Variable, Any], width: int
     ) -> None:
         self.values, self.width, self.n = values, width, values[terms].size
-        self.varying = set(inputs)
-        for node in toposort([terms]):
-            if not self.varying.isdisjoint(node.inputs):
-                self.varying.update(node.outputs)
+        self.varying = varying_with(inputs, terms)
         self.data: dict[Variable, tuple[Array, int]] = {}
         self.origins: set[Variable] = set()
         self._done: dict[tuple[Variable, int], Variable] = {}
@@ -161,7 +158,7 @@ class _Narrowing:
         for variable in conditions:
             values, node = np.asarray(self.values[variable]), variable.owner
             name = type(node and node.op).__name__
-            scalar = type(getattr(node and node.op, "scalar_op", None)).__name__
+            scalar = scalar_name(variable)
             if variable not in self.varying:
                 yield pt.constant(values.all())
             elif name in _WRAPS_CONDITIONS or (name, scalar) == ("Elemwise", "AND"):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
+from pmstack.backends.pymc.batched.nodes import equals, scalar_name, varying_with
 from pmstack.backends.pymc.batched.tape import Code
 
 # BLAS is quicker for more inputs than this.
@@ -45,11 +45,8 @@ class Program:
         terms: Variable,
         seen: dict[Variable, Any],
     ) -> None:
-        self.origins = origins
-        self.seen, self.width, self.varying = seen, seen[terms].size, set(parameters)
-        for node in toposort([terms]):
-            if not self.varying.isdisjoint(node.inputs):
-                self.varying.update(node.outputs)
+        self.origins, self.seen, self.width = origins, seen, seen[terms].size
+        self.varying = varying_with(parameters, terms)
         self.steps: list[tuple[int, ...]] = []
         self.n_registers = self.n_numbers = 0
         self.conditions: list[Variable] = []
@@ -174,7 +171,7 @@ class Program:
         if name == "Sub" and numbers:
             pair = (-self._one, *numbers) if self._is_number(first) else (self._one, -numbers[0])
             return self._affine(self._vector(*vectors), *pair)
-        if name == "Sqr" or (name == "Pow" and self._is_two(last)):
+        if name == "Sqr" or (name == "Pow" and equals(last, 2)):
             return self._emit(Code.MUL, self._vector(first), self._vector(first))
         if name == "Switch" and self._rule_out(first):
             return self._vector(last)
@@ -184,14 +181,10 @@ class Program:
 
     def _rule_out(self, condition: Variable) -> bool:
         """Require that a guard such as `mu == 0` never applies: cheaper than obeying it."""
-        node = condition.owner
-        name = type(node and getattr(node.op, "scalar_op", None)).__name__
+        node, name = condition.owner, scalar_name(condition)
         if condition not in self.varying or condition.dtype != "bool" or self.seen[condition].any():
             return False
         if name == "EQ" and condition not in self._ruled_out:
             self._emit(Code.UNEQUAL, *map(self._vector, node.inputs))
             self._ruled_out.add(condition)
         return name == "EQ" or (name in ("AND", "Mul") and any(map(self._rule_out, node.inputs)))
-
-    def _is_two(self, variable: Variable) -> bool:
-        return isinstance(variable, Constant) and bool((variable.data == 2).all())

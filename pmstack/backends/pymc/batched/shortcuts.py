@@ -7,6 +7,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
+from pmstack.backends.pymc.batched.nodes import equals, scalar_name
+
 # Comparisons with a constant that hold for every value of a function.
 _ALWAYS = {("LE", "Sigmoid", 1), ("GE", "Sigmoid", 0), ("GE", "Exp", 0)}
 
@@ -17,34 +19,30 @@ def taken(outputs: Sequence[Variable]) -> list[Variable]:
         inputs = [new.get(v, v) for v in node.inputs]
         own = node if inputs == node.inputs else node.clone_with_new_inputs(inputs, strict=False)
         new.update(zip(node.outputs, own.outputs, strict=True))
-        name, out = _name(own.outputs[0]), own.outputs[0]
+        name, out = scalar_name(own.outputs[0]), own.outputs[0]
         short = _BY_OP[name](*inputs) if name in _BY_OP else _comparison(name, inputs)
         if short is not None and short.type == out.type:
             new[node.outputs[0]] = short
     return [new.get(v, v) for v in outputs]
 
 
-def _name(variable: Variable) -> str:
-    return type(variable.owner and getattr(variable.owner.op, "scalar_op", None)).__name__
-
-
-def _is(variable: Variable, number: float) -> bool:
-    return isinstance(variable, Constant) and variable.data.ravel().tolist() == [number]
-
-
 def _true_zero(condition: Variable, then: Variable, otherwise: Variable) -> Variable | None:
     """PyMC 5 guards m log p against a p that rounds to 0, even once the log is a softplus."""
-    if _name(condition) != "EQ" or not _is(condition.owner.inputs[1], 0):
+    if scalar_name(condition) != "EQ" or not equals(condition.owner.inputs[1], 0):
         return None
     p, limit = condition.owner.inputs[0], -np.inf
-    if _name(p) == "Sub" and _is(p.owner.inputs[0], 1):
+    if scalar_name(p) == "Sub" and equals(p.owner.inputs[0], 1):
         p, limit = p.owner.inputs[1], np.inf
-    if _name(p) != "Sigmoid" or _name(otherwise) != "Mul" or p in ancestors([otherwise]):
+    if (
+        scalar_name(p) != "Sigmoid"
+        or scalar_name(otherwise) != "Mul"
+        or p in ancestors([otherwise])
+    ):
         return None
-    factors = (v.owner.inputs[0] if _name(v) == "Neg" else v for v in otherwise.owner.inputs)
-    branches = then.owner.inputs[1:] if _name(then) == "Switch" else [then]
+    factors = (v.owner.inputs[0] if scalar_name(v) == "Neg" else v for v in otherwise.owner.inputs)
+    branches = then.owner.inputs[1:] if scalar_name(then) == "Switch" else [then]
     rules_out = any(isinstance(v, Constant) and np.isneginf(v.data).any() for v in branches)
-    is_log = rules_out and "Softplus" in map(_name, factors)
+    is_log = rules_out and "Softplus" in map(scalar_name, factors)
     return pt.eq(p.owner.inputs[0], limit) if is_log else None
 
 
@@ -53,9 +51,9 @@ def _switch(condition: Variable, then: Variable, otherwise: Variable) -> Variabl
     if (zero := _true_zero(condition, then, otherwise)) is not None:
         return pt.switch(zero, then, otherwise)
     for minus, plus, sign in ((then, otherwise, -1), (otherwise, then, 1)):
-        if _name(minus) == "Neg" and minus.owner.inputs[0] is plus:
+        if scalar_name(minus) == "Neg" and minus.owner.inputs[0] is plus:
             return plus * pt.switch(condition, sign, -sign).astype(plus.dtype)
-    if _name(then) == _name(otherwise) in ("Neg", "Softplus", "Log", "Exp"):
+    if scalar_name(then) == scalar_name(otherwise) in ("Neg", "Softplus", "Log", "Exp"):
         inner = condition, then.owner.inputs[0], otherwise.owner.inputs[0]
         short = _switch(*inner)
         return then.owner.op(pt.switch(*inner) if short is None else short)
@@ -64,10 +62,14 @@ def _switch(condition: Variable, then: Variable, otherwise: Variable) -> Variabl
 
 def _log1p(negated: Variable) -> Variable | None:
     """log(1 − sigmoid(x)) is −softplus(x). PyTensor 2 misses it where the minus is a factor −1."""
-    if _name(negated) != "Mul" or len(negated.owner.inputs) != 2:
+    if scalar_name(negated) != "Mul" or len(negated.owner.inputs) != 2:
         return None
     factor, p = negated.owner.inputs
-    return -pt.softplus(p.owner.inputs[0]) if _is(factor, -1) and _name(p) == "Sigmoid" else None
+    return (
+        -pt.softplus(p.owner.inputs[0])
+        if equals(factor, -1) and scalar_name(p) == "Sigmoid"
+        else None
+    )
 
 
 _BY_OP: dict[str, Callable[..., Variable | None]] = {"Log1p": _log1p, "Switch": _switch}
@@ -77,6 +79,6 @@ def _comparison(name: str, inputs: list[Variable]) -> Variable | None:
     """What it would catch is a NaN, and that is in the density too."""
     if name not in ("LE", "GE") or not isinstance(inputs[1], Constant) or inputs[1].data.size != 1:
         return None
-    if (name, _name(inputs[0]), inputs[1].data.item()) not in _ALWAYS:
+    if (name, scalar_name(inputs[0]), inputs[1].data.item()) not in _ALWAYS:
         return None
     return pt.ones_like(inputs[0].owner.inputs[0], dtype="bool")

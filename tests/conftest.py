@@ -38,7 +38,7 @@ def compile_once(monkeypatch, compiled={}):  # noqa: B006
     """
     import nutpie
 
-    from pmstack.backends.pymc.samplers import MaskedModel, Sampler
+    from pmstack.backends.pymc.sampling.samplers import MaskedModel, Sampler
     from tests.fitting import fingerprint
 
     calls = []

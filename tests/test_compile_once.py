@@ -5,9 +5,9 @@ import pymc as pm
 import pytest
 import xarray as xr
 
-from pmstack.backends.pymc.fitted import FittedModel
-from pmstack.backends.pymc.samplers import MaskedModel, Sampler
-from pmstack.backends.pymc.settings import Settings
+from pmstack.backends.pymc.model.fitted import FittedModel
+from pmstack.backends.pymc.sampling.samplers import MaskedModel, Sampler
+from pmstack.backends.pymc.sampling.settings import Settings
 from tests.fitting import fingerprint
 
 X = np.linspace(0, 1, 2000)
@@ -29,7 +29,9 @@ def fitted(x=X, y=X, prior=pm.Normal, sd=1.0, scored="y", draw=0.0):
     ids=lambda change: next(iter(change)),
 )
 def test_the_key_tells_apart_models_with_the_same_names(interpreted, change):
-    one, same, other = (fingerprint(MaskedModel.of(fitted(**given))) for given in ({}, {}, change))
+    one, same, other = (
+        fingerprint(MaskedModel.from_fitted(fitted(**given))) for given in ({}, {}, change)
+    )
     assert len({one, same}) == 1
     assert one != other
 

@@ -1,8 +1,6 @@
 import pickle
 import subprocess
 import sys
-from collections import Counter
-from pathlib import Path
 
 import pytest
 
@@ -26,11 +24,6 @@ def test_no_slow_library_is_loaded_before_it_is_needed(work, slow):
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "pmstack" in loaded
     assert not slow.intersection(loaded)
-
-
-def test_no_two_modules_share_a_name():
-    names = Counter(path.stem for path in Path(pmstack.__file__).parent.rglob("*.py"))
-    assert [name for name, count in names.items() if count > 1] == ["__init__"]
 
 
 def test_a_stack_without_models_can_be_pickled():

@@ -1,1 +1,37 @@
-"""What a fit can do: the protocols, and the three back ends that offer them."""
+"""What a fit can do: the protocols, and the back ends that offer them.
+
+Each back end is a module that has what `Kind` lists, and a place in `BACKENDS`.
+"""
+
+from typing import Protocol
+
+from pmstack.backends import hook, pymc, stored
+from pmstack.backends.protocols import Backend, Supplied
+from pmstack.backends.pymc import bambi
+from pmstack.errors import InputError
+
+
+class Kind(Protocol):
+    """One kind of back end."""
+
+    def recognises(self, supplied: Supplied) -> bool: ...
+
+    def extend(self, backend: Backend, supplied: Supplied) -> Backend:
+        """The back end so far, with the protocols that this kind adds or does better."""
+
+
+# Each that recognises a fit extends what those before it have made.
+BACKENDS: tuple[Kind, ...] = (stored, pymc, bambi, hook)
+
+
+def backend_for(supplied: Supplied) -> Backend:
+    kinds = [kind for kind in BACKENDS if kind.recognises(supplied)]
+    if kinds in ([], [hook]):
+        raise InputError(
+            f"its model is a {type(supplied.model).__name__}. Pass a PyMC or Bambi model, as in "
+            "pmstack.Fit(idata, model), or use Fit(..., refit=function)."
+        )
+    backend = Backend()
+    for kind in kinds:
+        backend = kind.extend(backend, supplied)
+    return backend

@@ -7,12 +7,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Refit, Remains
+from pmstack.backends.protocols import Backend, Refit, RefitDraws, Refitter, Supplied, Terms
 from pmstack.data import Groups, Observations, alignment, generations, log_likelihood, outcomes
 from pmstack.errors import InputError
 from pmstack.runtime import SAMPLE_DIMS, Entry, Floats, Positions
 
 _WRAPPER_METHODS = ("sel_observations", "sample", "get_inference_data", "log_likelihood__i")
+
+
+def recognises(supplied: Supplied) -> bool:
+    return supplied.refit is not None
+
+
+def extend(backend: Backend, supplied: Supplied) -> Backend:
+    hook = Hook(supplied.refit, backend.get(Terms).observations)
+    return backend | Backend.offering(Refitter, hook)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +52,7 @@ class Hook:
     ) -> Refit:
         values, groups = self._ask(held_out)
         predictive = outcomes.predicted_values(groups, self.observations, held_out)
-        return Refit(values.reshape(-1, len(held_out)), Remains(held_out, None, predictive))
+        return Refit(values.reshape(-1, len(held_out)), RefitDraws(held_out, None, predictive))
 
     def _ask(self, held_out: Positions) -> tuple[Floats, Groups]:
         """The held-out log likelihood, (chain, draw, len(held_out)), and the refit's groups."""

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import xarray as xr
 
-from pmstack.data import Diagnosis, NewData, Observations
+from pmstack.data import Diagnosis, Groups, NewData, Observations
 from pmstack.errors import InputError, remedy_for
 from pmstack.psis.matrix import Matrix
-from pmstack.runtime import Array, Draws, Entry, Floats, Mask, Positions
+from pmstack.runtime import Array, Draws, Entry, Floats, Mask, Positions, VarName
 
 
 class Given(Enum):
@@ -50,7 +50,7 @@ class Terms(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Remains:
+class RefitDraws:
     """What is kept of a refit so that its predictions for the held-out points can be had.
 
     Attributes
@@ -71,7 +71,7 @@ class Refit:
     """The held-out log likelihood, (draws, len(held_out)), and why it can't be trusted, if so."""
 
     log_likelihood: Floats
-    remains: Remains
+    draws: RefitDraws
     problem: Diagnosis | None = None
 
 
@@ -146,9 +146,6 @@ class Density(Protocol):
     def points(self) -> Floats:
         """The fit's draws, chain by chain."""
 
-    @property
-    def summands(self) -> Summands: ...
-
     def log_posterior(self, points: Floats) -> Floats: ...
 
     def with_one_term(self, position: int) -> Callable[[Floats], tuple[Floats, Floats]]:
@@ -158,7 +155,7 @@ class Density(Protocol):
         """The sum of all terms at one point, and its gradient."""
 
     def constrain(self, points: Floats) -> Draws:
-        """As draws of the model's parameters."""
+        """The same points as draws of the model's parameters."""
 
     def require_normalised(self) -> None:
         """Refuse a density whose integral is not the marginal likelihood."""
@@ -169,6 +166,31 @@ def require_continuous(density: Density, purpose: str, remedy: str) -> None:
         raise InputError(
             f"{purpose} needs continuous parameters, and {density.discrete} are not. {remedy}"
         )
+
+
+class Replicator(Protocol):
+    """Draws of the outcome at the fitted rows."""
+
+    n_chains: int
+    n_draws: int
+
+    @property
+    def layout(self) -> Observations:
+        """The dims and labels of the outcomes that `replicate` gives."""
+
+    def parameters(self, positions: Positions) -> Draws:
+        """Some of the fit's draws."""
+
+    def replicate(self, parameters: Draws, count: int, seed: int) -> list[Array]:
+        """Each scored variable at the fitted data, (count, ...)."""
+
+    def by_observation(
+        self, parameters: Draws, count: int, seed: int, without: Positions | None = None
+    ) -> Floats:
+        """Each observation given the others but those `without`, (count, obs, values)."""
+
+    def log_densities(self, outcomes: Floats, n_draws: int) -> Floats:
+        """Σ_i log p(ỹ_i | y) for each of (sets, obs, values), from `n_draws` posterior draws."""
 
 
 class Prepared(Protocol):
@@ -185,6 +207,45 @@ class Prepared(Protocol):
         """The pointwise log posterior predictive density of each outcome."""
 
 
+class Names(NamedTuple):
+    """The names by which new data can refer to a model.
+
+    `outcomes` has, for each scored variable, the names under which the data can hold it.
+    """
+
+    inputs: set[str]
+    dims: set[str]
+    outcomes: list[list[str]]
+
+
+class Predictor(Protocol):
+    """Draws and densities of the outcome at new rows."""
+
+    n_chains: int
+    n_draws: int
+    takes_frames: bool
+
+    @property
+    def names(self) -> Names: ...
+
+    def lengths(self, new: NewData) -> dict[Hashable, int]:
+        """The lengths that these inputs give the outcome's axes; see `NewData.lengths`."""
+
+    def prepare(self, new: NewData) -> Prepared: ...
+
+
+class ModelData(Protocol):
+    """What a model knows of its data that the fit's own groups may not say."""
+
+    observed_names: list[str]
+
+    def censored(self) -> Mask | None:
+        """Which observations are censored. None if no scored variable can be."""
+
+    def column(self, name: str) -> Array | None:
+        """An input that has a value for each observation, if there is one of this name."""
+
+
 class Mark(NamedTuple):
     """A number by which a model is recognised, and the size that its rounding goes with."""
 
@@ -193,72 +254,36 @@ class Mark(NamedTuple):
 
 
 Marks = Mapping[str, Mark]
+# The remedy for a model that is not the saved one.
+SAME_MODEL = "Build it as it was fitted, on the data that it was fitted to."
 
 
-class Predictor(Protocol):
-    """Draws and densities of the modelled values, at the fitted data or at new data."""
-
-    n_chains: int
-    n_draws: int
-    takes_frames: bool
-
-    @property
-    def layout(self) -> Observations:
-        """Of the outcomes that `replicate` gives."""
-
-    def parameters(self, positions: Positions) -> Draws:
-        """Some of the fit's draws."""
-
-    def replicate(self, parameters: Draws, count: int, seed: int) -> list[Array]:
-        """Each scored variable at the fitted data, (count, ...)."""
-
-    def by_observation(
-        self, parameters: Draws, count: int, seed: int, without: Positions | None = None
-    ) -> Floats:
-        """Each observation given the others but those `without`, (count, obs, values)."""
-
-    def log_densities(self, outcomes: Floats, n_draws: int) -> Floats:
-        """Σ_i log p(ỹ_i | y) for each of (sets, obs, values), from `n_draws` posterior draws."""
-
-    def input_names(self) -> set[str]: ...
-
-    def dim_names(self) -> set[str]: ...
-
-    def outcome_names(self) -> list[list[str]]:
-        """For each scored variable, the names under which new data can hold it."""
-
-    def column(self, name: str) -> Array | None:
-        """An input that has a value for each observation and that the fit does not store."""
-
-    def lengths(self, new: NewData) -> dict[Hashable, int]:
-        """See `NewData.lengths`."""
-
-    def prepare(self, new: NewData) -> Prepared: ...
+class Fingerprint(Protocol):
+    """What a saved stack keeps of a model, so that it can tell it from any other when loaded."""
 
     def needed(self) -> set[str]:
-        """The variables of the posterior without which it cannot predict."""
+        """The variables of the posterior without which the model cannot be evaluated."""
 
     def probe(self) -> Floats:
-        """Its own terms at the first and the last draw, (2, obs), by which it is recognised."""
+        """The model's terms at the first and the last draw, (2, obs)."""
 
     def marks(self) -> Marks:
-        """What else it is recognised by, each under the words for it."""
+        """Summaries of its inputs, labels and priors, each under the words for it."""
 
 
 Ability = TypeVar("Ability")
 
 _WITH_MODEL = "Pass pmstack.Fit(idata, model)"
+_NEEDS_MODEL = f"needs its model. {_WITH_MODEL}"
 _LACKING: dict[type, str] = {
     Terms: "needs its log likelihood, and not held-out densities. Pass the fit itself",
     Refitter: f"refits the model. {_WITH_MODEL}, or Fit(..., refit=function)",
-    Density: f"needs its model. {_WITH_MODEL}",
-    Predictor: f"needs its model. {_WITH_MODEL}",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Backend:
-    """For each protocol that is offered, a function that gives it: a model is checked only then.
+    """The protocols that a fit offers, each with a function that makes it when it is asked for.
 
     `saved` marks a fit of a saved stack, which has lost all that it offered.
     """
@@ -267,22 +292,24 @@ class Backend:
     saved: bool = False
 
     @classmethod
-    def of(cls, ability: type[Ability], ready: Ability) -> "Backend":
+    def offering(cls, ability: type[Ability], ready: Ability) -> "Backend":
+        """A back end with one protocol, which has been made already."""
         return cls({ability: partial(cast, ability, ready)})
 
     def __or__(self, other: "Backend") -> "Backend":
         """All that either offers. The second goes first."""
         return Backend({**self.makers, **other.makers})
 
-    def offers(self, ability: type) -> bool:
-        return ability in self.makers
+    def offers(self, *abilities: type) -> bool:
+        return all(ability in self.makers for ability in abilities)
 
     def get(self, ability: type[Ability], purpose: str = "this", otherwise: str = "") -> Ability:
         """The implementation, or an error that says what `purpose` needs, and how to supply it."""
         self.require_draws()
         if not self.offers(ability):
+            python = _LACKING.get(ability, _NEEDS_MODEL) + otherwise
             shell = "needs more than its file holds. Choose another --method, or stack in Python"
-            raise InputError(f"{purpose} {remedy_for(_LACKING[ability] + otherwise, shell)}.")
+            raise InputError(f"{purpose} {remedy_for(python, shell)}.")
         return cast(Ability, self.makers[ability]())
 
     def require_draws(self) -> None:
@@ -292,3 +319,27 @@ class Backend:
                 "with pmstack.load(path, fits=...). A stack that was saved with draws=True needs "
                 "only models= to predict."
             )
+
+
+@dataclass(frozen=True, eq=False)
+class Supplied:
+    """What the user supplied of one fit, from which the back ends make what they can.
+
+    Attributes
+    ----------
+    groups : Groups
+        The fit's draws and data. A back end adds what they lack, and drops what would mislead.
+    given : Given
+        ``Fit(..., terms=)``. The others are the arguments of `Fit` that have their names.
+    saved_layout : Observations or None
+        For a model that is joined to a saved stack, the observations as they were saved.
+    """
+
+    groups: Groups
+    model: object = None
+    var_name: VarName = None
+    refit: object = None
+    sample_kwargs: Mapping[str, Any] | None = None
+    log_ratio: Any = None
+    given: Given = Given.NOTHING
+    saved_layout: Observations | None = None

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Given
+from pmstack.backends.protocols import Backend, Given, Supplied, Terms
 from pmstack.data import (
     Diagnosis,
     Groups,
@@ -25,9 +25,19 @@ _ESS_PARAMETERS = 32
 _READ_WHOLE = 1 << 20
 
 
+def recognises(supplied: Supplied) -> bool:
+    return supplied.model is None
+
+
+def extend(backend: Backend, supplied: Supplied) -> Backend:
+    matrix, layout = log_likelihood.stored_matrix(supplied.groups, supplied.var_name)
+    terms = StoredTerms(matrix, layout, supplied.groups, supplied.log_ratio, supplied.given)
+    return backend | Backend.offering(Terms, terms)
+
+
 @dataclass(eq=False)
 class StoredTerms:
-    """`given_ratio` is `Fit(..., log_ratio=)`."""
+    """The `Terms` of a stored log likelihood. `given_ratio` is `Fit(..., log_ratio=)`."""
 
     matrix: Matrix
     observations: Observations

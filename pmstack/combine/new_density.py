@@ -115,7 +115,7 @@ def _outcomes(fits: Fits, new: NewData, observed: Any) -> tuple[Observations, li
         return first, [np.asarray(y) for y in given]
     for fit in fits.values():
         if fit.backend.offers(Predictor) and fit.transform is None:
-            options = predictor_of(fit).outcome_names()
+            options = predictor_of(fit).names.outcomes
             names = [next((n for n in own if n in new.inputs), None) for own in options]
             if None not in names:
                 return fit.observations, [np.asarray(new.inputs[str(name)]) for name in names]

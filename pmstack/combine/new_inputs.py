@@ -60,7 +60,7 @@ def read(
     rows = axis_key(shares.fits[next(iter(models))].observations.names, 0, 0)
     if not lengths and shares.by_row is not None:  # models without inputs
         lengths = {rows: len(shares.by_row)}
-    taken = set().union(*(model.input_names() for model in models.values()))
+    taken = set().union(*(model.names.inputs for model in models.values()))
     if not lengths and (others := {np.shape(v)[:1] for k, v in inputs.items() if k not in taken}):
         if len(others) > 1 or not min(others):  # only models that were left out have them
             raise InputError("The new data leave the number of rows open. Give coords= for them.")

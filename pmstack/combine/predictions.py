@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Predictor
+from pmstack.backends.protocols import Predictor, Replicator
 from pmstack.combine import row_order, sources
 from pmstack.combine.mixture import mix, mix_means
 from pmstack.combine.shares import Shares
@@ -61,8 +61,8 @@ def _replicates(shares: Shares, name: str) -> Source:
     fit, seeds = shares.fits[name], shares.seeds
     fit.backend.require_draws()
     source = sources.stored_predictive(fit, "posterior_predictive")
-    if source is None and fit.backend.offers(Predictor):
-        source = sources.replicated(fit.backend.get(Predictor), seeds.integer(f"draw {name}"))
+    if source is None and fit.backend.offers(Replicator):
+        source = sources.replicated(fit.backend.get(Replicator), seeds.integer(f"draw {name}"))
     if source is None:
         raise InputError(
             "it has a share of the mixture but no posterior predictive draws of its observed "

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Predictor
+from pmstack.backends.protocols import Predictor, Replicator
 from pmstack.data import NewData, Observations, outcomes
 from pmstack.errors import InputError
 from pmstack.fits import FitData
@@ -52,16 +52,16 @@ def stored_predictive(fit: FitData, group: str) -> Source | None:
     return stored(arrays) if len(arrays) == len(found) else None
 
 
-def replicated(predictor: Predictor, seed: int) -> Source:
+def replicated(replicator: Replicator, seed: int) -> Source:
     """Predictive draws that the model makes for just the posterior draws that are taken."""
 
     def take(positions: Positions) -> list[Array]:
-        return predictor.replicate(
-            predictor.parameters(positions), len(positions), seed + int(positions[0])
+        return replicator.replicate(
+            replicator.parameters(positions), len(positions), seed + int(positions[0])
         )
 
     return Source(
-        predictor.n_chains, predictor.n_draws // predictor.n_chains, predictor.layout, take
+        replicator.n_chains, replicator.n_draws // replicator.n_chains, replicator.layout, take
     )
 
 

@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from pmstack import readers
-from pmstack.backends.hook import Hook
-from pmstack.backends.protocols import Backend, Given, Marks, Refitter, Terms
-from pmstack.backends.stored import StoredTerms
+from pmstack.backends import backend_for
+from pmstack.backends.protocols import Backend, Given, Marks, ModelData, Supplied, Terms
 from pmstack.data import Alignment, Diagnosis, Groups, HeldOut, Observations, transforms
 from pmstack.data.alignment import by_label, require_no_doubt
-from pmstack.data.log_likelihood import stored_matrix
 from pmstack.data.outcomes import observed_values
 from pmstack.data.repeated_dims import named_apart
 from pmstack.data.transforms import Transform
@@ -30,13 +28,13 @@ class Served:
     groups : Groups
         The posterior, and the sampler's log posterior. Empty for a model without weight.
     probe : (2, obs) array or None
-        `Predictor.probe`, where there was a model.
+        `Fingerprint.probe`, where there was a model.
     names : dict
         Of the model's inputs, dims and parameters, by which new data may refer to it.
     transform : str or None
         Its name, or ``"own"``.
     marks : dict
-        `Predictor.marks`.
+        `Fingerprint.marks`.
     left_out : sequence of str
         The variables of the posterior that were too large to keep.
     """
@@ -142,28 +140,16 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
 
 
 def _backend(fit: Fit, groups: Groups, var_name: VarName) -> tuple[Backend, list[str], Mask | None]:
-    """Also the observed variables' names, and under a transform which values are censored.
+    """The fit's back end, its observed variables' names, and which values are censored.
 
-    A model adds any observed data that `groups` lack.
+    Censoring is looked for only under a transform, whose Jacobian it bears on.
     """
-    given, censored = _given(fit.terms), None
-    if fit.model is None:
-        matrix, layout = stored_matrix(groups, var_name)
-        backend = Backend.of(Terms, StoredTerms(matrix, layout, groups, fit.log_ratio, given))
-        names = list(map(str, groups.get("observed_data", ())))
-    else:
-        from pmstack.backends.pymc.bound import BoundModel  # which loads PyMC
-
-        model = BoundModel(fit.model, groups, var_name, fit.sample_kwargs)
-        backend, names = model.backend(fit.log_ratio, given), model.observed_names
-        if not (model.stored and "observed_data" in groups):
-            groups["observed_data"] = model.fitted.observed_data()
-        censored = None if fit.transform is None else model.censored()
-        if model.derived:  # PyMC draws a joint variable from its prior
-            groups.pop("posterior_predictive", None)
-    if fit.refit is not None:
-        backend |= Backend.of(Refitter, Hook(fit.refit, backend.get(Terms).observations))
-    return backend, names, censored
+    options = fit.refit, fit.sample_kwargs, fit.log_ratio, _given(fit.terms)
+    backend = backend_for(Supplied(groups, fit.model, var_name, *options))
+    if not backend.offers(ModelData):
+        return backend, list(map(str, groups.get("observed_data", ()))), None
+    data = backend.get(ModelData)
+    return backend, data.observed_names, None if fit.transform is None else data.censored()
 
 
 def _given(terms: object) -> Given:

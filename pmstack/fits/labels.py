@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Predictor
+from pmstack.backends.protocols import ModelData
 from pmstack.data import Alignment, Observations
 from pmstack.data.alignment import match, n_labelled
 from pmstack.errors import InputError
@@ -40,8 +40,8 @@ def _by_name(fit: FitData, name: str) -> Array | None:
         elif name in fit.groups.get("constant_data", ()):
             array = fit.groups["constant_data"][name]
         else:
-            has_model = fit.backend.offers(Predictor)
-            return fit.backend.get(Predictor).column(name) if has_model else None
+            has_model = fit.backend.offers(ModelData)
+            return fit.backend.get(ModelData).column(name) if has_model else None
         pieces.append(in_order_of(Observations((part,)), array, name))
     return np.concatenate(pieces)
 

@@ -1,13 +1,13 @@
 """A fit cut down to what predicting needs, and joined to its model again in another process."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Backend, Predictor
-from pmstack.data import Observations, alignment, transforms
+from pmstack.backends import backend_for
+from pmstack.backends.protocols import SAME_MODEL, Fingerprint, ModelData, Predictor, Supplied
+from pmstack.data import Observations, transforms
 from pmstack.data.outcomes import observed_values
 from pmstack.errors import InputError
 from pmstack.fits.fit import Fit
@@ -17,15 +17,14 @@ from pmstack.runtime import SAMPLE_DIMS
 # The log posterior, and the signs of steps under which it is not to be checked.
 _STATS = ("lp", "logp", "accept", "nstep_in", "p_jump")
 _SMALL = 100
-_SAME_MODEL = "Build it as it was fitted, on the data that it was fitted to."
 
 
 def names_of(fit: FitData) -> dict[str, list[str]]:
     """By which new data may refer to its model: inputs, dims and parameters."""
     if not fit.backend.offers(Predictor):
         return {kind: list(own) for kind, own in (fit.served.names if fit.served else {}).items()}
-    model, parameters = fit.backend.get(Predictor), fit.groups.get("posterior", ())
-    known = {"input": model.input_names(), "dim": model.dim_names(), "parameter": parameters}
+    names, parameters = fit.backend.get(Predictor).names, fit.groups.get("posterior", ())
+    known = {"input": names.inputs, "dim": names.dims, "parameter": parameters}
     return {kind: sorted(map(str, own)) for kind, own in known.items()}
 
 
@@ -35,7 +34,7 @@ def cut_down(fit: FitData, has_weight: bool) -> Served:
     if fit.served is not None and fit.served.groups:
         return fit.served
     fit.backend.require_draws()
-    model = fit.backend.get(Predictor) if fit.backend.offers(Predictor) else None
+    model = fit.backend.get(Fingerprint) if fit.backend.offers(Fingerprint) else None
     if "posterior" not in fit.groups:
         raise InputError(
             "it has weight but no posterior to save. Pass pmstack.Fit(idata, model) to stack, or "
@@ -61,55 +60,44 @@ def cut_down(fit: FitData, has_weight: bool) -> Served:
 
 def with_model(stub: FitData, given: object) -> FitData:
     """`given` is a model, or a `Fit` for its model and its own transform."""
-    from pmstack.backends.pymc.bound import BoundModel  # which loads PyMC
-
     assert stub.served is not None
     if stub.served.probe is None:
         raise InputError(
             "it was stacked without its model, so none can be checked against it. Stack "
             "pmstack.Fit(idata, model), and save that."
         )
-    groups, names = dict(stub.served.groups), stub.observations.names
-    bound = BoundModel(given.model if isinstance(given, Fit) else given, groups, names, None)
-    fitted = bound.fitted
-    try:
-        bound.order = alignment.match(
-            Observations.of(fitted.templates), stub.observations, "the fit"
-        )
-    except InputError as error:
-        raise InputError(f"its model is not the saved one: {error} {_SAME_MODEL}") from error
-    _require_same_terms(bound.predictor, stub.served, Observations.of(fitted.templates))
-    _require_same_marks(bound.predictor, stub.served)
-    groups["observed_data"] = fitted.observed_data()
-    inputs = (fitted.labelled(v.name, fitted.data(v.name)) for v in fitted.model.data_vars)
-    shape = fitted.templates[0].shape
-    groups["constant_data"] = xr.Dataset({own.name: own for own in inputs if own.shape == shape})
-    backend = Backend({Predictor: partial(getattr, bound, "predictor")})
+    groups, layout = dict(stub.served.groups), stub.observations
+    model = given.model if isinstance(given, Fit) else given
+    if model is None:
+        raise InputError("it has a share of the mixture. Add its model to models=.")
+    backend = backend_for(Supplied(groups, model, layout.names, saved_layout=layout))
+    _require_same_terms(backend.get(Fingerprint), stub.served, layout)
+    _require_same_marks(backend.get(Fingerprint), stub.served)
     fit = replace(stub, backend=backend, groups=groups)
     if stub.served.transform is None:
         return fit
-    censored = bound.censored()
+    censored = backend.get(ModelData).censored()
     fit = replace(fit, transform=_transform(stub, given), censors=censored is not None)
     _require_same_outcome(fit)
     return fit
 
 
-def _require_same_terms(model: Predictor, served: Served, layout: Observations) -> None:
+def _require_same_terms(model: Fingerprint, served: Served, layout: Observations) -> None:
     assert served.probe is not None
     found = model.probe()
     if (wrong := ~np.isclose(found, served.probe, rtol=1e-5, atol=1e-5, equal_nan=True)).any():
         draw, row = np.argwhere(wrong)[0]
         raise InputError(
             f"its model is not the saved one: its log likelihood at {layout.label(row)} is "
-            f"{found[draw, row]:.6g}, and was {served.probe[draw, row]:.6g}. {_SAME_MODEL}"
+            f"{found[draw, row]:.6g}, and was {served.probe[draw, row]:.6g}. {SAME_MODEL}"
         )
 
 
-def _require_same_marks(model: Predictor, served: Served) -> None:
+def _require_same_marks(model: Fingerprint, served: Served) -> None:
     for words, mark in model.marks().items():
         saved = served.marks.get(words, mark)
         if abs(mark.value - saved.value) > 1e-5 * saved.size:
-            raise InputError(f"its model is not the saved one: the {words} differs. {_SAME_MODEL}")
+            raise InputError(f"its model is not the saved one: the {words} differs. {SAME_MODEL}")
 
 
 def _transform(stub: FitData, given: object) -> transforms.Transform:

@@ -107,8 +107,8 @@ class HierarchicalStacking(Method):
         import pymc as pm
 
         from pmstack.backends.pymc import graphs
-        from pmstack.backends.pymc.samplers import run_nutpie
-        from pmstack.backends.pymc.settings import MAX_DIVERGENT_SHARE, Settings
+        from pmstack.backends.pymc.sampling.samplers import run_nutpie
+        from pmstack.backends.pymc.sampling.settings import MAX_DIVERGENT_SHARE, Settings
 
         owner = np.repeat(np.arange(len(widths)), widths)
         with graphs.quiet(), pm.Model(model=None) as model:
@@ -146,7 +146,7 @@ def _summarised(
 
 
 def _disagreement(average_draws: Floats) -> list[str]:
-    from pmstack.backends.pymc.settings import MAX_R_HAT
+    from pmstack.backends.pymc.sampling.settings import MAX_R_HAT
 
     r_hat = np.fmax.reduce([generations.r_hat(own.reshape(_CHAINS, -1)) for own in average_draws.T])
     concern = f"The weights' chains disagree, with R-hat {r_hat:.2f}. Raise draws=."

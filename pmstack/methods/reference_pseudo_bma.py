@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.backends.protocols import Predictor
+from pmstack.backends.protocols import Replicator
 from pmstack.cv.core.held_out_draws import replicates
 from pmstack.errors import about_model, require_count
 from pmstack.fits import FitData, as_fit, line_up, opened
@@ -76,11 +76,11 @@ class ReferencePseudoBMA(WholeDataMethod):
 
 def _log_densities(fit: FitData, outcomes: Floats) -> Floats:
     """Σ_i log p(ỹ_i | y) for each data set of (sets, obs, values), in the fit's own order."""
-    predictor = fit.backend.get(Predictor, "its density of the reference's draws")
+    replicator = fit.backend.get(Replicator, "its density of the reference's draws")
     log_jacobian = np.zeros(len(outcomes))
     if fit.transform is not None:
         with np.errstate(all="ignore"):
             log_jacobian = fit.transform.log_jacobian(outcomes).sum(axis=(1, 2))
             outcomes = fit.transform.forward(outcomes)
-    totals = predictor.log_densities(outcomes, _POSTERIOR_DRAWS) + log_jacobian
+    totals = replicator.log_densities(outcomes, _POSTERIOR_DRAWS) + log_jacobian
     return np.where(np.isnan(totals), -np.inf, totals)

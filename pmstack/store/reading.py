@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Backend, Remains
+from pmstack.backends.protocols import Backend, RefitDraws
 from pmstack.cv.core import Estimate, Record
 from pmstack.data import Diagnosis, HeldOut, Kind, Observations, alignment
 from pmstack.errors import InputError
@@ -92,7 +92,7 @@ def _saved(groups: dict[str, xr.Dataset]) -> Weighted:
 
 
 def _estimate(
-    own: xr.Dataset, details: dict[str, Any], units: Observations, refits: list[Remains]
+    own: xr.Dataset, details: dict[str, Any], units: Observations, refits: list[RefitDraws]
 ) -> Estimate:
     back = np.argsort(own["position"].values)
     sources = np.array(own["source"].attrs["flag_meanings"].split(), object)
@@ -131,11 +131,11 @@ def _local(group: xr.Dataset) -> LocalWeights:
     return LocalWeights(tuple(covariates), columns, *arrays)
 
 
-def _remains(group: xr.Dataset) -> Remains:
+def _remains(group: xr.Dataset) -> RefitDraws:
     names = json.loads(group.attrs["parameters"])
     parameters = {name: group[f"parameter_{at}"].values for at, name in enumerate(names or ())}
     predictive = group["predictive"].values if "predictive" in group else None
-    return Remains(group["holdout"].values, None if names is None else parameters, predictive)
+    return RefitDraws(group["holdout"].values, None if names is None else parameters, predictive)
 
 
 def _stub(

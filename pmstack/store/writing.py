@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Remains
+from pmstack.backends.protocols import RefitDraws
 from pmstack.cv.core import Estimate
 from pmstack.errors import InputError, about_model
 from pmstack.fits import FitData, serving
@@ -118,7 +118,7 @@ def _shared(groups: dict[str, xr.Dataset], kind: str, dataset: xr.Dataset) -> st
     return name
 
 
-def _refit(remains: Remains) -> xr.Dataset:
+def _refit(remains: RefitDraws) -> xr.Dataset:
     variables = {"holdout": _variable("holdout", remains.held_out)}
     if remains.predictive is not None:
         variables["predictive"] = _variable("predictive", remains.predictive)

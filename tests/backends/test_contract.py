@@ -10,20 +10,32 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import pmstack
 from pmstack import Fit, InputError
-from pmstack.backends.protocols import Density, Predictor, Refitter, Terms
+from pmstack.backends.protocols import (
+    Backend,
+    Density,
+    Fingerprint,
+    ModelData,
+    Predictor,
+    Refitter,
+    Replicator,
+    Summands,
+    Terms,
+)
 from pmstack.data import NewData
 from pmstack.fits import opened
-from tests.fitting import regression_model, sample
+from tests.fitting import fitted_regression, regression_model, sample
 from tests.truth import Regression
 
 TRUTH = Regression.simulated(12)
 N = len(TRUTH.y)
+PROTOCOLS = {Terms, Refitter, Density, Summands, Replicator, Predictor, ModelData, Fingerprint}
 OFFERS = {
     "stored": {Terms},
     "hook": {Terms, Refitter},
-    "pymc": {Terms, Refitter, Density, Predictor},
-    "bambi": {Terms, Refitter, Density, Predictor},
+    "pymc": PROTOCOLS,
+    "bambi": PROTOCOLS,
 }
 
 
@@ -58,7 +70,7 @@ def terms_at(beta):
 @offering(Terms)
 def test_what_is_not_offered_is_refused_with_a_remedy(kind):
     backend = fitted(kind)[0].backend
-    for ability in (Terms, Refitter, Density, Predictor):
+    for ability in PROTOCOLS:
         assert backend.offers(ability) == (ability in OFFERS[kind])
         if not backend.offers(ability):
             with pytest.raises(InputError, match=r"^the job .*Fit\(idata, model\)"):
@@ -85,7 +97,7 @@ def test_a_refit_holds_out_just_those_points_also_after_pickling(kind, compile_o
     held_out = np.array([9, 0, 4, 5, 6, 7, 1])
     refit = refitter(held_out, np.zeros(len(held_out)), 0)
     assert refit.problem is None
-    assert refit.remains.held_out.tolist() == held_out.tolist()
+    assert refit.draws.held_out.tolist() == held_out.tolist()
     densities = np.exp(refit.log_likelihood).reshape(40, -1, len(held_out)).mean(axis=1)
     exact = np.exp([TRUTH.held_out([i], held_out) for i in held_out])
     assert np.all(abs(densities.mean(axis=0) - exact) < 4 * stats.sem(densities))
@@ -115,7 +127,7 @@ def test_the_density_is_the_prior_times_the_terms(kind):
     np.testing.assert_allclose(slope[order], TRUTH.X.T @ (TRUTH.y - TRUTH.X @ some[0]))
     np.testing.assert_allclose(np.column_stack(list(density.constrain(points).values())), points)
 
-    summands = density.summands
+    summands = fit.backend.get(Summands)
     values = np.split(points[:, None], len(summands.shapes), axis=2)
     terms = np.concatenate(summands.terms(values), axis=2)[:, 0]
     np.testing.assert_allclose(terms.sum(axis=1), exact)
@@ -128,7 +140,8 @@ def test_the_density_is_the_prior_times_the_terms(kind):
 def test_predictions_follow_the_draws_at_fitted_and_new_rows(kind):
     fit, beta = fitted(kind)
     predictor, everyone = fit.backend.get(Predictor), np.arange(len(beta))
-    fitted_rows = predictor.by_observation(predictor.parameters(everyone), len(beta), 0)[..., 0]
+    replicator = fit.backend.get(Replicator)
+    fitted_rows = replicator.by_observation(replicator.parameters(everyone), len(beta), 0)[..., 0]
     X, y = np.array([[1, -3.0], [1, 0.5], [1, 4]]), np.array([-5.0, 2, 7])
     frame = pd.DataFrame({"x": X[:, 1]}) if predictor.takes_frames else None
     new = predictor.prepare(NewData({"X": X} if frame is None else dict(frame), frame, {}))
@@ -136,3 +149,27 @@ def test_predictions_follow_the_draws_at_fitted_and_new_rows(kind):
         assert stats.kstest((draws - beta @ inputs.T).ravel(), "norm").pvalue > 1e-4
     exact = np.log(stats.norm.pdf(y, beta @ X.T).mean(axis=0))
     np.testing.assert_allclose(new.log_density([y], 0)[0], exact)
+
+
+@offering(Fingerprint)
+def test_a_fingerprint_has_the_terms_at_the_ends_and_the_inputs_place(kind):
+    fit, beta = fitted(kind)
+    fingerprint = fit.backend.get(Fingerprint)
+    np.testing.assert_allclose(fingerprint.probe(), terms_at(beta[[0, -1]]))
+    name, values = ("x", TRUTH.X[:, 1]) if kind == "bambi" else ("X", TRUTH.X)
+    assert fingerprint.marks()[f"mean of {name!r}"].value == pytest.approx(values.mean())
+    assert fingerprint.needed() == ({"Intercept", "x"} if kind == "bambi" else {"beta"})
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+@pytest.mark.parametrize("lacking", sorted(PROTOCOLS - {Terms}, key=repr), ids=lambda p: p.__name__)
+def test_each_protocol_but_the_terms_is_optional(lacking, monkeypatch):
+    truth, model, idata = fitted_regression()
+    makers = opened(Fit(idata, model), "m").backend.makers
+    backend = Backend({ability: makers[ability] for ability in set(makers) - {lacking, Refitter}})
+    monkeypatch.setattr("pmstack.fits.fit_data.backend_for", lambda supplied: backend)
+    found = pmstack.loo(Fit(idata, model), random_seed=0)
+    integrated = np.flatnonzero(found.source == "integrated")
+    assert bool(integrated.size) == (lacking not in (Density, Summands))
+    exact = [truth.held_out([point], [point]) for point in integrated]
+    assert np.all(abs(found.elpd_i[integrated] - exact) < 4 * found.mcse_i[integrated] + 0.01)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.backends.pymc.predictor import ModelPredictor
+from pmstack.backends.pymc.replicator import ModelReplicator
 from pmstack.data.generations import container
 from tests.combine.test_mixing import Fixed, tagged
 from tests.fitting import fitted_regression
@@ -189,9 +189,9 @@ def test_derived_distributions_follow_the_new_length(interpreted):
 def test_a_real_fit_against_the_closed_form(monkeypatch):
     truth, model, idata = fitted_regression()
     result = stacked(Fit(idata, model))
-    counts, replicate = [], ModelPredictor.replicate
+    counts, replicate = [], ModelReplicator.replicate
     monkeypatch.setattr(
-        ModelPredictor, "replicate", lambda *args: counts.append(args[2]) or replicate(*args)
+        ModelReplicator, "replicate", lambda *args: counts.append(args[2]) or replicate(*args)
     )
     in_sample = result.posterior_predictive(2000, random_seed=0).posterior_predictive["y"]
     assert counts == [2000]

@@ -90,7 +90,7 @@ def test_the_error_of_the_total_allows_for_errors_in_step():
 
 def test_a_well_behaved_model_takes_plain_psis_and_its_model_is_not_touched(monkeypatch):
     monkeypatch.delattr("pmstack.backends.pymc.density.ModelDensity.__init__")
-    monkeypatch.delattr("pmstack.backends.pymc.fitted.FittedModel.log_likelihood")
+    monkeypatch.delattr("pmstack.backends.pymc.graph.Evaluator.blocks")
     design = Linear.named("wide 0.02", 200, known=False)
     assert (pmstack.loo(Fit(design.draws(), design.model())).source == "psis").all()
 

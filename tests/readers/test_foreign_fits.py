@@ -9,7 +9,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, ReliabilityWarning
-from pmstack.backends.pymc import settings
+from pmstack.backends.pymc.sampling import settings
 from pmstack.data import approximations
 from pmstack.data.generations import container
 from tests.fitting import sample

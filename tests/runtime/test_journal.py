@@ -5,7 +5,7 @@ import pytest
 
 import pmstack
 from pmstack import Fit
-from pmstack.backends.pymc.samplers import Sampler
+from pmstack.backends.pymc.sampling.samplers import Sampler
 from pmstack.cv import KFold
 from tests.fitting import Refit, fitted_regression
 from tests.truth import Regression

@@ -1,1 +1,13 @@
-"""All that touches a user's PyMC or Bambi model. Importing any of it imports PyMC."""
+"""The back end of a PyMC model. Importing anything inside this folder imports PyMC."""
+
+from pmstack.backends.protocols import Backend, Supplied
+
+
+def recognises(supplied: Supplied) -> bool:
+    return hasattr(supplied.model, "observed_RVs")
+
+
+def extend(backend: Backend, supplied: Supplied) -> Backend:
+    from pmstack.backends.pymc.backend import ModelBackend
+
+    return backend | ModelBackend(supplied.model, supplied).protocols()

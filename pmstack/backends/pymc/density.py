@@ -1,4 +1,4 @@
-"""The `Density` of a PyMC model."""
+"""The `Density` of a PyMC model: its log posterior in unconstrained space."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
-from pmstack.backends.pymc import graphs, priors
-from pmstack.backends.pymc.fitted import FittedModel
-from pmstack.backends.pymc.graphs import PerDraw
-from pmstack.backends.pymc.space import Space
+from pmstack.backends.pymc.graph import PerDraw, quiet
+from pmstack.backends.pymc.model import priors
+from pmstack.backends.pymc.model.fitted import FittedModel
+from pmstack.backends.pymc.model.space import Space
 from pmstack.backends.pymc.summands import ModelSummands
 from pmstack.errors import InputError
 from pmstack.runtime import Floats, Positions
 
 
 class ModelDensity(Space):
-    """`order` is the model's position of each of the fit's observations."""
+    """A `Density`. `order` is the model's position of each of the fit's observations."""
 
     def __init__(self, fitted: FittedModel, order: Positions) -> None:
         super().__init__(fitted)
@@ -34,36 +34,27 @@ class ModelDensity(Space):
         return ModelSummands(self.fitted, self.order)
 
     def with_one_term(self, position: int) -> Callable[[Floats], tuple[Floats, Floats]]:
-        summands = self.summands
-        edges = np.cumsum([np.prod(shape, dtype=int) for shape in summands.shapes])[:-1]
-
         def evaluate(points: Floats) -> tuple[Floats, Floats]:
-            out = np.empty((2, len(points)))
-            for start in range(0, len(points), summands.block):
-                block = points[start : start + summands.block, None]
-                found = summands.terms(np.split(block, edges, axis=2))
-                terms = np.hstack(
-                    [np.broadcast_to(t[:, 0], (len(block), t.shape[2])) for t in found]
-                )
-                out[:, start : start + len(block)] = (
-                    terms.sum(axis=1),
-                    terms[:, self.order[position]],
-                )
-            return out[0], out[1]
+            total, term = np.empty((2, len(points)))
+            for block, arrays in self.summands.evaluator.near(self.unflatten(points), len(points)):
+                terms = np.hstack([values.reshape(len(values), -1) for values in arrays])
+                total[block], term[block] = terms.sum(axis=1), terms[:, self.order[position]]
+            return total, term
 
         return evaluate
 
     @cached_property
-    def _total(self) -> PerDraw:
-        model, values = self.model, self.values
-        with graphs.quiet():
+    def _total_and_slopes(self) -> PerDraw:
+        """The model's own code, as an optimiser asks for one point at a time."""
+        model, inputs = self.model, self.value_vars
+        with quiet():
             total = model.logp([model[name] for name in self.fitted.names])
-            slopes = pt.grad(total, values, disconnected_inputs="ignore") if values else []
-        return PerDraw(values, [total, *slopes], interpreted=not values)
+            slopes = pt.grad(total, inputs, disconnected_inputs="ignore") if inputs else []
+        return PerDraw(inputs, [total, *slopes], interpreted=not inputs)
 
     def log_likelihood(self, point: Floats) -> tuple[float, Floats]:
-        value, *slopes = self._total(self.unflatten(point[None]), 1)
-        return float(value[0]), np.concatenate([np.empty(0), *slopes], axis=None)
+        total, *slopes = self._total_and_slopes(self.unflatten(point[None]), 1)
+        return float(total[0]), np.concatenate([np.empty(0), *slopes], axis=None)
 
     def require_normalised(self) -> None:
         model, remedy = self.model, "Or pass Fit(..., log_evidence=)."

@@ -1,131 +1,37 @@
-"""Draw a PyMC model's outcome, or evaluate its density, given draws of its parameters.
-
-Parameters are arguments of the compiled functions, so none can be drawn from its prior by mistake.
-"""
+"""The `Predictor` of a PyMC model: its outcome at new rows."""
 
 from collections.abc import Hashable
 from functools import cached_property
 
-import numpy as np
-import pymc as pm
-import pytensor
-
-from pmstack.backends.protocols import Marks, Prepared
-from pmstack.backends.pymc import conditionals, graphs, marks
-from pmstack.backends.pymc.conditionals import Conditionals
-from pmstack.backends.pymc.drawer import Drawer
-from pmstack.backends.pymc.fitted import FittedModel
-from pmstack.backends.pymc.graphs import PerDraw, drawing, given_parameters
-from pmstack.backends.pymc.likelihoods.separate import Likelihood, Potential
+from pmstack.backends.protocols import Names, Prepared
+from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.new_rows import by_conditional
-from pmstack.backends.pymc.new_rows.input_values import NewInputs
-from pmstack.backends.pymc.new_rows.outcomes_of import Outcomes
-from pmstack.backends.pymc.new_rows.rebuilt import Rebuilt, Request
-from pmstack.backends.pymc.new_rows.resized import Resized
-from pmstack.data import NewData, Observations
-from pmstack.data.outcomes import joined
+from pmstack.backends.pymc.new_rows.inputs import NewInputs
+from pmstack.backends.pymc.new_rows.new_graph import Rebuilt, Request
+from pmstack.backends.pymc.new_rows.outcomes import Outcomes
+from pmstack.backends.pymc.new_rows.prepared import Resized
+from pmstack.data import NewData
 from pmstack.errors import InputError
-from pmstack.montecarlo import log_mean_exp
-from pmstack.runtime import Array, Draws, Floats, Positions, branch, machine, progress, some_draws
-
-_NO_DRAWS = (
-    "a Potential has densities, but no outcome that could be drawn. Write it as an observed "
-    "variable, such as pm.Censored, or use a method that needs only densities, such as 'stacking'."
-)
 
 
 class ModelPredictor:
-    """A `Predictor`. `order` is the model's position of each of the fit's observations."""
+    """A `Predictor`, for inputs that the model holds in `pm.Data`."""
 
     takes_frames = False
 
-    def __init__(self, fitted: FittedModel, order: Positions) -> None:
-        self.fitted, self.order = fitted, order
-        self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
+    def __init__(self, fitted: FittedModel) -> None:
+        self.fitted, self.n_chains, self.n_draws = fitted, fitted.n_chains, fitted.n_draws
         self._proven: dict[Request, Rebuilt] = {}
 
-    @property
-    def layout(self) -> Observations:
-        observed = self.fitted.outcomes()
-        return Observations.of([observed[name] for name in self._drawn])
-
-    def parameters(self, positions: Positions) -> Draws:
-        return some_draws(self.fitted.draws, positions)
-
     @cached_property
-    def _drawn(self) -> dict[str, Likelihood]:
-        pairs = zip(self.fitted.names, self.fitted.likelihoods, strict=True)
-        if drawn := {name: own for name, own in pairs if not isinstance(own, Potential)}:
-            return drawn
-        raise InputError(_NO_DRAWS)
-
-    @cached_property
-    def _in_sample(self) -> Drawer:
-        model, separate = (
-            self.fitted.constrained,
-            [n for n in self._drawn if n not in self.fitted.joint],
-        )
-        pairs = zip(separate, given_parameters(model, separate), strict=True)
-        with drawing():
-            return Drawer(model.value_vars, [self._drawn[name].drawn(rv) for name, rv in pairs])
-
-    def _separate(self, parameters: Draws, count: int, seed: int) -> dict[str, Array]:
-        names = [name for name in self._drawn if name not in self.fitted.joint]
-        with drawing():
-            return dict(
-                zip(names, self._in_sample(parameters, count, seed) if names else [], strict=True)
-            )
-
-    def replicate(self, parameters: Draws, count: int, seed: int) -> list[Array]:
-        arrays = self._separate(parameters, count, seed)
-        for name in self.fitted.joint:
-            joint = Conditionals(self.fitted, name)
-            arrays[name] = joint.replicate(parameters, count, branch(seed, name))
-        return [arrays[name] for name in self._drawn]
-
-    def by_observation(
-        self, parameters: Draws, count: int, seed: int, without: Positions | None = None
-    ) -> Floats:
-        remedy = "Store predictive draws in the fit's file, or use method='stacking'."
-        machine.require_memory(24 * count * len(self.order), "making its predictive draws", remedy)
-        if len(self._drawn) < len(self.fitted.names):
-            raise InputError(_NO_DRAWS)
-        arrays, out = (
-            self._separate(parameters, count, seed),
-            self.order[[] if without is None else without],
-        )
-        each = zip(self.fitted.joint, conditionals.by_variable(self.fitted, [out]), strict=True)
-        for name, (joint, _, (own,)) in each:
-            arrays[name] = joint.draw(parameters, count, branch(seed, name), own)
-        rows = [
-            arrays[str(like.name)].reshape(count, like.size, -1) for like in self.fitted.templates
+    def names(self) -> Names:
+        outcomes = self._outcomes
+        inputs = {*outcomes.inputs, *(name.removesuffix("_observed") for name in outcomes.inputs)}
+        observed = [
+            outcomes.outcome_names(name) if name in outcomes.observed else []
+            for name in self.fitted.names
         ]
-        return joined(rows)[:, self.order]
-
-    def log_densities(self, outcomes: Floats, n_draws: int) -> Floats:
-        if any(own.derived for own in self.fitted.likelihoods):
-            raise InputError(
-                "this method needs a plain observed variable, and not a joint, weighted or imputed "
-                "one or a Potential. Use method='stacking'."
-            )
-        return _log_densities(self.fitted, outcomes[:, np.argsort(self.order)], n_draws)
-
-    def column(self, name: str) -> Array | None:
-        return None
-
-    def dim_names(self) -> set[str]:
-        made_up = {f"{name}_dim_{axis}" for name in self.fitted.names for axis in range(2)}
-        return set(self.fitted.model.dim_lengths) | made_up
-
-    def input_names(self) -> set[str]:
-        names = self._outcomes.inputs
-        return {*names, *(name.removesuffix("_observed") for name in names)}
-
-    def outcome_names(self) -> list[list[str]]:
-        return [
-            self._outcomes.outcome_names(n) if n in self._outcomes.observed else []
-            for n in self.fitted.names
-        ]
+        return Names(inputs, dim_names(self.fitted), observed)
 
     def lengths(self, new: NewData) -> dict[Hashable, int]:
         return NewInputs(self._outcomes, new).lengths()
@@ -140,48 +46,12 @@ class ModelPredictor:
             return by_conditional.ByConditional(self.fitted, new, name)
         return Resized(self._outcomes, new, self._proven)
 
-    def needed(self) -> set[str]:
-        return {
-            name for drawn in self.fitted.draws for name in (drawn, drawn.removesuffix("_offset"))
-        }
-
-    def probe(self) -> Floats:
-        return self.fitted.log_likelihood(self.parameters(np.array([0, -1])), 2, slice(None))
-
-    def marks(self) -> Marks:
-        fitted = self.fitted
-        inputs = {data.name: fitted.data(data.name) for data in fitted.model.data_vars}
-        return {**marks.of_inputs(inputs), **marks.of_labels(fitted), **marks.of_priors(fitted)}
-
     @cached_property
     def _outcomes(self) -> Outcomes:
         return Outcomes(self.fitted)
 
 
-def _log_densities(fitted: FittedModel, outcomes: Floats, n_draws: int) -> Floats:
-    model = graphs.private_copy(fitted.constrained)
-    values = {name: pytensor.shared(fitted.observed(name)) for name in fitted.names}
-    for name, value in values.items():
-        model.rvs_to_values[model[name]] = value
-    with graphs.quiet():
-        terms = [pm.logp(given_parameters(model, [name])[0], values[name]) for name in values]
-    function = PerDraw(model.value_vars, terms)
-    count = min(n_draws, fitted.n_draws)
-    draws = some_draws(fitted.draws, np.arange(count) * fitted.n_draws // count)
-
-    ends = np.cumsum([like.size for like in fitted.templates])
-    totals = np.empty(len(outcomes))
-    with progress.bar("Scoring the reference's draws", len(outcomes)) as advance:
-        for number, outcome in enumerate(outcomes):
-            for value, rows in zip(values.values(), np.split(outcome, ends[:-1]), strict=True):
-                old = value.get_value()
-                new = rows[:, : old.size // len(rows)].reshape(old.shape)
-                if old.dtype.kind != "f" and not np.array_equal(new, new.round()):
-                    raise InputError(
-                        "it is discrete, and the reference is not. Use one of its kind."
-                    )
-                value.set_value(new.astype(old.dtype))
-            each = np.hstack([term.reshape(count, -1) for term in function(draws, count)])
-            totals[number] = np.sum(log_mean_exp(each))
-            advance(1)
-    return totals
+def dim_names(fitted: FittedModel) -> set[str]:
+    """The model's dims, and those that ArviZ makes up for an outcome that has none."""
+    made_up = {f"{name}_dim_{axis}" for name in fitted.names for axis in range(2)}
+    return set(fitted.model.dim_lengths) | made_up

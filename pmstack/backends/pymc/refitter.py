@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.backends.protocols import Refit, Remains
-from pmstack.backends.pymc import conditionals, graphs
-from pmstack.backends.pymc.fitted import FittedModel
-from pmstack.backends.pymc.samplers import Sampler, Trace
-from pmstack.backends.pymc.settings import MAX_DIVERGENT_SHARE, MAX_R_HAT, Settings
+from pmstack.backends.protocols import Refit, RefitDraws
+from pmstack.backends.pymc.graph import building, quiet
+from pmstack.backends.pymc.model import conditionals
+from pmstack.backends.pymc.model.fitted import FittedModel
+from pmstack.backends.pymc.sampling.samplers import Sampler, Trace
+from pmstack.backends.pymc.sampling.settings import MAX_DIVERGENT_SHARE, MAX_R_HAT, Settings
 from pmstack.data import Diagnosis, Kind, generations
 from pmstack.runtime import Draws, Entry, Floats, Positions
 
@@ -43,13 +44,13 @@ class ModelRefitter:
     def __call__(
         self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int] = ()
     ) -> Refit:
-        with graphs.building:
+        with building:
             return self._refit(held_out, powers, seed, sizes)
 
     def _refit(self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int]) -> Refit:
         own = self.order[held_out]
         if not self.fitted.draws:  # with no parameters there is nothing to learn, or to forget
-            return Refit(self._scores({}, 2, own, sizes), Remains(held_out, {}))
+            return Refit(self._scores({}, 2, own, sizes), RefitDraws(held_out, {}))
         for settings in dict.fromkeys([self.settings, self.settings.more_careful()]):
             trace = self.sampler.sample(own, powers, settings, seed)
             log_likelihood = self._scores(trace.draws, trace.count, own, sizes)
@@ -59,7 +60,7 @@ class ModelRefitter:
         size = sum(values.nbytes for values in trace.draws.values())
         thinning = int(np.clip(size // _KEPT_BYTES + 1, 1, max(1, trace.count // 500)))
         kept = {name: values[::thinning].copy() for name, values in trace.draws.items()}
-        return Refit(log_likelihood, Remains(held_out, kept), problem)
+        return Refit(log_likelihood, RefitDraws(held_out, kept), problem)
 
     def _scores(self, draws: Draws, count: int, own: Positions, sizes: Sequence[int]) -> Floats:
         """A joint likelihood's unit has its whole density in its first column."""
@@ -82,7 +83,7 @@ def _diagnose(trace: Trace, log_likelihood: Floats) -> Diagnosis | None:
     watched = [log_likelihood.sum(axis=1)]
     if trace.log_posterior is not None:
         watched.append(trace.log_posterior)
-    with graphs.quiet():
+    with quiet():
         r_hats = [generations.r_hat(values.reshape(trace.n_chains, -1)) for values in watched]
     if np.fmax.reduce(r_hats) > MAX_R_HAT:
         return Diagnosis(Kind.CHAINS_DISAGREE, (float(np.fmax.reduce(r_hats)),))

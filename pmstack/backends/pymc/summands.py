@@ -1,5 +1,6 @@
 """The `Summands` of a PyMC model: every term of its log posterior, for many points at once."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,78 +8,77 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pmstack.backends.pymc import batched, graphs, priors
-from pmstack.backends.pymc.batched import Batched
-from pmstack.backends.pymc.fitted import FittedModel
-from pmstack.backends.pymc.space import Space
+from pmstack.backends.pymc.graph import Evaluator, Graph, building, falling_back, quiet
+from pmstack.backends.pymc.model import priors
+from pmstack.backends.pymc.model.fitted import FittedModel
+from pmstack.backends.pymc.model.log_terms import terms_of
+from pmstack.backends.pymc.model.space import Space
 from pmstack.runtime import Array, Floats, Positions
 
 _DIFFERENCE = 1e-5
 
 
 class ModelSummands:
-    """`order` is the model's position of each of the fit's observations."""
+    """`Summands`. `order` is the model's position of each of the fit's observations.
+
+    The scored terms come first, then the rest of their likelihoods, and then all other variables'.
+    """
 
     def __init__(self, fitted: FittedModel, order: Positions) -> None:
-        self.fitted, self.order, model = fitted, order, fitted.model
-        with graphs.building:
-            space = Space(fitted)
-            self.shapes: list[tuple[int, ...]] = [values.shape[1:] for values in space.examples]
-            parts = [own.summands(model, v, term) for own, v, term in fitted.each_term(model)]
-            others = [v for v in model.basic_RVs + model.potentials if v.name not in fitted.names]
-            terms = [part[0] for part in parts] + [term for part in parts for term in part[1:]]
-            terms += graphs.terms_of(model, others)
-            self._inputs, terms = graphs.with_plain_inputs(space.values, terms)
-            self._graph, self._examples = batched.simplified(terms), space.examples
-            self._terms = Batched(self._inputs, self._graph, self._examples)
-        self.sizes = [int(np.prod(shape)) for shape in self._terms.shapes]
+        self.fitted, self.order, self.weights = fitted, order, fitted.weights
+        model, space = fitted.model, Space(fitted)
+        others = [v for v in model.basic_RVs + model.potentials if v.name not in fitted.names]
+        self._graph = fitted.cache.get("summands", lambda: _graph_of(fitted, space, others))
+        self._draws = space.unconstrain(fitted.draws, fitted.n_draws)
+        self.evaluator = self._graph.at(self._draws, fitted.n_draws)
+        self.shapes, self.sizes = space.shapes, list(map(math.prod, self.evaluator.shapes))
         proper = [v in model.free_RVs and priors.fault(model, v) is None for v in others]
-        self.normalised = np.repeat([False] * (len(terms) - len(others)) + proper, self.sizes)
-        self.block, self.weights = self._terms.block, fitted.weights
+        self.normalised = np.repeat([False] * (len(self.sizes) - len(others)) + proper, self.sizes)
+        self.block = self.evaluator.line_block
 
     def __reduce__(self) -> tuple[object, ...]:
         return ModelSummands, (self.fitted.for_refits(), self.order)
 
     def terms(self, values: Sequence[Array]) -> list[Floats]:
-        return [t.reshape(*t.shape[:2], -1) for t in self._terms(self._shaped(values))]
+        terms = self.evaluator.along_lines(_shaped(values, self.shapes))
+        return [array.reshape(*array.shape[:2], -1) for array in terms]
 
     def slopes(self, values: Sequence[Array], weights: Sequence[Array]) -> Floats:
         lead = np.broadcast_shapes(*(array.shape[:2] for array in (*values, *weights)))
-        with graphs.building:
+        with building:
             gradient = self._gradient
         if gradient is None:
             return self._by_differences(values, weights, lead)
-        shaped = (
-            w.reshape(w.shape[:2] + s) for w, s in zip(weights, self._terms.shapes, strict=True)
+        slopes = gradient.along_lines(
+            _shaped(values, self.shapes) + _shaped(weights, self.evaluator.shapes)
         )
-        slopes = gradient([*self._shaped(values), *shaped])
-        flat = (np.broadcast_to(s, lead + s.shape[2:]).reshape(*lead, -1) for s in slopes)
-        return np.concatenate(list(flat), axis=2, dtype=float)
-
-    def _shaped(self, values: Sequence[Array]) -> list[Array]:
-        return [v.reshape(v.shape[:2] + s) for v, s in zip(values, self.shapes, strict=True)]
+        flat = [np.broadcast_to(s, lead + s.shape[2:]).reshape(*lead, -1) for s in slopes]
+        return np.concatenate(flat, axis=2, dtype=float)
 
     @cached_property
-    def _gradient(self) -> Batched | None:
-        weights: list[Variable] = [term.type() for term in self._graph]
-        total = pt.add(*((w * term).sum() for w, term in zip(weights, self._graph, strict=True)))
-        examples = [*self._examples, *(np.ones((2, *shape)) for shape in self._terms.shapes)]
-        try:
-            with graphs.quiet():
-                slopes = pt.grad(total, self._inputs, disconnected_inputs="ignore")
-            return Batched([*self._inputs, *weights], slopes, examples)
-        except Exception:  # an op has no gradient
-            return None
+    def _gradient(self) -> Evaluator | None:
+        """None where an op has no gradient. It is audited with unequal weights of the terms."""
+        with falling_back("the gradient, to finite differences"):
+            graph = self.fitted.cache.get("slopes", lambda: _gradient_of(self._graph))
+            rng, count = np.random.default_rng(0), self.fitted.n_draws
+            weights = {
+                variable.name: np.broadcast_to(rng.uniform(0.5, 1.5, shape), (count, *shape))
+                for variable, shape in zip(
+                    graph.inputs[len(self.shapes) :], self.evaluator.shapes, strict=True
+                )
+            }
+            return graph.at(self._draws | weights, count)
+        return None
 
     def _by_differences(
         self, values: Sequence[Array], weights: Sequence[Array], lead: tuple[int, ...]
     ) -> Floats:
         slopes = []
-        for at, own in enumerate(values):
-            for element in range(own.shape[2]):
-                step = _DIFFERENCE * (np.arange(own.shape[2]) == element)
+        for at, parameter in enumerate(values):
+            for element in range(parameter.shape[2]):
+                step = _DIFFERENCE * (np.arange(parameter.shape[2]) == element)
                 high, low = (
-                    self.terms([*values[:at], own + shift, *values[at + 1 :]])
+                    self.terms([*values[:at], parameter + shift, *values[at + 1 :]])
                     for shift in (step, -step)
                 )
                 changes = (
@@ -86,3 +86,28 @@ class ModelSummands:
                 )
                 slopes.append(np.broadcast_to(sum(changes), lead) / (2 * _DIFFERENCE))
         return np.stack(slopes, axis=2)
+
+
+def _graph_of(fitted: FittedModel, space: Space, others: list[Variable]) -> Graph:
+    parts = [
+        likelihood.summands(fitted.model, variable, term)
+        for likelihood, variable, term in fitted.each_term(fitted.model)
+    ]
+    scored, rest = [part[0] for part in parts], [term for part in parts for term in part[1:]]
+    return Graph(space.value_vars, scored + rest + terms_of(fitted.model, others))
+
+
+def _gradient_of(graph: Graph) -> Graph:
+    """The gradient of a weighted sum of the outputs. The weights are further inputs."""
+    if graph.forms is None:
+        raise NotImplementedError("the graph could not be rewritten")
+    parameters, terms = graph.forms.inputs, graph.forms.unchecked
+    weights = [pt.tensor(f"weights {at}", shape=t.type.shape) for at, t in enumerate(terms)]
+    total = pt.sum([(weight * term).sum() for weight, term in zip(weights, terms, strict=True)])
+    with quiet():
+        slopes = pt.grad(total, parameters, disconnected_inputs="ignore")
+    return Graph([*parameters, *weights], slopes, stabilise=False)
+
+
+def _shaped(arrays: Sequence[Array], shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    return [a.reshape(a.shape[:2] + shape) for a, shape in zip(arrays, shapes, strict=True)]

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import stats
 
 from pmstack.backends.protocols import Density, Given
-from pmstack.backends.pymc import conditionals
-from pmstack.backends.pymc.fitted import FittedModel
+from pmstack.backends.pymc.model import conditionals
+from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.stored import StoredTerms
 from pmstack.psis.blocks import TUNED_ELEMENTS
 from pmstack.psis.matrix import READ_ELEMENTS, Matrix, Region, from_array
-from pmstack.runtime import Array, Floats, Positions, progress, some_draws
+from pmstack.runtime import Array, Floats, Positions, progress
 
 
 class ComputedMatrix(Matrix):
@@ -38,8 +38,7 @@ class ComputedMatrix(Matrix):
     def _slabs(self, columns: Positions | slice, width: int) -> Iterator[Array]:
         step = int(np.clip(READ_ELEMENTS // 2 // width, 1, 250))
         for start in range(0, self.n_draws, step):
-            draws = some_draws(self.fitted.draws, slice(start, start + step))
-            yield self.fitted.log_likelihood(draws, min(step, self.n_draws - start), columns)
+            yield self.fitted.terms.columns(columns, slice(start, start + step))
 
 
 class ColumnMatrix(Matrix):
@@ -57,16 +56,16 @@ class ColumnMatrix(Matrix):
         yield self.columns(self.positions(region))
 
     def columns(self, positions: Positions) -> Array:
-        return self.fitted.columns(positions)
+        return self.fitted.terms.rows(positions)
 
     def at(self, draws: Positions, positions: Positions) -> Array:
-        return self.fitted.columns(positions, draws)
+        return self.fitted.terms.rows(positions, draws)
 
 
 def computed(fitted: FittedModel) -> Matrix:
     """In memory if it is small."""
-    if fitted.n_draws * fitted.n_obs >= TUNED_ELEMENTS and fitted.by_rows is not None:
-        return ColumnMatrix(fitted, fitted.by_rows.width)
+    if fitted.n_draws * fitted.n_obs >= TUNED_ELEMENTS and (width := fitted.terms.row_width):
+        return ColumnMatrix(fitted, width)
     matrix = ComputedMatrix(fitted)
     if matrix.n_draws * matrix.n_obs > READ_ELEMENTS:
         return matrix

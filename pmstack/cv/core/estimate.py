@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.backends.protocols import Remains
+from pmstack.backends.protocols import RefitDraws
 from pmstack.data import Diagnosis, HeldOut, Kind, Observations
 from pmstack.errors import InputError
 from pmstack.montecarlo import standard_error
@@ -61,7 +61,7 @@ class Estimate:
     problems: Mapping[int, Diagnosis] = field(default_factory=dict)
     notes: tuple[Diagnosis, ...] = ()
     members: list[Positions] | None = None
-    refits: tuple[Remains, ...] = ()
+    refits: tuple[RefitDraws, ...] = ()
     resumed: int = 0
     unused: int = 0
     p_i: Floats | None = None
@@ -139,7 +139,7 @@ class Points:
     mcse_i: Floats
     source: str | Array
     problems: Sequence[Diagnosis | None]
-    remains: Remains | None = None
+    remains: RefitDraws | None = None
     variance: float | None = None
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pmstack.backends.protocols import Density, Given, Predictor, Remains, Terms
+from pmstack.backends.protocols import Density, Given, RefitDraws, Replicator, Summands, Terms
 from pmstack.cv.core.estimate import BY_PSIS, Estimate
 from pmstack.data import log_likelihood, outcomes
 from pmstack.errors import InputError, remedy_for
@@ -74,6 +74,7 @@ class HeldOutPredictive:
         self.integrated = estimate.source == "integrated"
         if self.integrated.any():
             self.density = fit.backend.get(Density, "this method, at its integrated points,")
+            self.summands = fit.backend.get(Summands)
         if np.any(~np.isin(estimate.source, BY_PSIS) & ~self.integrated & (self.refit_of < 0)):
             raise InputError(
                 "this method needs the predictive draws of its refits, which were not kept. Stack "
@@ -133,10 +134,12 @@ class HeldOutPredictive:
 
     @cached_property
     def _generated(self) -> Floats:
-        predictor, count = _predictor(self.fit), self.matrix.n_draws
-        if predictor.n_draws != count:
+        replicator, count = _replicator(self.fit), self.matrix.n_draws
+        if replicator.n_draws != count:
             raise _no_draws()
-        return predictor.by_observation(predictor.parameters(self.used), len(self.used), self.seed)
+        return replicator.by_observation(
+            replicator.parameters(self.used), len(self.used), self.seed
+        )
 
     @cached_property
     def _along_lines(self) -> dict[int, tuple[Floats, Floats]]:
@@ -144,7 +147,9 @@ class HeldOutPredictive:
         from pmstack.cv.integration import moved_draws
 
         positions = np.flatnonzero(self.integrated)
-        return moved_draws.held_out(self.density, _predictor(self.fit), positions, self.seed)
+        return moved_draws.held_out(
+            self.density, self.summands, _replicator(self.fit), positions, self.seed
+        )
 
     def _refitted(self, position: int) -> Floats:
         number = int(self.refit_of[position])
@@ -153,7 +158,7 @@ class HeldOutPredictive:
             self._refit_draws[number] = self._of_refit(remains, self.seed + number + 1)
         return self._refit_draws[number][:, np.argmax(remains.held_out == position)]
 
-    def _of_refit(self, remains: Remains, seed: int) -> Floats:
+    def _of_refit(self, remains: RefitDraws, seed: int) -> Floats:
         if remains.predictive is not None:
             return remains.predictive
         if remains.parameters is None:
@@ -162,8 +167,8 @@ class HeldOutPredictive:
                 "InferenceData whose log_likelihood and posterior_predictive cover all points."
             )
         count = min(map(len, remains.parameters.values()), default=self.matrix.n_draws)
-        predictor = self.fit.backend.get(Predictor)
-        return predictor.by_observation(remains.parameters, count, seed, remains.held_out)[
+        replicator = self.fit.backend.get(Replicator)
+        return replicator.by_observation(remains.parameters, count, seed, remains.held_out)[
             :, remains.held_out
         ]
 
@@ -177,13 +182,13 @@ def replicates(fit: FitData, count: int, rng: np.random.Generator) -> Floats:
     if draws is not None:
         draws = draws[rng.permutation(len(draws))[:count]]
     else:
-        predictor = _predictor(fit)
-        parameters = predictor.parameters(np.resize(rng.permutation(predictor.n_draws), count))
-        draws = predictor.by_observation(parameters, count, int(rng.integers(2**31)))
+        replicator = _replicator(fit)
+        parameters = replicator.parameters(np.resize(rng.permutation(replicator.n_draws), count))
+        draws = replicator.by_observation(parameters, count, int(rng.integers(2**31)))
     return draws if fit.transform is None else fit.transform.inverse(draws)
 
 
-def _predictor(fit: FitData) -> Predictor:
-    if not fit.backend.offers(Predictor):
+def _replicator(fit: FitData) -> Replicator:
+    if not fit.backend.offers(Replicator):
         raise _no_draws()
-    return fit.backend.get(Predictor)
+    return fit.backend.get(Replicator)

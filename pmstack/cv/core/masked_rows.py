@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from pmstack.backends.protocols import Predictor, Terms
+from pmstack.backends.protocols import Replicator, Terms
 from pmstack.cv.core.estimate import Estimate
 from pmstack.data import Alignment, Kind, outcomes
 from pmstack.errors import InputError, option, remedy_for
@@ -84,9 +84,9 @@ def _is_relative(estimates: Mapping[str, Estimate], alignment: Alignment, name: 
 def _certain(fit: FitData, positions: Positions) -> Mask:
     """Where all predictive draws are the observed value."""
     draws = outcomes.predicted_values(fit.groups, fit.observations, positions)
-    if draws is None and fit.backend.offers(Predictor):
+    if draws is None and fit.backend.offers(Replicator):
         with suppress(InputError):
-            model = fit.backend.get(Predictor)
+            model = fit.backend.get(Replicator)
             some = model.parameters(np.linspace(0, model.n_draws - 1, 200).astype(np.intp))
             draws = model.by_observation(some, 200, 0)[:, positions]
     if draws is None or fit.observed is None:

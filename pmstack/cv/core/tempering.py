@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pmstack.backends.protocols import Refitter, Remains
+from pmstack.backends.protocols import RefitDraws, Refitter
 from pmstack.data import Diagnosis, Kind
 from pmstack.data.log_likelihood import weighted
 from pmstack.montecarlo import TOLERATED_MCSE, WANTED_MCSE, bridge
@@ -52,7 +52,7 @@ class Outcome:
     mcse: Floats
     variance: float
     problem: Diagnosis | None
-    remains: Remains
+    remains: RefitDraws
 
 
 def by_unit(log_likelihood: Floats, members: list[Positions]) -> Floats:
@@ -86,7 +86,7 @@ class _Refits:
     def __init__(self, refitter: Refitter, task: Task) -> None:
         self.refitter, self.task = refitter, task
         self.seeds = task.seed.generate_state(MAX_TEMPERED + 1).tolist()
-        self.remains: list[Remains] = []
+        self.remains: list[RefitDraws] = []
         self.problem: Diagnosis | None = None
 
     def sample(self, units: Positions, power: float) -> Sample:
@@ -102,7 +102,7 @@ class _Refits:
         )
         log_likelihood = refit.log_likelihood[:, :count]
         require_numbers(log_likelihood)
-        self.remains = self.remains or [replace(refit.remains, held_out=held_out[:count])]
+        self.remains = self.remains or [replace(refit.draws, held_out=held_out[:count])]
         self.problem = self.problem or refit.problem
         weights = self.task.weights
         removed = None if weights is None else by_unit(weighted(log_likelihood, weights), members)

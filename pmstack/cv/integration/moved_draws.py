@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmstack.backends.protocols import Density, Predictor
+from pmstack.backends.protocols import Density, Replicator, Summands
 from pmstack.cv.integration.averaging import Found
 from pmstack.cv.integration.search import Search
 from pmstack.errors import PmstackError
@@ -15,10 +15,10 @@ _DRAWS = 1024
 
 
 def held_out(
-    density: Density, predictor: Predictor, positions: Positions, seed: int
+    density: Density, summands: Summands, replicator: Replicator, positions: Positions, seed: int
 ) -> dict[int, tuple[Floats, Floats]]:
     """For each of these observations, its draws (count, values) and their weights."""
-    search = Search(density, list(positions[:, None]), Seeds(seed, True))
+    search = Search(summands, density.points, list(positions[:, None]), Seeds(seed, True))
     draws: dict[int, tuple[Floats, Floats]] = {}
     search.along_effects()
     # These points passed the checks once. Held to them again, a few would fail by chance.
@@ -30,19 +30,24 @@ def held_out(
         )
     with progress.bar("Predicting integrated points", len(search.found)) as advance:
         for number, found in enumerate(search.found):
-            draws |= dict(_moved(found, positions, density, predictor, seed + number))
+            draws |= dict(_moved(found, positions, density, summands, replicator, seed + number))
             advance(1)
     return draws
 
 
 def _moved(
-    found: Found, positions: Positions, density: Density, predictor: Predictor, seed: int
+    found: Found,
+    positions: Positions,
+    density: Density,
+    summands: Summands,
+    replicator: Replicator,
+    seed: int,
 ) -> Iterator[tuple[int, tuple[Floats, Floats]]]:
     sweep, points, rng = found.sweep, density.points[found.draws], np.random.default_rng(seed)
     repeats = -(-_DRAWS // len(points))
     levels = rng.uniform(size=(len(points), repeats, len(sweep.units)))
     levels = (levels + np.arange(repeats)[:, None]) / repeats
-    steps, log_q = sweep.steps_without(density.summands, points, found.rule, levels)
+    steps, log_q = sweep.steps_without(summands, points, found.rule, levels)
     weights = np.exp(-log_q - log_sum_exp(-log_q, axis=0)).repeat(repeats, axis=0) / repeats
     points, steps = points.repeat(repeats, axis=0), steps.reshape(len(weights), *steps.shape[2:])
     waiting = np.arange(len(sweep.units))
@@ -51,7 +56,7 @@ def _moved(
         t = np.zeros((len(points), sweep.lines.max() + 1, len(sweep.directions)))
         t[:, sweep.lines[now]] = steps[:, now]
         moved = points + np.sum(t[:, sweep.moved_by] * sweep.directions.T, axis=2)
-        draws = predictor.by_observation(
+        draws = replicator.by_observation(
             density.constrain(moved), len(moved), int(rng.integers(2**31))
         )
         for at in now:

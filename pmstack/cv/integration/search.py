@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pmstack.backends.protocols import Density, Summands
+from pmstack.backends.protocols import Summands
 from pmstack.cv.integration import effects, uniformity
 from pmstack.cv.integration.averaging import Averaged, Found, Task, average, spread_order
 from pmstack.cv.integration.directions import Metric
@@ -36,7 +36,8 @@ class _Tool(NamedTuple):
 class Search:
     """`members` has the fit's positions of each unit's observations, the most influential first."""
 
-    density: Density
+    summands: Summands
+    points: Floats
     members: list[Positions]
     seeds: Seeds
     threads: int | None = None
@@ -58,7 +59,7 @@ class Search:
 
     def check_shared_parameters(self) -> None:
         """Along the axes of the smallest parameters, which the units' own lines may not move."""
-        summands, points = self.density.summands, self.density.points
+        summands, points = self.summands, self.points
         spans = sorted(slices(summands), key=lambda span: span.stop - span.start)
         axes = [s.start + at for at in range(_CHECKED_AXES) for s in spans if s.start + at < s.stop]
         draws = points[np.sort(spread_order(len(points), self.seeds.rng("check"))[:_CHECKED_DRAWS])]
@@ -70,7 +71,7 @@ class Search:
                 self._moments.append(Moments.of(np.nan_to_num(values.score, nan=5)))
 
     def along_effects(self) -> None:
-        summands, points = self.density.summands, self.density.points
+        summands, points = self.summands, self.points
         found = effects.effects(summands, points, self._scales)
         for sweep in effects.sweeps(found, self._own, len(summands.order), self._scales):
             if (kept := np.flatnonzero(self.open[sweep.units])).size:
@@ -88,7 +89,7 @@ class Search:
         units = units if lenient else units[~np.isin(units, self._barred)]
         if not units.size:
             return
-        summands, points = self.density.summands, self.density.points
+        summands, points = self.summands, self.points
         tool = _Tool(
             summands, points, Metric.of(summands, points, self._scales), self.seeds, lenient
         )
@@ -112,12 +113,12 @@ class Search:
 
     @cached_property
     def _scales(self) -> Floats:
-        scales = self.density.points.std(axis=0)
+        scales = self.points.std(axis=0)
         return np.where(scales > 0, scales, 1)
 
     @cached_property
     def _own(self) -> sparse.csr_array:
-        summands = self.density.summands
+        summands = self.summands
         terms = summands.order[np.concatenate(self.members)]
         starts = np.cumsum([0, *map(len, self.members)])
         shape = len(self.members), sum(summands.sizes)

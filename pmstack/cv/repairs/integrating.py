@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmstack.backends.protocols import Density, Refitter
+from pmstack.backends.protocols import Density, Refitter, Summands
 from pmstack.cv.core import Estimate, Points, Study, merge
 from pmstack.cv.repairs import influence
 from pmstack.data import Diagnosis, Kind, generations
@@ -43,10 +43,11 @@ def require_options(integrate: object, max_integrated: object) -> None:
 def possible(study: Study, options: Options) -> bool:
     backend, terms = study.fit.backend, study.terms
     declined = options.wanted is not None and not options.wanted
-    if declined or not backend.offers(Density) or terms.approximate:
+    if declined or not backend.offers(Density, Summands) or terms.approximate:
         return False
     density = backend.get(Density)
-    if density.discrete or not (options.wanted or backend.get(Refitter).tempers):
+    has_hook = backend.offers(Refitter) and not backend.get(Refitter).tempers
+    if density.discrete or (has_hook and not options.wanted):
         return False
     return density.n_draws == terms.matrix.n_draws >= _FEWEST_DRAWS
 
@@ -64,8 +65,10 @@ def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -
     if (r_hat := _r_hat(study, members)) > _MAX_R_HAT:
         return _refused(estimate, suspects, Diagnosis(Kind.UNMIXED, (r_hat,)))
     seeds = study.seeds.or_from(density.points[:: len(density.points) // 16].tobytes())
-    search, left = Search(density, members, seeds, options.threads, options.executor), units[:0]
+    left = units[:0]
     try:
+        summands = study.fit.backend.get(Summands)
+        search = Search(summands, density.points, members, seeds, options.threads, options.executor)
         search.check_shared_parameters()
         if search.draws_fit:
             search.along_effects()

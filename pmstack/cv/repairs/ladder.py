@@ -38,5 +38,6 @@ def climb(
         density, rng = study.fit.backend.get(Density), study.seeds.rng("moment matching")
         flagged = np.flatnonzero(waiting)
         limits = estimate.k_threshold, tolerated
-        estimate = merge(estimate, moment_matching.repair(density, flagged, *limits, rng))
+        repairs = moment_matching.repair(density, study.terms.weights, flagged, *limits, rng)
+        estimate = merge(estimate, repairs)
     return refit.plan(study.fit, estimate, max_refits, waiting & ~estimate.reliable)

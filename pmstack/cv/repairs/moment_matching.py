@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmstack.backends.protocols import Density, Remains
+from pmstack.backends.protocols import Density, RefitDraws
 from pmstack.cv.core import Points
 from pmstack.montecarlo import precision
 from pmstack.psis import plain
@@ -35,12 +35,16 @@ class _Moved:
 
 def repair(
     density: Density,
+    weights: Floats | None,
     flagged: Positions,
     k_threshold: float,
     tolerated_mcse: float,
     rng: np.random.Generator,
 ) -> list[Points]:
-    """New values for the flagged points, wherever that gives a low k̂ and a small error."""
+    """New values for the flagged points, wherever that gives a low k̂ and a small error.
+
+    `weights` say how often each observation counts in the posterior, unless all count once.
+    """
     if density.discrete or not density.points.size or not np.isfinite(density.points).all():
         return []
     repairs = []
@@ -49,12 +53,11 @@ def repair(
             with_term = density.with_one_term(unit.item())
             moved = _adapt(density.points, with_term)
             draws, log_weights, log_p = _split(density.points, with_term, moved)
-            weights = density.summands.weights
             log_p /= 1 if weights is None else weights[unit.item()] or 1
             elpd, mcse = precision.weighted_mean(log_weights, log_p, strata=2)
             if moved.pareto_k <= k_threshold and mcse <= tolerated_mcse:
                 picks = rng.choice(len(draws), _KEPT_DRAWS, p=np.exp(log_weights))
-                remains = Remains(unit, density.constrain(draws[picks]))
+                remains = RefitDraws(unit, density.constrain(draws[picks]))
                 repairs.append(
                     Points(unit, np.ravel(elpd), np.ravel(mcse), "moment-match", [None], remains)
                 )

@@ -7,8 +7,8 @@ from scipy import special, stats
 import pmstack
 from pmstack import Fit, InputError
 from pmstack.api.result import weighted_of
-from pmstack.backends.pymc import batched
-from pmstack.backends.pymc.samplers import Sampler, Trace
+from pmstack.backends.pymc.graph import Graph
+from pmstack.backends.pymc.sampling.samplers import Sampler, Trace
 from pmstack.cv import KFold, LeaveFutureOut, LeaveGroupOut
 from pmstack.cv.repairs import importance
 from tests import gallery
@@ -27,9 +27,10 @@ def on_the_grid(monkeypatch):
         for variable, values in shared.items():
             variable.set_value(values)
         axes = [gallery.A[:, 0], gallery.B[:, 0]]
-        density = batched.of(self.model.value_vars, [self.model.logp()], [v[:2] for v in axes])
-        draws = gallery.grid_draws(density.over(axes)[0], seed)
         names = [value.name for value in self.model.value_vars]
+        density = Graph(self.model.value_vars, [self.model.logp()])
+        (log_density,) = density(dict(zip(names, axes, strict=True)), len(axes[0]))
+        draws = gallery.grid_draws(log_density, seed)
         return Trace(4, 4000, dict(zip(names, draws, strict=True)), 0, None)
 
     monkeypatch.setattr(Sampler, "_compile", lambda self: None)

@@ -14,8 +14,8 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pmstack
-from pmstack.backends.pymc.fitted import FittedModel
-from pmstack.backends.pymc.samplers import MaskedModel, Sampler
+from pmstack.backends.pymc.model.fitted import FittedModel
+from pmstack.backends.pymc.sampling.samplers import MaskedModel, Sampler
 from tests.fitting import Refit, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains", "ignore:Numba will use object")
@@ -213,7 +213,7 @@ def test_the_masked_density_is_that_of_the_model_without_the_point(form):
         expected = np.log(density(draws))
     np.testing.assert_allclose(terms[:, 0], expected, rtol=1e-6)
 
-    masked = MaskedModel.of(fitted)
+    masked = MaskedModel.from_fitted(fitted)
     for switch, values in masked.values_for(held_out, np.zeros(1)).items():
         switch.set_value(values)
     masked_logp, rebuilt_logp = masked.compile_logp(), rebuilt.compile_logp()

@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 from pymc.model.fgraph import clone_model
 
-from pmstack.backends.pymc import private
+from pmstack.backends.pymc.bambi import private as bambi_private
+from pmstack.backends.pymc.model import private
 from pmstack.psis.matrix import is_in_memory
 
 
@@ -60,11 +61,11 @@ def built_bambi():
 
 
 def test_bambi_backend_model():
-    assert [rv.name for rv in private.bambi_pymc_model(built_bambi()).observed_RVs] == ["y"]
+    assert [rv.name for rv in bambi_private.pymc_model(built_bambi()).observed_RVs] == ["y"]
 
 
 def test_bambi_distributional_components_and_design_matrix_without_intercept():
-    ((intercept, slopes, means),) = private.bambi_centring(built_bambi())
+    ((intercept, slopes, means),) = bambi_private.centring(built_bambi())
     assert (intercept, slopes, means.tolist()) == ("Intercept", ["x"], [6])
 
 
@@ -80,6 +81,6 @@ def test_formulaes_lazy_calls_args_callee_and_eval():
     model = bmb.Model("y ~ 0 + I(x - np.mean(x))", frame)
     model.build()
     design = model.backend.distributional_components["mu"].component.design.common
-    with private.bambi_summaries_held(model, frame):
+    with bambi_private.summaries_held(model, frame):
         assert design.evaluate_new_data(frame[:1]).design_matrix.item() == -2
     assert design.evaluate_new_data(frame[:1]).design_matrix.item() == 0

@@ -9,8 +9,8 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError, ReliabilityWarning
-from pmstack.backends.pymc import samplers
-from pmstack.backends.pymc.samplers import Sampler
+from pmstack.backends.pymc.sampling import samplers
+from pmstack.backends.pymc.sampling.samplers import Sampler
 from pmstack.data.generations import container
 from pmstack.runtime import progress
 from tests.fitting import Refit, fitted_regression, regression_model, sample

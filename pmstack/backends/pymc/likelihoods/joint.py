@@ -19,7 +19,7 @@ class Sequential(Likelihood):
     derived = True
 
     def scored(self, model: pm.Model, variable: Variable, term: Variable) -> Variable:
-        form = whitening.of(model, variable)
+        form = whitening.whitened(model, variable)
         squares, counts = form.errors**2, pt.arange(form.errors.shape[0])
         if form.nu is None:
             return radial(pt, squares, 1, None) + pt.log(form.diagonal)
@@ -38,7 +38,7 @@ class Conditional(Likelihood):
     derived = True
 
     def scored(self, model: pm.Model, variable: Variable, term: Variable) -> Variable:
-        form = whitening.of(model, variable)
+        form = whitening.whitened(model, variable)
         own, n = form.pull**2 / form.precision, form.errors.shape[0]
         if form.nu is None:
             return radial(pt, own, 1, None) + pt.log(form.precision) / 2
@@ -59,7 +59,7 @@ class Conditional(Likelihood):
         self, model: pm.Model, variable: Variable, term: Variable, switches: list[Variable]
     ) -> Variable:
         """Between the marginal density without the tempered points and that with them."""
-        (at, powers), form = switches, whitening.of(model, variable)
+        (at, powers), form = switches, whitening.whitened(model, variable)
         pull, precision = form.block(at)
         distance, n = (form.errors**2).sum(), form.errors.shape[0]
 

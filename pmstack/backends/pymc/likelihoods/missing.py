@@ -6,9 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.graph.replace import graph_replace
 
-from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc.graph import constant_value, walk
 from pmstack.backends.pymc.likelihoods import whitening
 from pmstack.backends.pymc.likelihoods.separate import Likelihood
 from pmstack.errors import InputError
@@ -29,8 +28,8 @@ def seen(model: pm.Model, name: str) -> Mask:
     for mark, variable in enumerate((unobserved, observed)):
         shape = pm.pytensorf.constant_fold([variable.shape], raise_not_constant=False)[0]
         marks[variable] = variable.type.filter_variable(pt.full(shape, mark, variable.dtype))
-    joined = graph_replace(model[stem], marks)
-    return np.array(joined.eval(mode="FAST_COMPILE")) == 1
+    joined = walk.rewritten([model[stem]], marks)[0]
+    return constant_value(joined) == 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,7 @@ class PartlyMissing(Imputed):
     missing: Mask
 
     @classmethod
-    def of(cls, variable: Variable) -> "PartlyMissing":
+    def from_variable(cls, variable: Variable) -> "PartlyMissing":
         whole, mask = variable.owner.inputs
         if type(whole.owner.op).__name__ not in ("MvNormalRV", "MvStudentTRV") or whole.ndim < 2:
             raise InputError(
@@ -51,7 +50,7 @@ class PartlyMissing(Imputed):
                 "rest is known only for rows of an MvNormal or MvStudentT. Drop the missing "
                 "values from the data, or write a term for each value."
             )
-        missing = np.array(graphs.as_tensor(mask).eval(mode="FAST_COMPILE"))
+        missing = constant_value(mask)
         return cls(missing.reshape(-1, missing.shape[-1]))
 
     @property

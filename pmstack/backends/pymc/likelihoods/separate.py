@@ -5,10 +5,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph import Variable
-from pytensor.graph.replace import clone_replace
 
 from pmstack.backends.protocols import Given
-from pmstack.backends.pymc import graphs
+from pmstack.backends.pymc.graph import quiet
+from pmstack.backends.pymc.graph.rewrites import inner_outputs
 from pmstack.runtime import Array, Floats
 
 
@@ -60,17 +60,14 @@ class Potential(Likelihood):
     derived = True
 
 
-class Weighted(Likelihood):
+class WeightedLikelihood(Likelihood):
     """Bambi's `weighted(y, w)`, whose term is w times the density that is scored."""
 
     derived = True
 
     def scored(self, model: pm.Model, variable: Variable, term: Variable) -> Variable:
-        op = variable.owner.op
-        inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
         inputs = model.replace_rvs_by_values(variable.owner.inputs)
-        replacements = dict(zip(inner.inputs, inputs, strict=True))
-        plain = clone_replace(inner.outputs[variable.index], replacements)
+        plain = inner_outputs(variable.owner.op, inputs)[variable.index]
         return pm.logp(plain, model.rvs_to_values[variable], warn_rvs=False)
 
 
@@ -88,7 +85,7 @@ def at_a_bound(model: pm.Model, variable: Variable) -> Variable | None:
 def weights_of(weighted: Floats, own: Floats) -> Floats:
     """From the two kinds of term at some draws, (draws, obs)."""
     best = np.nan_to_num(abs(own), posinf=0).argmax(axis=0), np.arange(own.shape[1])
-    with graphs.quiet():
+    with quiet():
         return np.nan_to_num(weighted[best] / own[best], nan=1).round(10)
 
 

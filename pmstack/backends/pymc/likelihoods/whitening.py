@@ -150,6 +150,6 @@ FORMS: dict[str, Callable[[pm.Model, Variable, Variable], Whitened]] = {
 }
 
 
-def of(model: pm.Model, variable: Variable) -> Whitened:
+def whitened(model: pm.Model, variable: Variable) -> Whitened:
     y = pt.as_tensor(model.rvs_to_values[variable]).astype(float)
     return FORMS[type(variable.owner.op).__name__](model, variable, y)

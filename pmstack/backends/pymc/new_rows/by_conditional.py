@@ -10,14 +10,14 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmstack.backends.pymc import graphs
-from pmstack.backends.pymc.fitted import FittedModel
-from pmstack.backends.pymc.graphs import PerDraw
+from pmstack.backends.pymc.graph import GraphValues, PerDraw, walk
+from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.likelihoods.whitening import summands_of
-from pmstack.backends.pymc.new_rows import side_inputs, walking
-from pmstack.backends.pymc.new_rows.input_values import like_old
-from pmstack.backends.pymc.new_rows.structure import Structure, kind_of
-from pmstack.backends.pymc.new_rows.walking import Values
+from pmstack.backends.pymc.model.copies import private_copy
+from pmstack.backends.pymc.model.fitted import FittedModel
+from pmstack.backends.pymc.model.log_terms import log_density
+from pmstack.backends.pymc.new_rows.inputs import like_old
+from pmstack.backends.pymc.new_rows.row_axes import RowAxes
 from pmstack.data import NewData
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_mean_exp
@@ -47,7 +47,7 @@ class ByConditional:
 
     def __init__(self, fitted: FittedModel, new: NewData, name: str) -> None:
         self.fitted, self.new, (self.name,) = fitted, new, fitted.names
-        model = graphs.private_copy(fitted.with_additions, transforms=False)
+        model = private_copy(fitted.with_additions, transforms=False)
         conditional, outcome = model[name], model[self.name]
         known = {
             rv: value
@@ -60,12 +60,12 @@ class ByConditional:
             v for v in (*model.free_RVs, *model.deterministics) if v in ahead and v.ndim == 1
         ]
         functions = list(set(functions).intersection(ancestors([outcome], blockers=functions)))
-        (self.process,) = walking.rebuilt(
+        (self.process,) = walk.rewritten(
             [conditional], known | {outcome: model.rvs_to_values[outcome]}
         )
-        twins = walking.twins([outcome], known)
-        old = Values((v, fitted.draws[v.name][0]) for v in self.inputs).fill([twins[outcome]])
-        found, as_fitted = Structure(old, {}, set(), set()), {}
+        twins = walk.counterparts([outcome], known)
+        old = GraphValues((v, fitted.draws[v.name][0]) for v in self.inputs).fill([twins[outcome]])
+        found, as_fitted = RowAxes(old, {}, set(), set()), {}
         beside = set(ancestors([outcome], blockers=[*functions, *model.free_RVs]))
         for data in model.data_vars:
             by_row = data in beside and not fitted.joint and fitted.n_obs in data.get_value().shape
@@ -80,7 +80,7 @@ class ByConditional:
                 raise InputError(
                     f"{name!r} needs the fitted {data.name!r}. Pass only its own inputs."
                 )
-            side_inputs.hold(found, [twins[outcome]], data, ())
+            found.follow_side_input([twins[outcome]], data, ())
             as_fitted[data] = pt.as_tensor(data.get_value())
             data.set_value(like_old(data.name, np.asarray(new.inputs[data.name]), data.get_value()))
         try:
@@ -96,10 +96,12 @@ class ByConditional:
                 (function,) = (
                     v for v in functions if v.name not in fitted.draws or kind_of(v) == "MvNormalRV"
                 )
-                rule = partial(found.held, as_fitted=partial(walking.rebuilt, known=as_fitted))
-                (own,) = walking.rebuilt([twins[outcome]], {twins[function]: self.latent}, rule)
+                rule = partial(
+                    found.held, as_fitted=partial(walk.rewritten, replacements=as_fitted)
+                )
+                (own,) = walk.rewritten([twins[outcome]], {twins[function]: self.latent}, rule)
                 self.outcome = change_dist_size(own, (self.size,))
-                self._first([walking.rebuilt([self.outcome], {self.latent: self.process})[0]])
+                self._first([walk.rewritten([self.outcome], {self.latent: self.process})[0]])
         except InputError:
             raise
         except Exception as error:
@@ -113,7 +115,7 @@ class ByConditional:
         return [self._labelled(np.zeros(self.size, bool))]
 
     def draw(self, positions: Positions, seed: int) -> list[Array]:
-        outputs = walking.rebuilt([self.outcome], {self.latent: self.process})
+        outputs = walk.rewritten([self.outcome], {self.latent: self.process})
         return PerDraw(self.inputs, outputs)(
             some_draws(self.fitted.draws, positions), len(positions), seed
         )
@@ -126,9 +128,7 @@ class ByConditional:
             mean, covariance = self.process.owner.inputs[2:]
             terms = [pm.logp(pm.Normal.dist(mean, pt.sqrt(pt.diagonal(covariance))), y)]
         else:
-            terms = walking.rebuilt(
-                [graphs.log_density(self.outcome, y)], {self.latent: self.process}
-            )
+            terms = walk.rewritten([log_density(self.outcome, y)], {self.latent: self.process})
         (values,) = PerDraw(self.inputs, terms)(self.fitted.draws, self.fitted.n_draws, seed)
         return [self._labelled(log_mean_exp(values))]
 

@@ -1,0 +1,240 @@
+"""The back end of a PyMC or Bambi model, checked to be the one that the fit was sampled from."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmstack.backends.protocols import (
+    SAME_MODEL,
+    Backend,
+    Density,
+    Fingerprint,
+    Given,
+    InOrder,
+    ModelData,
+    Predictor,
+    Refitter,
+    Replicator,
+    Summands,
+    Supplied,
+    Terms,
+)
+from pmstack.backends.pymc.density import ModelDensity
+from pmstack.backends.pymc.likelihoods.separate import at_a_bound
+from pmstack.backends.pymc.model import checks
+from pmstack.backends.pymc.model.copies import has_minibatches
+from pmstack.backends.pymc.model.fingerprint import ModelFingerprint
+from pmstack.backends.pymc.model.fitted import OTHER_MODEL, FittedModel
+from pmstack.backends.pymc.predictor import ModelPredictor
+from pmstack.backends.pymc.refitter import ModelRefitter
+from pmstack.backends.pymc.replicator import ModelReplicator
+from pmstack.backends.pymc.sampling import settings
+from pmstack.backends.pymc.terms import ModelTerms, computed
+from pmstack.data import Diagnosis, Groups, Kind, Observations, alignment, log_likelihood
+from pmstack.data.log_likelihood import chosen
+from pmstack.errors import InputError
+from pmstack.runtime import SAMPLE_DIMS, Array, Mask, Positions, VarName, as_names
+
+
+class ModelBackend:
+    """The protocols of one fit's model, and its `ModelData`.
+
+    The model is checked against the fit when it is first used, so one whose log likelihood is
+    stored may never be evaluated at all.
+
+    Attributes
+    ----------
+    unchecked : FittedModel
+        The model with its draws. `fitted` is the same, once it has passed the checks.
+    derived : bool
+        Whether its terms differ from those that PyMC stores.
+    stored : bool
+        Whether the fit's stored log likelihood can be taken as it is.
+    """
+
+    def __init__(self, model: pm.Model, supplied: Supplied) -> None:
+        self.model, self.supplied, self.groups = model, supplied, supplied.groups
+        groups, var_name = supplied.groups, supplied.var_name
+        self.observed_names = [rv.name for rv in model.observed_RVs]
+        names = _chosen_of_model(model, groups, var_name)
+        posterior = groups.get("posterior")
+        if posterior is None or not set(SAMPLE_DIMS) <= set(posterior.dims):
+            if model.free_RVs:
+                raise InputError(
+                    "it has a model but no posterior draws. Pass the InferenceData or DataTree "
+                    "that sampling returned."
+                )
+            posterior = xr.Dataset(coords={"chain": [0], "draw": np.arange(1000)})
+        else:  # the model loads its parameters into this copy, so a file is unpacked only once
+            posterior = groups["posterior"] = posterior.copy(deep=False)
+        recorded = settings.recorded(posterior, groups)
+        self.settings = settings.overridden(recorded, supplied.sample_kwargs)
+        self.unchecked = self._with_draws(names, posterior)
+        self._in_batches = has_minibatches(model)
+        self.derived = self._in_batches or any(own.derived for own in self.unchecked.likelihoods)
+        self.stored = not self.derived and set(names) <= set(groups.get("log_likelihood", ()))
+        unscored = [potential.name for potential in model.potentials if var_name is None]
+        self.notes = (
+            Diagnosis(Kind.POTENTIAL, (repr(unscored), repr(names + unscored), repr(names))),
+        ) * bool(unscored)
+
+    def protocols(self) -> Backend:
+        """All that the model offers. The fit's groups get the data that they lack."""
+        if self.supplied.saved_layout is not None:
+            self._add_data()
+            return self._for_predicting()
+        backend = self._for_predicting() | self._for_scoring()
+        if not (self.stored and "observed_data" in self.groups):
+            self.groups["observed_data"] = self.fitted.observed_data()
+        if self.derived:  # PyMC draws a joint variable from its prior
+            self.groups.pop("posterior_predictive", None)
+        return backend
+
+    def _for_predicting(self) -> Backend:
+        return Backend(
+            {
+                ModelData: lambda: self,
+                Replicator: lambda: self.replicator,
+                Predictor: lambda: self.predictor,
+                Fingerprint: lambda: self.fingerprint,
+            }
+        )
+
+    def _for_scoring(self) -> Backend:
+        given = self.supplied.given
+        makers: dict[type, Callable[[], object]] = {
+            Refitter: lambda: self._refitter(self.fitted),
+            Density: lambda: self.density,
+            Summands: lambda: self.density.summands,
+        }
+        if self.derived and self.fitted.joint:
+            if given is Given.PAST:
+                raise InputError(
+                    "terms= is for stored terms, and its joint likelihood's are derived."
+                )
+            given, makers[InOrder] = Given.OTHERS, self._in_order
+        return Backend.offering(Terms, self._terms(self.unchecked, given)) | Backend(makers)
+
+    def _add_data(self) -> None:
+        """A saved stack keeps no data: they are the model's, which must have the saved rows."""
+        fitted = self.fitted
+        assert self.order is not None
+        self.groups["observed_data"] = fitted.observed_data()
+        inputs = (fitted.labelled(v.name, fitted.data(v.name)) for v in fitted.model.data_vars)
+        by_row = (values for values in inputs if values.shape == fitted.templates[0].shape)
+        self.groups["constant_data"] = xr.Dataset({values.name: values for values in by_row})
+
+    def _with_draws(self, names: list[str], posterior: xr.Dataset) -> FittedModel:
+        return FittedModel(self.model, names, posterior)
+
+    def _terms(self, fitted: FittedModel, given: Given) -> Terms:
+        if self.stored:
+            matrix, layout = log_likelihood.stored_matrix(self.groups, fitted.names)
+        else:
+            checks.require_pointwise(self.fitted)
+            matrix, layout = computed(fitted), Observations.of(fitted.templates)
+        notes = self.notes + (Diagnosis(Kind.WEIGHTED),) * (fitted.weights is not None)
+        notes += (Diagnosis(Kind.MINIBATCHES),) * self._in_batches
+        known = matrix, layout, self.groups, self.supplied.log_ratio, given, fitted.weights, notes
+        return ModelTerms(*known, density=lambda: self.density, fitted=lambda: self.fitted)
+
+    def censored(self) -> Mask | None:
+        """In the fit's order. None if no scored variable can be."""
+        fitted, found = self.unchecked, None
+        for name in fitted.names:
+            if (bounded := at_a_bound(fitted.constrained, fitted.constrained[name])) is not None:
+                found = np.zeros(fitted.n_obs, bool) if found is None else found
+                found[fitted.spans[name]] = fitted.at_the_ends([bounded])[0][0].ravel()
+        return None if found is None else found[self.order]
+
+    def column(self, name: str) -> Array | None:
+        """None: PyMC stores its inputs in the fit's `constant_data`."""
+        return None
+
+    def _refitter(self, fitted: FittedModel) -> Refitter:
+        return ModelRefitter(fitted, self.order, self.settings, self.supplied.model)
+
+    def _in_order(self) -> InOrder:
+        fitted = FittedModel(self.fitted.model, self.fitted.names, self.fitted.posterior, True)
+        return InOrder(self._terms(fitted, Given.PAST), self._refitter(fitted))
+
+    @cached_property
+    def density(self) -> ModelDensity:
+        return ModelDensity(self.fitted, self.order)
+
+    @cached_property
+    def replicator(self) -> Replicator:
+        return ModelReplicator(self.fitted, self.order)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return ModelPredictor(self.fitted)
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        inputs = {data.name: self.fitted.data(data.name) for data in self.fitted.model.data_vars}
+        return ModelFingerprint(self.fitted, inputs, by_position=True)
+
+    def _require_same_data(self) -> None:
+        checks.require_same_data(self.unchecked, self.groups)
+
+    @cached_property
+    def fitted(self) -> FittedModel:
+        """The model, once it has been seen to be the fit's own."""
+        if self.stored:
+            checks.require_same_log_likelihood(self.unchecked, self.groups, self.order)
+        elif not self._in_batches:  # whose fit has kept just one batch
+            self._require_same_data()
+        # What is not among the draws may still have been in the recorded log posterior.
+        if self.unchecked.with_additions is None:
+            checks.require_same_prior(self.unchecked, self.groups)
+        return self.unchecked
+
+    @cached_property
+    def order(self) -> Positions:
+        """The model's position of each of the fit's observations."""
+        own = Observations.of(self.unchecked.templates)
+        if (saved := self.supplied.saved_layout) is not None:
+            try:
+                return alignment.match(own, saved, "the fit")
+            except InputError as error:
+                raise InputError(f"its model is not the saved one: {error} {SAME_MODEL}") from error
+        if not self.stored:
+            return np.arange(own.size)
+        stored = Observations.of(
+            [self.groups["log_likelihood"][name] for name in self.unchecked.names]
+        )
+        try:
+            return alignment.match(own, stored, "its stored log likelihood")
+        except InputError as error:
+            raise InputError(
+                f"its model does not reproduce the stored log likelihood: the model has "
+                f"{own.size} observations and the fit {stored.size}, or their labels differ. "
+                f"{OTHER_MODEL}"
+            ) from error
+
+
+def _chosen_of_model(model: pm.Model, groups: Groups, var_name: VarName) -> list[str]:
+    """Without `var_name`, a stored log likelihood decides among the observed variables."""
+    observed, potentials = ([v.name for v in own] for own in (model.observed_RVs, model.potentials))
+    stored = [str(name) for name in groups.get("log_likelihood", ())]
+    if var_name is None and not observed:
+        hint = f"Of its Potentials {potentials}, name the likelihood as var_name=."
+        raise InputError(
+            f"its model has no observed variable. {hint if potentials else OTHER_MODEL}"
+        )
+    if stored and not set(stored) & {*observed, *potentials} and not (var_name and potentials):
+        raise InputError(
+            f"its log likelihood is of {stored}, but its model observes {observed}. Pass the "
+            "model that was fitted."
+        )
+    if var_name is None:
+        return chosen(stored or observed, None)
+    names = [
+        f"{n}_observed" if f"{n}_observed" in observed and n not in observed else n
+        for n in as_names(var_name)
+    ]
+    return chosen(observed + potentials, names)

@@ -1,0 +1,13 @@
+"""The back end of a Bambi model: that of its PyMC model, with Bambi's posterior and formulas."""
+
+from pmstack.backends.protocols import Backend, Supplied
+
+
+def recognises(supplied: Supplied) -> bool:
+    return any(kind.__module__.startswith("bambi.") for kind in type(supplied.model).__mro__)
+
+
+def extend(backend: Backend, supplied: Supplied) -> Backend:
+    from pmstack.backends.pymc.bambi.backend import BambiBackend
+
+    return backend | BambiBackend(supplied).protocols()

@@ -1,0 +1,60 @@
+"""Private copies of a model, so that the user's is never changed."""
+
+from collections.abc import Collection
+
+import pymc as pm
+from pymc.data import MinibatchOp
+from pymc.model.fgraph import clone_model
+from pymc.model.transform import basic
+from pymc.model.transform.conditioning import remove_value_transforms
+from pytensor.graph.traversal import ancestors
+
+from pmstack.backends.pymc.graph import constant_value, quiet
+from pmstack.backends.pymc.likelihoods.separate import unscaled
+from pmstack.backends.pymc.model import private
+from pmstack.errors import InputError, first_line
+
+
+def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
+    """A copy with data containers of its own, and without `initval`s."""
+    # PyMC refuses to clone a model with initvals. Refits start from posterior draws instead.
+    shallow = private.without_initvals(model)
+    try:
+        with quiet():
+            copy = clone_model(shallow) if transforms else remove_value_transforms(shallow)
+    except Exception as error:
+        raise InputError(
+            f"PyMC cannot copy its model ({first_line(error)}). Pass the outermost model, or "
+            "leave the model out and use Fit(..., refit=function)."
+        ) from error
+    copy.check_bounds = model.check_bounds
+    return copy
+
+
+def has_minibatches(model: pm.Model) -> bool:
+    values = (model.rvs_to_values[rv] for rv in model.observed_RVs)
+    return any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in ancestors(values))
+
+
+def as_fitted(model: pm.Model, sampled: Collection[object]) -> pm.Model:
+    """A copy on all the data, and with nothing that was added since `sampled` were drawn."""
+    copy = private_copy(model)
+    if has_minibatches(copy):
+        with quiet():
+            copy = basic.remove_minibatched_nodes(copy)
+    for rv in copy.observed_RVs:
+        if unscaled(rv) is not rv:
+            shape = constant_value(copy.rvs_to_values[rv]).shape
+            totals = (
+                constant_value(n) if hasattr(n.type, "dtype") else None for n in rv.owner.inputs[1:]
+            )
+            if any(total not in (None, n) for total, n in zip(totals, shape, strict=True)):
+                raise InputError(
+                    f"the likelihood of {rv.name!r} is scaled for minibatches (total_size), and "
+                    "the model does not hold the data of that size. Build it on all the data, "
+                    "directly or through pm.Minibatch."
+                )
+    kept = [rv for rv in copy.free_RVs if rv.name in sampled]
+    needed = set(ancestors([*copy.observed_RVs, *copy.potentials, *kept]))
+    private.drop_variables(copy, [rv for rv in copy.free_RVs if rv not in needed])
+    return copy

@@ -1,0 +1,70 @@
+"""The `Fingerprint` of a PyMC model: some of its terms, and marks of what they do not show.
+
+A model that standardises its inputs has the same terms in any units, and no prior is in the terms.
+Yet both change what it predicts for new rows.
+"""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from pmstack.backends.protocols import Mark, Marks
+from pmstack.backends.pymc.graph import quiet
+from pmstack.backends.pymc.model.fitted import FittedModel
+from pmstack.backends.pymc.model.log_terms import terms_of
+from pmstack.runtime import Array, Floats, digest, some_draws
+
+
+class ModelFingerprint:
+    """A `Fingerprint`. With `by_position`, new data refer to the model's labels by their place."""
+
+    def __init__(self, fitted: FittedModel, inputs: Mapping[str, Array], by_position: bool) -> None:
+        self.fitted, self.inputs, self.by_position = fitted, inputs, by_position
+
+    def needed(self) -> set[str]:
+        return {
+            name for drawn in self.fitted.draws for name in (drawn, drawn.removesuffix("_offset"))
+        }
+
+    def probe(self) -> Floats:
+        return self.fitted.log_likelihood(some_draws(self.fitted.draws, [0, -1]), 2, slice(None))
+
+    def marks(self) -> Marks:
+        labels = _label_marks(self.fitted) if self.by_position else {}
+        return {**_input_marks(self.inputs), **labels, **_prior_marks(self.fitted)}
+
+
+def _input_marks(inputs: Mapping[str, Array]) -> Marks:
+    """Their place and spread, which the order of the rows leaves alone."""
+    marks = {}
+    for name, values in inputs.items():
+        if values.dtype.kind in "biuf" and (finite := values[np.isfinite(values)]).size:
+            mean, spread = finite.mean(dtype=float), finite.std(dtype=float)
+            size = float(spread + abs(mean) / 10)
+            marks[f"mean of {name!r}"] = Mark(float(mean), size)
+            marks[f"spread of {name!r}"] = Mark(float(spread), size)
+    return marks
+
+
+def _prior_marks(fitted: FittedModel) -> Marks:
+    """The change from the first draw to the last, as PyMC's versions differ in constants."""
+    marks, model = {}, fitted.constrained
+    for rv in model.free_RVs:
+        with suppress(NotImplementedError), quiet():
+            first, last = fitted.at_the_ends(terms_of(model, [rv]))[0]
+            change, size = np.sum(last - first, dtype=float), np.sum(abs(last) + 1, dtype=float)
+            marks[f"prior of {rv.name!r}"] = Mark(float(change), float(size))
+    return marks
+
+
+def _label_marks(fitted: FittedModel) -> Marks:
+    """Of the parameters' dims, whose order gives an index in new data its meaning."""
+    of_rows = {dim for like in fitted.templates for dim in like.dims}
+    dims = {dim for name in fitted.draws for dim in fitted.model.named_vars_to_dims.get(name, ())}
+    labelled = ((dim, fitted.labels(dim)) for dim in dims - of_rows)
+    return {f"order of {dim!r}": _hashed(own) for dim, own in labelled if own is not None}
+
+
+def _hashed(labels: Iterable[object]) -> Mark:
+    return Mark(int.from_bytes(digest(repr(list(map(str, labels))).encode())[:6]), 0)

@@ -1,0 +1,66 @@
+"""All that pmstack uses of PyMC and nutpie that they do not promise to keep.
+
+Each function has a test of its own, which names the attribute when a new release moves it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pymc as pm
+from nutpie.compile_pymc import CompiledPyMCModel
+from pymc.distributions.transforms import _default_transform
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pmstack.runtime import Floats
+
+
+def default_transform(rv: TensorVariable) -> object:
+    return _default_transform(rv.owner.op, rv)
+
+
+def drop_variables(model: pm.Model, parameters: Sequence[TensorVariable]) -> None:
+    """Take parameters out of a model, with the deterministics that follow from them."""
+    derived = [v for v in model.deterministics if not set(parameters).isdisjoint(ancestors([v]))]
+    for variable in [*parameters, *derived]:
+        (model.deterministics if variable in derived else model.free_RVs).remove(variable)
+        del model.named_vars[variable.name]
+        model.named_vars_to_dims.pop(variable.name, None)
+    for rv in parameters:
+        del model.values_to_rvs[model.rvs_to_values.pop(rv)]
+        del model.rvs_to_transforms[rv], model.rvs_to_initial_values[rv]
+
+
+def anonymise(model: pm.Model) -> dict[str, str]:
+    """Number a model's variables and drop its labels. Gives the new name of each old one."""
+    model.deterministics.clear()
+    variables = [*model.basic_RVs, *model.potentials, *model.data_vars]
+    names = {v.name: f"v{number}" for number, v in enumerate(variables)}
+    for rv in model.free_RVs:
+        value = model.rvs_to_values[rv]
+        names[value.name] = names[rv.name] + value.name.removeprefix(rv.name)
+        value.name = names[value.name]
+    model.named_vars.clear()
+    for variable in variables:
+        variable.name = names[variable.name]
+        model.named_vars[variable.name] = variable
+    for number, length in enumerate(model.dim_lengths.values()):
+        if isinstance(length, SharedVariable) and length not in variables:
+            length.name = f"length{number}"
+    model.named_vars_to_dims.clear()
+    model.name, model._coords, model._dim_lengths = "", {}, {}
+    return names
+
+
+def without_initvals(model: pm.Model) -> pm.Model:
+    """A view of the model, which shares its variables."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    view.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    return view
+
+
+def starting_at(compiled: CompiledPyMCModel, points: Floats) -> CompiledPyMCModel:
+    """nutpie's compiled model, with each chain started at one of these unconstrained points."""
+    return replace(compiled, initial_point_func=lambda seed: points[seed % len(points)].copy())

@@ -1,0 +1,1 @@
+"""Sampling a model again with some terms masked."""

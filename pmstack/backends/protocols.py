@@ -336,7 +336,7 @@ class Supplied:
     """
 
     groups: Groups
-    model: object = None
+    model: Any = None
     var_name: VarName = None
     refit: object = None
     sample_kwargs: Mapping[str, Any] | None = None

@@ -106,12 +106,12 @@ class HierarchicalStacking(Method):
         import nutpie
         import pymc as pm
 
-        from pmstack.backends.pymc import graphs
+        from pmstack.backends.pymc.graph import quiet
         from pmstack.backends.pymc.sampling.samplers import run_nutpie
         from pmstack.backends.pymc.sampling.settings import MAX_DIVERGENT_SHARE, Settings
 
         owner = np.repeat(np.arange(len(widths)), widths)
-        with graphs.quiet(), pm.Model(model=None) as model:
+        with quiet(), pm.Model(model=None) as model:
             scales = pm.HalfStudentT("scales", 3, self.scale, shape=len(widths))
             # The paper fixes one model's coefficients at 0; a zero sum treats all models alike.
             standard = pm.ZeroSumNormal("standard", shape=(features.shape[1], density.shape[1]))

@@ -37,7 +37,7 @@ def extreme_draws(parameters: Sequence[Array], output_size: int) -> Positions:
     overall, by_element = [0], []
     for values in (values for values in parameters if values.size):
         flat = values.reshape(len(values), -1)
-        overall += [flat.min(axis=1).argmin(), flat.max(axis=1).argmax()]
+        overall += [int(flat.min(axis=1).argmin()), int(flat.max(axis=1).argmax())]
         some = flat[:, :: flat.shape[1] // _MOST_DRAWS + 1]
         by_element.append(np.stack([some.argmin(axis=0), some.argmax(axis=0)], axis=1).ravel())
     in_turn = (draw for draw in chain(*zip_longest(*by_element)) if draw is not None)

@@ -139,7 +139,7 @@ class _Narrowed:
         source, *indices = node.inputs
         (origins,), shape = origins_of(node, self._whole, moved=[0]), self._whole[source].shape
         if walk.op_class(node.outputs[0]) is Subtensor:
-            rows = np.indices(origins.shape, sparse=True)[axis]
+            rows = np.indices(origins.shape)[axis]
             for source_axis, places in enumerate(np.unravel_index(origins, shape)):
                 if shape[source_axis] == self._n_rows and np.all(places == rows):  # as in p[:, 0]
                     return node.op(self._rows(source, source_axis), *indices)

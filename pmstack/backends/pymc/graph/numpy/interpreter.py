@@ -54,7 +54,7 @@ def example_of(
     for variable in varying_variables(inputs, outputs):
         if not isinstance(example[variable], np.ndarray | np.generic):
             raise NotImplementedError(f"{variable} depends on a parameter, and is not an array")
-        example[variable] = np.broadcast_to(np.zeros((), variable.dtype), example.shape(variable))
+        example[variable] = np.broadcast_to(np.zeros((), variable.dtype), example[variable].shape)
     return example
 
 

@@ -97,7 +97,7 @@ def take(call: Call) -> Function | None:
     def gather(x: Array, index: Array) -> Array:
         if index.shape[:2] == (1, 1):
             return x.take(index[0, 0], axis=2)
-        draws, points = np.indices(x.shape[:2], sparse=True)
+        draws, points = np.arange(x.shape[0])[:, None], np.arange(x.shape[1])
         return np.asarray(x[draws[..., *new_axes], points[..., *new_axes], index])
 
     return gather

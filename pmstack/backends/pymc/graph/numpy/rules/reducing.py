@@ -31,8 +31,8 @@ def _block_axes(axis: int | Sequence[int] | None, ndim: int) -> tuple[int, ...]:
 @rule(*_UFUNCS, knows=("axis", "acc_dtype", "initial", *_OF_THE_TYPE))
 def reduction(call: Call) -> Function:
     ufunc, dtype = _UFUNCS[type(call.op)], call.dtype
-    options = {"axis": _block_axes(call.op.axis, call.inputs[0].ndim)}
-    options["dtype"] = call.op.acc_dtype or dtype
+    axes = _block_axes(call.op.axis, call.inputs[0].ndim)
+    options: dict = {"axis": axes, "dtype": call.op.acc_dtype or dtype}
     if getattr(call.op, "initial", None) is not None:
         options["initial"] = call.op.initial
     return lambda x: np.asarray(ufunc.reduce(x, **options), dtype)

@@ -4,6 +4,7 @@ The rules are right by construction, and this is the second line of defence.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import chain, zip_longest
 from typing import Any
 
@@ -13,14 +14,15 @@ from pytensor.graph import Variable
 from pmstack.backends.pymc.graph import walk
 from pmstack.backends.pymc.graph.own_code import GraphValues
 from pmstack.backends.pymc.graph.rewrites import Forms
-from pmstack.runtime import Array, Floats, Positions, digest
+from pmstack.runtime import Array, Positions, digest
 
 TOLERANCE = 1e-9
 _MOST_DRAWS = 16
 _MOST_NUMBERS = 1 << 22
 _LOWEST_DRAWS = 2
-# One run shows the size of the rounding error only roughly, and a long sum gathers more of it.
-_ROUNDING_FACTOR = 64
+# Rounding is imitated by moving each number by up to this many units in its last place. Two moves
+# may cancel, so a difference is given several runs to be explained, and a margin.
+_NUDGE_ULPS, _NUDGED_RUNS, _MARGIN = 8, 32, 8
 # A value that rounding moves by more than this has lost its digits, and is no standard.
 _DIGITS_LOST = 1e-5
 
@@ -84,39 +86,33 @@ class Auditor:
             if result.shape != expected.shape:
                 raise Disagreement(f"output {at} has shape {result.shape}, not {expected.shape}")
             differs = ~_close(result, expected)
+            if differs.any() and expected.dtype.kind == "f":
+                differs = self._unexplained(differs, at, point, result, expected)
             if differs.any():
-                differs &= ~self._is_rounding(at, point, result, expected)
-            if differs.any():
-                pair = f"{result[differs][0]!r}, and the model's own code {expected[differs][0]!r}"
-                raise Disagreement(f"for output {at} it gave {pair}")
+                values = f"{result[differs][0]}, and the model's own code {expected[differs][0]}"
+                raise Disagreement(f"for output {at} it gave {values}")
 
-    def _is_rounding(self, at: int, point: list[Array], result: Array, expected: Array) -> Array:
-        """Where the model's own rounding error explains the difference.
+    def _unexplained(
+        self, differs: Array, at: int, point: list[Array], result: Array, expected: Array
+    ) -> Array:
+        """Those differences that the model's own rounding error does not explain.
 
-        If that error is so large that it would explain anything, a stable form has kept digits
-        that the model lost. The result must then be what the ops' own code makes of that form.
+        That error is how far the output moves when every number on the way to it is nudged. If it
+        is so large that it would explain anything, a stable form has kept digits that the model
+        lost. The result must then also be what the ops' own code makes of that form.
         """
-        if expected.dtype.kind != "f":
-            return np.zeros(expected.shape, bool)
-        error = self._rounding_error(at, point, expected)
-        within = np.isinf(error) | (abs(result - expected) <= _ROUNDING_FACTOR * error)
-        has_digits = np.isfinite(expected) & (error <= _DIGITS_LOST * (1 + abs(expected)))
-        (stable,) = self._evaluate([self._forms.fast[at]], point)
-        return np.asarray(within & (has_digits | _close(result, stable)))
-
-    def _rounding_error(self, at: int, point: list[Array], expected: Array) -> Floats:
-        """How far an output moves when each number on the way to it is off by its last digit.
-
-        It is infinite where that decides whether the output is finite.
-        """
-        error = np.zeros(expected.shape)
-        for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
-            nudge = _Nudge(seed, sign)
+        is_stable = _close(result, self._evaluate([self._forms.fast[at]], point)[0])
+        nudge = partial(_nudged, np.random.default_rng(0))
+        for _ in range(_NUDGED_RUNS):
             (moved,) = self._evaluate([self._forms.own[at]], list(map(nudge, point)), nudge)
-            gap = np.where(np.isfinite(moved - expected), abs(moved - expected), 0)
             flips = np.isfinite(moved) != np.isfinite(expected)
-            error = np.maximum(error, np.where(flips, np.inf, gap))
-        return error
+            error = np.where(flips, np.inf, abs(moved - expected))
+            within = flips | (abs(result - expected) <= _MARGIN * error)
+            has_digits = np.isfinite(expected) & (error <= _DIGITS_LOST * (1 + abs(expected)))
+            differs = differs & ~(within & (has_digits | is_stable))
+            if not differs.any():
+                break
+        return np.asarray(differs)
 
     def _evaluate(self, outputs: list[Variable], point: list[Array], *after: Any) -> list[Array]:
         known = [*self._constants, *zip(self._forms.inputs, point, strict=True)]
@@ -124,17 +120,14 @@ class Auditor:
         return [np.asarray(values[output]) for output in outputs]
 
 
-class _Nudge:
-    """Moves each float to one of its two neighbours. The opposite `sign` takes the other."""
-
-    def __init__(self, seed: int, sign: int) -> None:
-        self._rng, self._sign = np.random.default_rng(seed), sign
-
-    def __call__(self, value: Any) -> Any:
-        if not isinstance(value, np.ndarray) or value.dtype.kind != "f":
-            return value
-        towards = self._sign * self._rng.choice([-np.inf, np.inf], value.shape)
-        return np.asarray(np.nextafter(value, np.asarray(towards, value.dtype)))
+def _nudged(rng: np.random.Generator, value: Any) -> Any:
+    """Floats off by their last digits. An overflow may become the greatest finite number."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind != "f":
+        return value
+    steps = rng.integers(-_NUDGE_ULPS, _NUDGE_ULPS + 1, value.shape)
+    unoverflowed = np.where(steps > 0, np.nextafter(value, np.zeros_like(value)), value)
+    moved = np.where(np.isinf(value), unoverflowed, value + steps * np.spacing(value))
+    return moved.astype(value.dtype)
 
 
 def _close(result: Array, expected: Array) -> Array:

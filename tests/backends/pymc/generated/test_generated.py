@@ -23,7 +23,7 @@ from pytensor.compile.mode import Mode
 from scipy import special
 
 from pmstack import Fit, InputError
-from pmstack.backends.protocols import Density, Predictor, Terms
+from pmstack.backends.protocols import Density, Predictor, Summands, Terms
 from pmstack.data import NewData
 from pmstack.fits import opened
 from tests.backends.pymc.generated.builder import RARE
@@ -45,7 +45,7 @@ REWRITTEN = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt", "cx
 def summands_of(fit):
     """The `Summands`, and the names of the parameters in the order in which it takes them."""
     density = fit.backend.get(Density)
-    return density.summands, list(density.constrain(density.points[:1]))
+    return fit.backend.get(Summands), list(density.constrain(density.points[:1]))
 
 
 class Truth:

@@ -71,7 +71,7 @@ def test_a_fault_at_no_extreme_is_caught_if_it_gives_the_lowest_term(monkeypatch
     spoil_softplus(monkeypatch, lambda x: x == B[ordinary, 0], -50)
     evaluator = Graph([b], [pt.softplus(b[0]) + X]).at({"b": B}, len(B))
     for found in all_ways(evaluator):
-        np.testing.assert_allclose(found, np.logaddexp(0, B[:, :1]) + X, rtol=1e-12)
+        np.testing.assert_allclose(found, np.logaddexp(0, B[:, :1]) + X, rtol=0, atol=1e-12)
     assert fallbacks().count("Disagreement") == 3
 
 

@@ -24,10 +24,10 @@ from pmstack import cli
 SNAPSHOT = Path(__file__).with_name("release.json")
 REFERENCE = Path(__file__).parents[1] / "docs/reference.md"
 
-# Only pmstack makes these, so their constructors (`Score.of` is one) are not public.
+# Only pmstack makes these, so their constructors (`Score.from_pointwise` is one) are not public.
 MADE_BY_PMSTACK = {"Stack", "Elpd", "Plots", "Score", "Candidates"}
 NOT_IMPORTED = {"Plots", "Score"}
-PRIVATE_MEMBERS = re.compile(r"pmstack\.cv\.\w+\.plan|Score\.of|.*\._\w*")
+PRIVATE_MEMBERS = re.compile(r"pmstack\.cv\.\w+\.plan|Score\.from_pointwise|.*\._\w*")
 # Accepted, though the error for an unknown string does not list them.
 OTHER_SPELLINGS = {"method": ["bb-pseudo-bma", "BB-pseudo-BMA", "pseudo-BMA"], "cv": ["LOO"]}
 

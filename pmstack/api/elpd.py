@@ -143,7 +143,7 @@ def loo(
     scheme = LOO(r_eff=r_eff, max_refits=max_refits, moment_match=moment_match, threads=threads)
     scheme = replace(scheme, integrate=integrate, max_integrated=max_integrated)
     with progress.showing(progressbar):
-        seeds = Seeds.of(random_seed)
+        seeds = Seeds.from_random_seed(random_seed)
         fits, finished = open_all({"": as_fit(fit)}, var_name, named=False)
         estimate = cross_validate(scheme, fits, seeds, finished)[""]
     warn([sentence.text for sentence in diagnosis.concerns({None: estimate})])

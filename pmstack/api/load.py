@@ -14,7 +14,7 @@ from pmstack.data import alignment
 from pmstack.errors import InputError, about_model
 from pmstack.fits import Fit, FitData, named_fits, opened, serving
 from pmstack.fits.fit_data import differs
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 from pmstack.store import reading
 
 
@@ -59,7 +59,7 @@ def load(
     return Stack(saved, progressbar=True)
 
 
-def _with_models(saved: Weighted, models: Mapping[Any, object]) -> Weighted:
+def _with_models(saved: WeightedRecord, models: Mapping[Any, object]) -> WeightedRecord:
     if not isinstance(models, Mapping):
         raise InputError(f"models= must be a dict by name. The models are {saved.names}.")
     fits, given = dict(saved.fits), {str(name): model for name, model in models.items()}
@@ -78,7 +78,7 @@ def _with_models(saved: Weighted, models: Mapping[Any, object]) -> Weighted:
     return replace(saved, fits=fits)
 
 
-def _with_fits(saved: Weighted, given: dict[str, Fit | FitData]) -> Weighted:
+def _with_fits(saved: WeightedRecord, given: dict[str, Fit | FitData]) -> WeightedRecord:
     """Put fits in the place of their stubs, if they are the ones that were stacked."""
     fits = dict(saved.fits)
     for name, fit in given.items():

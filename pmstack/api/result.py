@@ -18,7 +18,7 @@ from pmstack.combine.shares import Shares
 from pmstack.data import Container
 from pmstack.errors import InputError, require_count
 from pmstack.fits import named_fits
-from pmstack.methods.core import Weighted, as_frame, resampling
+from pmstack.methods.core import WeightedRecord, as_frame, resampling
 from pmstack.report import html, text
 from pmstack.report.plots import Plots
 from pmstack.report.score import Score
@@ -57,7 +57,7 @@ class Stack:
     (1, 500, 40)
     """
 
-    def __init__(self, record: Weighted, progressbar: bool) -> None:
+    def __init__(self, record: WeightedRecord, progressbar: bool) -> None:
         self._record, self._progressbar = record, progressbar
 
     @property
@@ -308,11 +308,11 @@ class Stack:
         require_count("folds", folds, 2)
         self._record.require_mixture()
         if (local := self._record.found.local) is not None:
-            return Score.of(local.held_out, self._record)
+            return Score.from_pointwise(local.held_out, self._record)
         seeds = self._seeds_or(random_seed)
-        rng = (seeds if seeds.given else Seeds.of(0)).rng("score")
+        rng = (seeds if seeds.given else Seeds.from_random_seed(0)).rng("score")
         elpd_i = resampling.cross_validated(self._record, folds, rng)
-        return Score.of(elpd_i, self._record)
+        return Score.from_pointwise(elpd_i, self._record)
 
     @cached_property
     def _quick_score(self) -> Score | None:
@@ -327,11 +327,11 @@ class Stack:
     def _shares(self, random_seed: Seed, mixing: bool = True) -> Shares:
         if mixing:
             self._record.require_mixture()
-        return Shares.of(self._record, self._seeds_or(random_seed))
+        return Shares.from_record(self._record, self._seeds_or(random_seed))
 
     def _seeds_or(self, random_seed: Seed) -> Seeds:
         own = self._record.seeds
-        return own if random_seed is None and own.given else Seeds.of(random_seed)
+        return own if random_seed is None and own.given else Seeds.from_random_seed(random_seed)
 
     def __repr__(self) -> str:
         return text.stack_text(self._record, self._quick_score)
@@ -340,6 +340,6 @@ class Stack:
         return html.stack_html(self._record, self._quick_score)
 
 
-def weighted_of(result: Stack) -> Weighted:
+def weighted_of(result: Stack) -> WeightedRecord:
     """For the other faces of a result: `compare` and the command line."""
     return result._record

@@ -18,7 +18,7 @@ from pmstack.cv.waic import WAIC
 from pmstack.data import alignment, limits
 from pmstack.errors import InputError, unknown, warn
 from pmstack.fits import Fit, named_fits
-from pmstack.methods.core import Method, Weighted
+from pmstack.methods.core import Method, WeightedRecord
 from pmstack.report import diagnosis
 from pmstack.runtime import Seed, Seeds, VarName, progress
 
@@ -85,9 +85,13 @@ def stack(
 
 def weighted(
     fits: object, method: str | Method, cv: CV, var_name: VarName, seed: Seed, shared_rows: bool
-) -> tuple[Weighted, list[str]]:
+) -> tuple[WeightedRecord, list[str]]:
     """The work of `stack`, and what it would warn of."""
-    chosen, scheme, seeds = resolve_method(method), _resolve_scheme(cv), Seeds.of(seed)
+    chosen, scheme, seeds = (
+        resolve_method(method),
+        _resolve_scheme(cv),
+        Seeds.from_random_seed(seed),
+    )
     name = next((name for name, known in _named().items() if known == chosen), repr(chosen))
     given = named_fits(fits, var_name)
     if chosen._squared:
@@ -95,7 +99,9 @@ def weighted(
     read, finished = open_all(given, var_name)
     estimates = cross_validate(scheme, read, seeds, finished, shared_rows)
     units = alignment.by_label({name: one.units for name, one in estimates.items()})
-    record = Weighted.by(Record.of(read, estimates, units, seeds), chosen, name)
+    record = WeightedRecord.from_method(
+        Record.from_estimates(read, estimates, units, seeds), chosen, name
+    )
     concerns = [sentence.text for sentence in diagnosis.stack_concerns(record)]
     if all(name in finished or fit.held_out is not None for name, fit in read.items()):
         concerns += diagnosis.unused(scheme, estimates.values())

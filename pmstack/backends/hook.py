@@ -45,7 +45,7 @@ class Hook:
         return all(hasattr(self.refit, method) for method in _WRAPPER_METHODS)
 
     def entry(self, work: Hashable) -> Entry[Any]:
-        return Entry.of(self.refit, work)
+        return Entry.for_owner(self.refit, work)
 
     def __call__(
         self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int] = ()

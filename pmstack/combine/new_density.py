@@ -34,7 +34,7 @@ def from_models(shares: Shares, new: NewData, observed: ArrayLike | None) -> xr.
                 places = alignment.pair_variables(first, shares.fits[name].observations)
                 own = [outcomes[at] for at in places]
             arrays = _evaluated(shares.fits[name], new, own, shares.seeds.integer(name))
-            layouts[name] = Observations.of(arrays)
+            layouts[name] = Observations.from_arrays(arrays)
             densities[name] = np.concatenate(arrays, axis=None)
             if (undefined := np.isnan(densities[name])).any():
                 where = layouts[name].label(int(np.argmax(undefined)))

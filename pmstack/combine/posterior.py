@@ -74,7 +74,9 @@ def posterior(
 
 def _union(posteriors: Mapping[str, xr.Dataset], name: str) -> tuple[xr.DataArray, bool]:
     """The variable's layout, with every label that any model has; whether it goes by label."""
-    parts = [Observations.of([own[name]]).template for own in posteriors.values() if name in own]
+    parts = [
+        Observations.from_arrays([own[name]]).template for own in posteriors.values() if name in own
+    ]
     if not parts:
         known = sorted({str(key) for own in posteriors.values() for key in own.data_vars})
         raise InputError(f"No model has the variable {name!r}. Choose from {known}.")
@@ -96,7 +98,7 @@ def _places(own: xr.Dataset, part: xr.DataArray, by_label: bool, absent: float |
         if absent is None:
             raise InputError(f"its posterior has no variable {part.name!r}. {_REMEDY}")
         return np.full(part.size, -1)
-    mine = Observations.of([own[part.name]])
+    mine = Observations.from_arrays([own[part.name]])
     if not by_label:
         try:
             return alignment.match(mine, Observations((part,)), "the others")

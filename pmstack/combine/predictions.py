@@ -53,7 +53,7 @@ def _at_fitted_rows(fits: Fits, observed: xr.Dataset | None) -> row_order.LineUp
 
 
 def _layout(observed: xr.Dataset | None) -> Observations | None:
-    return None if observed is None else Observations.of(list(observed.data_vars.values()))
+    return None if observed is None else Observations.from_arrays(list(observed.data_vars.values()))
 
 
 def _replicates(shares: Shares, name: str) -> Source:

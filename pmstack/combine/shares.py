@@ -9,7 +9,7 @@ import pandas as pd
 from pmstack.data import Alignment, Observations, alignment
 from pmstack.errors import InputError
 from pmstack.fits import Fits, labels
-from pmstack.methods.core import Weighted, as_frame
+from pmstack.methods.core import WeightedRecord, as_frame
 from pmstack.methods.core.local import LocalWeights, has_index
 from pmstack.runtime import Floats, Positions, Seeds
 
@@ -38,7 +38,7 @@ class Shares:
     labels: Observations | pd.Index | None = None
 
     @classmethod
-    def of(cls, record: Weighted, seeds: Seeds) -> "Shares":
+    def from_record(cls, record: WeightedRecord, seeds: Seeds) -> "Shares":
         """At the observations that were fitted."""
         average = dict(zip(record.names, record.weights.tolist(), strict=True))
         if (local := record.found.local) is None:

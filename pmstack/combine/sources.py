@@ -42,7 +42,9 @@ def stored(arrays: list[xr.DataArray]) -> Source:
                 "and 'draw'."
             )
     sizes = arrays[0].sizes
-    return Source(sizes["chain"], sizes["draw"], Observations.of(arrays), partial(_take, arrays))
+    return Source(
+        sizes["chain"], sizes["draw"], Observations.from_arrays(arrays), partial(_take, arrays)
+    )
 
 
 def stored_predictive(fit: FitData, group: str) -> Source | None:
@@ -68,7 +70,7 @@ def replicated(replicator: Replicator, seed: int) -> Source:
 def drawn(predictor: Predictor, new: NewData, seed: int) -> Source:
     """The same for new data."""
     model, chains, draws = predictor.prepare(new), predictor.n_chains, predictor.n_draws
-    layout = Observations.of(model.templates)
+    layout = Observations.from_arrays(model.templates)
     return Source(chains, draws // chains, layout, lambda at: model.draw(at, seed + int(at[0])))
 
 

@@ -68,7 +68,9 @@ class LeaveGroupOut(Scheme):
                 log_likelihood.sums(matrix, terms.observations, members, terms.weights)
             )
         dim = distinct.name or "group"
-        units = Observations.of([xr.DataArray(joint[0], {dim: distinct.to_numpy()}, [dim])])
+        units = Observations.from_arrays(
+            [xr.DataArray(joint[0], {dim: distinct.to_numpy()}, [dim])]
+        )
         r_eff = np.full(len(distinct), study.terms.r_eff)
         first = importance.first_rung(terms, from_array(joint), units, r_eff, None, removed)
         estimate = replace(first.estimate, scheme="logo", members=members)

@@ -63,7 +63,7 @@ class KFold(Scheme):
     def _assign(self, study: Study) -> Positions:
         """Each observation's fold, in the order that all fits share."""
         # Without a seed the folds are still the same each time, so that a call can be resumed.
-        seeds = study.seeds if study.seeds.given else Seeds.of(0)
+        seeds = study.seeds if study.seeds.given else Seeds.from_random_seed(0)
         rng, n = seeds.rng("folds"), len(study.order)
         if self.folds is not None:
             folds, distinct = study.codes(self.folds, "folds")

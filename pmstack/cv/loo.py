@@ -79,6 +79,6 @@ class LOO(Scheme):
         layout = study.fit.observations
         r_eff = study.terms.r_eff if self.r_eff is None else self.r_eff
         if isinstance(r_eff, xr.DataArray) and r_eff.ndim:
-            order = alignment.match(Observations.of([r_eff]), layout, "r_eff")
+            order = alignment.match(Observations.from_arrays([r_eff]), layout, "r_eff")
             r_eff = r_eff.values.ravel()[order]
         return pareto.checked_r_eff(r_eff, layout.template.shape)

@@ -62,7 +62,9 @@ def _seeded(splitter: Any, seeds: Seeds) -> Splitter:
     """One that would shuffle by NumPy's global state follows `random_seed`, as `KFold` does."""
     if getattr(splitter, "random_state", 0) is None:
         splitter = copy.copy(splitter)
-        splitter.random_state = (seeds if seeds.given else Seeds.of(0)).integer("folds")
+        splitter.random_state = (seeds if seeds.given else Seeds.from_random_seed(0)).integer(
+            "folds"
+        )
     return splitter
 
 

@@ -61,7 +61,7 @@ class Noted:
     notes: tuple[Diagnosis, ...] = ()
 
     @classmethod
-    def of(cls, content: object) -> "Noted":
+    def wrapping(cls, content: object) -> "Noted":
         return content if isinstance(content, cls) else cls(content)
 
 

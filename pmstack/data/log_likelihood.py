@@ -39,7 +39,7 @@ def stored_matrix(groups: Groups, var_name: VarName) -> tuple[Matrix, Observatio
     parts: list[Matrix] = [VariableMatrix(array.variable) for array in arrays]
     if not parts[0].n_draws:
         raise InputError("its log likelihood has no draws. Check how the draws were selected.")
-    return parts[0] if len(parts) == 1 else JoinedMatrix(parts), Observations.of(arrays)
+    return parts[0] if len(parts) == 1 else JoinedMatrix(parts), Observations.from_arrays(arrays)
 
 
 def chosen(available: list[str], var_name: VarName) -> list[str]:

@@ -24,7 +24,7 @@ class Observations:
     parts: tuple[xr.DataArray, ...]
 
     @classmethod
-    def of(cls, arrays: Sequence[xr.DataArray]) -> "Observations":
+    def from_arrays(cls, arrays: Sequence[xr.DataArray]) -> "Observations":
         """The layout of these arrays, less `chain` and `draw`."""
         return cls(tuple(map(_template, arrays)))
 

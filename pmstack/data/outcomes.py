@@ -36,7 +36,7 @@ def find(groups: Groups, group: str, part: xr.DataArray) -> xr.DataArray | None:
 
 def _labelled_like(array: xr.DataArray, part: xr.DataArray) -> xr.DataArray:
     """Within one fit, a variable without labels is in the order of its log likelihood."""
-    own = Observations.of([array])
+    own = Observations.from_arrays([array])
     if n_labelled(own) or not n_labelled(Observations((part,))):
         return array
     dims = own.template.dims[: part.ndim]
@@ -69,7 +69,7 @@ def predicted_values(groups: Groups, layout: Observations, positions: Positions)
             return None
         own = np.flatnonzero((positions >= offset) & (positions < offset + part.size))
         # Line up the elements' numbers, so that only the wanted elements need to be read.
-        elements = Observations.of([array])
+        elements = Observations.from_arrays([array])
         numbers = by_observation(elements.wrap(np.arange(elements.size), "number"), part)
         if numbers is None:
             return None

@@ -120,7 +120,7 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
             layout = backend.get(Terms).observations
         else:
             backend, names, censored = Backend(), [], None
-            layout = Observations.of([held_out.elpd_i])
+            layout = Observations.from_arrays([held_out.elpd_i])
         if not layout.size:
             raise InputError("it has no observations. Check how its data were selected.")
 

@@ -58,7 +58,7 @@ def in_order_of(layout: Observations, labels: ArrayLike, argument: str) -> Array
                 labels = labels.sel({dim: wanted})
         spread = {dim: size for dim, size in template.sizes.items() if dim not in labels.dims}
         labels = labels.expand_dims(spread)
-        return labels.values.ravel()[match(Observations.of([labels]), layout, argument)]
+        return labels.values.ravel()[match(Observations.from_arrays([labels]), layout, argument)]
     values = np.asarray(labels)
     if len(layout.parts) > 1 and all(part.shape == values.shape for part in layout.parts):
         return np.tile(values.ravel(), len(layout.parts))  # the variables share their rows

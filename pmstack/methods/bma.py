@@ -41,7 +41,7 @@ class BMA(WholeDataMethod):
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         log_prior = self._log_prior(candidates.names)
-        found = evidence.of(candidates)
+        found = evidence.marginal_likelihoods(candidates)
         return found.behind(softmax(found.log_evidence + log_prior), candidates.names)
 
     def _log_prior(self, names: tuple[str, ...]) -> Floats:

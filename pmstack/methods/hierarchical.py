@@ -65,7 +65,7 @@ class HierarchicalStacking(Method):
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         frame = self._lined_up(candidates)
-        covariates = tuple(Covariate.of(name, column) for name, column in frame.items())
+        covariates = tuple(Covariate.from_column(name, column) for name, column in frame.items())
         features, density = design(covariates, frame), relative_density(candidates.log_density)
         coefficients = np.zeros((_CHAINS * self.draws, features.shape[1], 1))
         concerns: list[str] = []

@@ -36,7 +36,7 @@ class BestEvidence(WholeDataMethod):
     """
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
-        found = evidence.of(candidates)
+        found = evidence.marginal_likelihoods(candidates)
         return found.behind(select(found.log_evidence), candidates.names)
 
 

@@ -32,7 +32,7 @@ class Sample:
     log_likelihood: Floats
     weighted: Floats | None = None
 
-    def of(self, points: Positions) -> "Sample":
+    def at_points(self, points: Positions) -> "Sample":
         weighted = None if self.weighted is None else self.weighted[:, points]
         return Sample(self.power, self.log_likelihood[:, points], weighted)
 

@@ -90,7 +90,7 @@ class Grid:
     origin: Floats
 
     @classmethod
-    def of(cls, frame: Frame, rule: Rule) -> "Grid":
+    def from_frame(cls, frame: Frame, rule: Rule) -> "Grid":
         k = frame.centre.shape[-1]
         u, origin = rule.step * _indices(rule, k)[None, :, None], np.empty(0)
         if k == 1:

@@ -60,7 +60,7 @@ def open_data(data: object, var_name: VarName) -> Opened:
             raise files.not_chains(paths)
         with files.explaining(*paths):
             data = reader.read(paths, var_names)
-    is_read, found = bool(paths) or isinstance(data, Noted), Noted.of(data)
+    is_read, found = bool(paths) or isinstance(data, Noted), Noted.wrapping(data)
     content = found.content if is_read and isinstance(found.content, dict | HeldOut) else None
     content = content or generations.groups_of(found.content) or in_memory.read(found.content)
     if not isinstance(content, HeldOut):

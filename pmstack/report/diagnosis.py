@@ -12,7 +12,7 @@ from pmstack.cv.waic import WAIC
 from pmstack.data import Kind, alignment
 from pmstack.data.diagnoses import REMARKS
 from pmstack.errors import at_shell, option
-from pmstack.methods.core import Weighted, resampling
+from pmstack.methods.core import WeightedRecord, resampling
 from pmstack.methods.stacking import Stacking
 from pmstack.montecarlo import standard_error
 from pmstack.report import luck
@@ -36,12 +36,12 @@ class Sentence(NamedTuple):
     on_one_model: bool = False
 
 
-def of_stack(record: Weighted, score: Score | None) -> list[Sentence]:
+def of_stack(record: WeightedRecord, score: Score | None) -> list[Sentence]:
     """The gravest first. Without `score`, the gain is judged in sample."""
     return [*stack_concerns(record), *map(Sentence, _remarks(record, score))]
 
 
-def _remarks(record: Weighted, score: Score | None) -> list[str]:
+def _remarks(record: WeightedRecord, score: Score | None) -> list[str]:
     sentences = [text for pair in record.estimates.items() for text in _what_was_scored(*pair)]
     sentences += _resumed(record.estimates.values())
     if repaired := int(record.lined_up("repaired").any(axis=0).sum()):
@@ -91,7 +91,7 @@ def _is_crowded(estimate: Estimate) -> bool:
     return bool(n < _POINTS_PER_PARAMETER * estimate.p < np.inf)
 
 
-def _interchangeable(record: Weighted) -> list[str]:
+def _interchangeable(record: WeightedRecord) -> list[str]:
     """Models between which moving all the weight changes the log score by under about 1."""
     sentences = []
     seen: set[int] = set()
@@ -111,7 +111,7 @@ def _interchangeable(record: Weighted) -> list[str]:
     return sentences
 
 
-def _unstable(record: Weighted) -> list[str]:
+def _unstable(record: WeightedRecord) -> list[str]:
     if record.method != Stacking():
         return []
     draws = resampling.bootstrap(record, _RESAMPLES, np.random.default_rng(0))
@@ -124,7 +124,7 @@ def _unstable(record: Weighted) -> list[str]:
     ]
 
 
-def _gain(record: Weighted, score: Score | None) -> list[str]:
+def _gain(record: WeightedRecord, score: Score | None) -> list[str]:
     best = record.ranking[0]
     if score is None:
         gains, how = record.gains(), "on the data that chose the weights"
@@ -182,7 +182,7 @@ def _what_was_scored(name: str | None, estimate: Estimate) -> list[str]:
     return [_about(name, in_words(note)) for note in estimate.notes if note.kind in REMARKS]
 
 
-def stack_concerns(record: Weighted) -> list[Sentence]:
+def stack_concerns(record: WeightedRecord) -> list[Sentence]:
     """`concerns`, and those of the weighting method."""
     own = concerns(dict(record.estimates.items()))
     return [*own, *map(Sentence, [*_other_folds(record), *record.found.concerns])]
@@ -199,7 +199,7 @@ def unused(scheme: Scheme, estimates: Iterable[Estimate]) -> list[str]:
     ]
 
 
-def _other_folds(record: Weighted) -> list[str]:
+def _other_folds(record: WeightedRecord) -> list[str]:
     folds = {}
     refitted = {k: v for k, v in record.estimates.items() if v.scheme == "kfold" and v.refits}
     if len(refitted) > 1:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmstack.cv.core import Estimate
 from pmstack.errors import printable
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 from pmstack.report import diagnosis, text
 from pmstack.report.diagnosis import Sentence
 from pmstack.report.score import Score
@@ -30,7 +30,7 @@ _TERMS = {
 }
 
 
-def stack_html(record: Weighted, score: Score | None) -> str:
+def stack_html(record: WeightedRecord, score: Score | None) -> str:
     header, *rows = text.stack_rows(record)
     figures = [
         at for at, name in enumerate(header) if at > 1 and name not in ("repaired", "unreliable")

@@ -4,12 +4,12 @@ from statistics import NormalDist
 
 import numpy as np
 
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 
 _FEWEST_MODELS = 12
 
 
-def by_chance(record: Weighted) -> list[str]:
+def by_chance(record: WeightedRecord) -> list[str]:
     """A sentence, if its lead is no more than the best of as many equal models would have."""
     elpd = -np.sort(-record.log_density.sum(axis=0))
     if len(elpd) < _FEWEST_MODELS or not np.isfinite(median := elpd[len(elpd) // 2]):

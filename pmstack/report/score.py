@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 from pmstack.montecarlo import standard_error
 from pmstack.runtime import Floats
 
@@ -48,7 +48,7 @@ class Score:
     elpd_in_sample: float
 
     @classmethod
-    def of(cls, elpd_i: Floats, record: Weighted) -> "Score":
+    def from_pointwise(cls, elpd_i: Floats, record: WeightedRecord) -> "Score":
         best = record.ranking[0]
         with np.errstate(invalid="ignore"):  # the best model may rule points out too
             gains = elpd_i - record.log_density[:, best]

@@ -11,10 +11,10 @@ from pmstack.cv.core import Estimate
 from pmstack.data import generations
 from pmstack.data.elpd_data import SCALES
 from pmstack.errors import InputError, printable
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 
 
-def facts(record: Weighted, reference: str | None = None) -> pd.DataFrame:
+def facts(record: WeightedRecord, reference: str | None = None) -> pd.DataFrame:
     """A row for each model, the best first; the same under either ArviZ."""
     names, ranking = record.names, record.ranking
     if reference is not None and reference not in names:
@@ -41,7 +41,7 @@ def facts(record: Weighted, reference: str | None = None) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def as_csv(record: Weighted) -> str:
+def as_csv(record: WeightedRecord) -> str:
     """`facts`. A name that a spreadsheet would run as a formula gets an apostrophe in front."""
     names = (
         "'" * name.lstrip().startswith(tuple("=+-@")) + printable(name) for name in record.names
@@ -50,7 +50,7 @@ def as_csv(record: Weighted) -> str:
     return str(table.to_csv(index_label="model", lineterminator="\n")).rstrip("\n")
 
 
-def as_json(record: Weighted) -> str:
+def as_json(record: WeightedRecord) -> str:
     """`facts` by model name, with null for what is not finite."""
     rows = {
         name: {key: value if math.isfinite(value) else None for key, value in row.items()}
@@ -62,7 +62,9 @@ def as_json(record: Weighted) -> str:
 _OWN = ["mcse", "max_pareto_k", "n_repaired", "n_unreliable"]
 
 
-def like_arviz(record: Weighted, reference: str | None = None, scale: str = "log") -> pd.DataFrame:
+def like_arviz(
+    record: WeightedRecord, reference: str | None = None, scale: str = "log"
+) -> pd.DataFrame:
     """`facts` with the names, order and signs of `az.compare`."""
     if scale.lower() not in SCALES:
         raise InputError(f"scale={scale!r} is not known. Use one of {list(SCALES)}.")

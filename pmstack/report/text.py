@@ -7,7 +7,7 @@ from rich.cells import cell_len
 
 from pmstack.cv.core import Estimate
 from pmstack.errors import printable
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 from pmstack.report import diagnosis, table
 from pmstack.report.diagnosis import Sentence
 from pmstack.report.score import Score
@@ -16,7 +16,7 @@ from pmstack.report.words import counted, number, scheme_of, unit_of
 _WIDTH = 96
 
 
-def stack_title(record: Weighted) -> str:
+def stack_title(record: WeightedRecord) -> str:
     first = next(iter(record.estimates.values()))
     schemes = dict.fromkeys(map(scheme_of, record.estimates.values()))
     n, scored = next(iter(record.fits.values())).observations.size, first.units.size
@@ -27,7 +27,7 @@ def stack_title(record: Weighted) -> str:
     )
 
 
-def stack_rows(record: Weighted) -> list[list[str]]:
+def stack_rows(record: WeightedRecord) -> list[list[str]]:
     """The header, and a row for each model."""
     rows = [
         ["", "weight", "elpd", "se", "elpd_diff", "dse", "p", "max k̂", "repaired", "unreliable"]
@@ -43,7 +43,7 @@ def stack_rows(record: Weighted) -> list[list[str]]:
     return rows
 
 
-def stack_text(record: Weighted, score: Score | None) -> str:
+def stack_text(record: WeightedRecord, score: Score | None) -> str:
     return _page(stack_title(record), stack_rows(record), diagnosis.of_stack(record, score))
 
 

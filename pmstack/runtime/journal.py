@@ -24,7 +24,7 @@ class Entry(Generic[Result]):
     key: Hashable
 
     @classmethod
-    def of(cls, owner: object, key: Hashable) -> "Entry[Result]":
+    def for_owner(cls, owner: object, key: Hashable) -> "Entry[Result]":
         # A bound method is made anew at each look-up, but its object and its function last.
         owner, function = getattr(owner, "__self__", owner), getattr(owner, "__func__", None)
         try:

@@ -17,7 +17,7 @@ class Seeds:
     given: bool
 
     @classmethod
-    def of(cls, random_seed: Seed) -> "Seeds":
+    def from_random_seed(cls, random_seed: Seed) -> "Seeds":
         try:
             entropy = int(np.random.default_rng(random_seed).integers(2**63))  # type: ignore[arg-type]
         except (TypeError, ValueError) as error:

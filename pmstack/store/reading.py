@@ -14,13 +14,13 @@ from pmstack.cv.core import Estimate, Record
 from pmstack.data import Diagnosis, HeldOut, Kind, Observations, alignment
 from pmstack.errors import InputError
 from pmstack.fits import FitData
-from pmstack.methods.core import Weighted, Weights
+from pmstack.methods.core import WeightedRecord, Weights
 from pmstack.methods.core.local import Covariate, LocalWeights
 from pmstack.runtime import Seeds
 from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings, served
 
 
-def load(path: Path) -> Weighted:
+def load(path: Path) -> WeightedRecord:
     """Its fits are stubs, with labels and observed data but no draws."""
     if not path.exists():
         raise InputError(f"There is no file {str(path)!r}. Check the path.")
@@ -52,7 +52,7 @@ def _require_format(attrs: dict[str, Any], path: Path) -> None:
         )
 
 
-def _saved(groups: dict[str, xr.Dataset]) -> Weighted:
+def _saved(groups: dict[str, xr.Dataset]) -> WeightedRecord:
     root = groups["/"]
     about = json.loads(root.attrs["about"])
     known = {
@@ -85,10 +85,12 @@ def _saved(groups: dict[str, xr.Dataset]) -> Weighted:
     local = _local(groups["/local"]) if "/local" in groups else None
     found = Weights(root["weight"].values, about["gap"], on_simplex=about["on_simplex"])
     found = replace(found, columns=columns, concerns=tuple(about["concerns"]), local=local)
-    record = replace(Record.of(fits, estimates, lined_up, Seeds(*about["seeds"][:2])), terms=terms)
+    record = replace(
+        Record.from_estimates(fits, estimates, lined_up, Seeds(*about["seeds"][:2])), terms=terms
+    )
     name = about["method_name"]
     method = encodings.method_from_json(root.attrs["method"], name)
-    return Weighted(**vars(record), method=method, method_name=name, found=found)
+    return WeightedRecord(**vars(record), method=method, method_name=name, found=found)
 
 
 def _estimate(

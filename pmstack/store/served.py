@@ -34,7 +34,7 @@ def from_groups(groups: dict[str, xr.Dataset], number: int) -> Served | None:
 
 def _encoded(group: xr.Dataset) -> xr.Dataset:
     arrays = [array.transpose(*SAMPLE_DIMS, ...) for array in group.data_vars.values()]
-    dataset = encodings.to_dataset(Observations.of(arrays))
+    dataset = encodings.to_dataset(Observations.from_arrays(arrays))
     for at, array in enumerate(arrays):
         dims = [*SAMPLE_DIMS, *(f"draws_{at}_dim_{axis}" for axis in range(array.ndim - 2))]
         dataset[f"draws_{at}"] = dims, array.values

@@ -11,7 +11,7 @@ from pmstack.backends.protocols import RefitDraws
 from pmstack.cv.core import Estimate
 from pmstack.errors import InputError, about_model
 from pmstack.fits import FitData, serving
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 from pmstack.methods.core.local import LocalWeights
 from pmstack.runtime import Array, safe_writes
 from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings, served
@@ -21,7 +21,7 @@ from pmstack.version import __version__
 _MOST_TERMS = 2500
 
 
-def save(path: Path, record: Weighted, draws: bool = False) -> None:
+def save(path: Path, record: WeightedRecord, draws: bool = False) -> None:
     sources = [source for fit in record.fits.values() for source in fit.paths]
     safe_writes.require_writable(path, sources)
     groups = {"/": _root(record)}
@@ -54,7 +54,7 @@ def save(path: Path, record: Weighted, draws: bool = False) -> None:
         raise InputError(f"Cannot write {str(path)!r} ({error}). Nothing was changed.") from error
 
 
-def _root(record: Weighted) -> xr.Dataset:
+def _root(record: WeightedRecord) -> xr.Dataset:
     dims, found, source = ("model", "observation"), record.found, record.lined_up("source")
     sources = sorted({source for one in record.estimates.values() for source in set(one.source)})
     codes = sum((source == name) * np.int8(code) for code, name in enumerate(sources))

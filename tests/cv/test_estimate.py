@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pmstack.cv.core import Estimate, Points, merge
 from pmstack.data import Diagnosis, Kind, Observations
 
-UNITS = Observations.of([xr.DataArray(np.zeros(6), dims="obs")])
+UNITS = Observations.from_arrays([xr.DataArray(np.zeros(6), dims="obs")])
 PROBLEM = Diagnosis(Kind.UNKNOWN_ERROR)
 FIRST = replace(
     Estimate.blank("loo", UNITS, 4000, "psis"),

@@ -123,7 +123,9 @@ def test_plain_covariates_go_by_position_whatever_the_labels():
 def test_new_covariates_must_mean_what_the_fitted_ones_do():
     days = pd.date_range("2020-01-01", periods=4, tz="UTC")
     flags = pd.Series([True, False, True, False])
-    np.testing.assert_array_equal(*map(Covariate.of("on", flags).features, (flags, 1 * flags)))
+    np.testing.assert_array_equal(
+        *map(Covariate.from_column("on", flags).features, (flags, 1 * flags))
+    )
     result = pmstack.stack([-np.ones(4)], HierarchicalStacking({"day": days}))
     assert result.weights_at({"day": np.asarray(days)}).shape == (4, 1)
     with pytest.raises(InputError, match="'day' holds dates in only one"):

@@ -135,7 +135,7 @@ class ModelBackend:
             matrix, layout = log_likelihood.stored_matrix(self.groups, fitted.names)
         else:
             checks.require_pointwise(self.fitted)
-            matrix, layout = computed(fitted), Observations.of(fitted.templates)
+            matrix, layout = computed(fitted), Observations.from_arrays(fitted.templates)
         notes = self.notes + (Diagnosis(Kind.WEIGHTED),) * (fitted.weights is not None)
         notes += (Diagnosis(Kind.MINIBATCHES),) * self._in_batches
         known = matrix, layout, self.groups, self.supplied.log_ratio, given, fitted.weights, notes
@@ -196,7 +196,7 @@ class ModelBackend:
     @cached_property
     def order(self) -> Positions:
         """The model's position of each of the fit's observations."""
-        own = Observations.of(self.unchecked.templates)
+        own = Observations.from_arrays(self.unchecked.templates)
         if (saved := self.supplied.saved_layout) is not None:
             try:
                 return alignment.match(own, saved, "the fit")
@@ -204,7 +204,7 @@ class ModelBackend:
                 raise InputError(f"its model is not the saved one: {error} {SAME_MODEL}") from error
         if not self.stored:
             return np.arange(own.size)
-        stored = Observations.of(
+        stored = Observations.from_arrays(
             [self.groups["log_likelihood"][name] for name in self.unchecked.names]
         )
         try:

@@ -32,7 +32,7 @@ class ModelRefitter:
         self.fitted, self.order, self.settings, self.owner = fitted, order, settings, owner
 
     def entry(self, work: Hashable) -> Entry[Any]:
-        return Entry.of(self.owner, (work, self.settings))
+        return Entry.for_owner(self.owner, (work, self.settings))
 
     @cached_property
     def sampler(self) -> Sampler:

@@ -38,7 +38,7 @@ class ModelReplicator:
     @property
     def layout(self) -> Observations:
         observed = self.fitted.outcomes()
-        return Observations.of([observed[name] for name in self._drawn])
+        return Observations.from_arrays([observed[name] for name in self._drawn])
 
     def parameters(self, positions: Positions) -> Draws:
         return some_draws(self.fitted.draws, positions)

@@ -37,7 +37,7 @@ class Record:
     terms: dict[str, Array]
 
     @staticmethod
-    def of(
+    def from_estimates(
         fits: Fits, estimates: Mapping[str, Estimate], alignment: Alignment, seeds: Seeds
     ) -> "Record":
         log_density = np.empty((alignment.observations.size, len(estimates)), order="F")

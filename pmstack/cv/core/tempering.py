@@ -73,7 +73,7 @@ def hold_out(refitter: Refitter, task: Task) -> Outcome:
         # No mixture of a fold's two ends need come near the posterior that has just one unit back.
         for unit in np.argsort(-found.mcse):
             if found.mcse[unit] > TOLERATED_MCSE and refits.can_temper():
-                own = refits.temper(unit, [base.of(np.array([unit]))])
+                own = refits.temper(unit, [base.at_points(np.array([unit]))])
                 found.log_density[unit], found.mcse[unit] = own.log_density[0], own.mcse[0]
                 found = replace(found, variance=0.0)
     variance = float(np.fmax(found.variance, np.sum(found.mcse**2)))
@@ -106,7 +106,7 @@ class _Refits:
         self.problem = self.problem or refit.problem
         weights = self.task.weights
         removed = None if weights is None else by_unit(weighted(log_likelihood, weights), members)
-        return Sample(power, by_unit(log_likelihood, members), removed).of(units)
+        return Sample(power, by_unit(log_likelihood, members), removed).at_points(units)
 
     def can_temper(self) -> bool:
         return self.refitter.tempers and bool(self.seeds) and self.problem is None

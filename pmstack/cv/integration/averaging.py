@@ -67,11 +67,11 @@ def average(summands: Summands, points: Floats, task: Task) -> Averaged:
     sweep, found, moments = task.sweep, [], []
     for rule in sweep.rules:
         values = sweep.values(summands, points[order[: task.fewest]], rule)
-        resolved = _Summary.of(values, order).error <= _QUADRATURE_ERROR
+        resolved = _Summary.from_integrals(values, order).error <= _QUADRATURE_ERROR
         resolved |= task.lenient and rule == sweep.rules[-1]
         if resolved.any():
             own = Values(*(each[:, resolved] for each in values))
-            moments.append(Moments.of(own.score[np.argsort(order[: len(own.score)])]))
+            moments.append(Moments.from_scores(own.score[np.argsort(order[: len(own.score)])]))
             part = task._replace(sweep=sweep.only(np.flatnonzero(resolved)))
             found += _extended(summands, points, order, part, rule, own)
         if resolved.all():
@@ -85,7 +85,7 @@ def _extended(
 ) -> list[Found]:
     sweep, found = task.sweep, []
     while True:
-        count, summary = len(values.log_q), _Summary.of(values, order)
+        count, summary = len(values.log_q), _Summary.from_integrals(values, order)
         last = count >= min(len(points), 4 * task.most)
         done = summary.sound() & ((summary.mcse <= _AIMED_MCSE) | (count >= task.most) | last)
         done |= task.lenient and last
@@ -113,7 +113,7 @@ class _Summary(NamedTuple):
     influence: Floats
 
     @classmethod
-    def of(cls, values: Values, order: Positions) -> "_Summary":
+    def from_integrals(cls, values: Values, order: Positions) -> "_Summary":
         by_chain = np.argsort(order[: len(values.log_q)])
         known = np.isfinite(values.log_q + values.log_gain).all(axis=0)
         log_q, log_gain = (np.where(known, v[by_chain], 0) for v in (values.log_q, values.log_gain))

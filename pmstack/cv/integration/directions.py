@@ -33,7 +33,7 @@ class Metric:
     root: Floats | None
 
     @classmethod
-    def of(cls, summands: Summands, draws: Floats, scales: Floats) -> "Metric":
+    def from_draws(cls, summands: Summands, draws: Floats, scales: Floats) -> "Metric":
         metric = cls(
             draws[np.arange(_GRADIENT_DRAWS) * len(draws) // _GRADIENT_DRAWS], scales, None
         )

@@ -68,7 +68,7 @@ class Search:
             sweep = along(direction[None], 0, sparse.csr_array((1, sum(summands.sizes))))
             values = sweep.values(summands, draws, sweep.rules[0])
             if np.median(values.error) < 0.01:
-                self._moments.append(Moments.of(np.nan_to_num(values.score, nan=5)))
+                self._moments.append(Moments.from_scores(np.nan_to_num(values.score, nan=5)))
 
     def along_effects(self) -> None:
         summands, points = self.summands, self.points
@@ -91,7 +91,7 @@ class Search:
             return
         summands, points = self.summands, self.points
         tool = _Tool(
-            summands, points, Metric.of(summands, points, self._scales), self.seeds, lenient
+            summands, points, Metric.from_draws(summands, points, self._scales), self.seeds, lenient
         )
         tasks = ((unit, tool, (unit, self._own[[unit]])) for unit in units.tolist())
         with ExitStack() as stack:

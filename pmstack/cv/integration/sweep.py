@@ -113,14 +113,14 @@ class Sweep:
     ) -> tuple[Grid, Integral, Integral, Integral]:
         """The grid of π₋ᵢ, and the integrals of π, of π₋ᵢ, and of π with the unit unweighted."""
         on_a_line = len(self.directions) == 1
-        grid = Grid.of(self._frame(summands, draws, True, 2 if on_a_line else 3), rule)
+        grid = Grid.from_frame(self._frame(summands, draws, True, 2 if on_a_line else 3), rule)
         own, rest = self._sums(summands, draws, grid.points)
         full = plain = grid.integral(rest + own + grid.log_volumes[..., self.lines])
         if summands.weights is not None and self.own.nnz:
             own /= summands.weights[self.own.indices]
             plain = grid.integral(rest + own + grid.log_volumes[..., self.lines])
         if not on_a_line:  # one grid for both would need too many nodes
-            grid = Grid.of(self._frame(summands, draws, False, 5), rule)
+            grid = Grid.from_frame(self._frame(summands, draws, False, 5), rule)
             rest = self._sums(summands, draws, grid.points)[1]
         return grid, full, grid.integral(rest + grid.log_volumes[..., self.lines]), plain
 

@@ -21,7 +21,7 @@ class Moments(NamedTuple):
     variances: Floats
 
     @classmethod
-    def of(cls, scores: Floats) -> "Moments":
+    def from_scores(cls, scores: Floats) -> "Moments":
         """From (draws, lines), in the order of the chains. Lines with a NaN are left out."""
         scores = scores[:, np.isfinite(scores).all(axis=0)]
         values, count = np.stack([scores, (scores**2 - 1) / 2], axis=1), len(scores)

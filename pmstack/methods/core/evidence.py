@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
         return Weights(weights, columns=self._asdict(), concerns=concerns)
 
 
-def of(candidates: Candidates) -> Evidence:
+def marginal_likelihoods(candidates: Candidates) -> Evidence:
     def one(name: str, fit: FitData) -> tuple[float, float]:
         rng = record_of(candidates).seeds.rng(f"evidence {name}")
         value, mcse = _given(fit) or _from_smc(fit) or _bridged(fit, rng)

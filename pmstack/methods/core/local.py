@@ -28,7 +28,7 @@ class Covariate:
     scale: float = 1.0
 
     @classmethod
-    def of(cls, name: str, column: pd.Series) -> "Covariate":
+    def from_column(cls, name: str, column: pd.Series) -> "Covariate":
         if column.dtype.kind not in "iuf" and not holds_dates(column):
             return cls(name, tuple(sorted(set(_texts(name, column)))))
         values = _numbers(name, column)

@@ -6,12 +6,12 @@ import numpy as np
 
 from pmstack.errors import InputError
 from pmstack.methods.core.interface import Candidates, Method, Unsaved, WholeDataMethod
-from pmstack.methods.core.weighted import Weighted, candidates_of, weigh
+from pmstack.methods.core.weighted import WeightedRecord, candidates_of, weigh
 from pmstack.montecarlo import log_mixture
 from pmstack.runtime import Floats, Positions, progress
 
 
-def bootstrap(record: Weighted, draws: int, rng: np.random.Generator) -> Floats:
+def bootstrap(record: WeightedRecord, draws: int, rng: np.random.Generator) -> Floats:
     """(draws, models) weights, by the Bayesian bootstrap of Rubin (1981)."""
     method, candidates = record.method, candidates_of(record)
     _require_pointwise(method, candidates)
@@ -28,7 +28,7 @@ def bootstrap(record: Weighted, draws: int, rng: np.random.Generator) -> Floats:
     return weights
 
 
-def cross_validated(record: Weighted, folds: int, rng: np.random.Generator) -> Floats:
+def cross_validated(record: WeightedRecord, folds: int, rng: np.random.Generator) -> Floats:
     """The mixture's log density of each observation, under weights chosen without it."""
     method, candidates = record.method, candidates_of(record)
     _require_pointwise(method, candidates)
@@ -52,7 +52,7 @@ def by_values(densities: Floats) -> Positions:
     return np.lexsort([*by_total.T[-3:], by_total.sum(axis=1)])
 
 
-def can_resample(record: Weighted) -> bool:
+def can_resample(record: WeightedRecord) -> bool:
     return not isinstance(record.method, WholeDataMethod | Unsaved) and len(record.log_density) > 1
 
 

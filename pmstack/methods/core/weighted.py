@@ -1,4 +1,4 @@
-"""`Weighted`: the record, once a method has weighed it and its answer has been checked."""
+"""`WeightedRecord`: the record, once a method has weighed it and its answer is checked."""
 
 from dataclasses import dataclass, replace
 
@@ -12,17 +12,20 @@ from pmstack.runtime import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Weighted(Record):
-    """`method_name` is the method's string if it has its defaults, else its `repr`."""
+class WeightedRecord(Record):
+    """A record of the models, with the weights that a method gave them.
+
+    `method_name` is the method's string if it has its defaults, else its `repr`.
+    """
 
     method: Method
     method_name: str
     found: Weights
 
     @staticmethod
-    def by(record: Record, method: Method, name: str) -> "Weighted":
+    def from_method(record: Record, method: Method, name: str) -> "WeightedRecord":
         found = weigh(method, candidates_of(record), record.seeds.rng("weights"))
-        return Weighted(**vars(record), method=method, method_name=name, found=found)
+        return WeightedRecord(**vars(record), method=method, method_name=name, found=found)
 
     @property
     def weights(self) -> Floats:

@@ -119,7 +119,7 @@ def _only(models: list[tuple[str, object]]) -> Noted:
             "are models, pass the table alone, in place of all the fits. If they are observations "
             "and the rows are draws, name them log_lik[1], log_lik[2] and so on."
         )
-    return Noted.of(models[0][1])
+    return Noted.wrapping(models[0][1])
 
 
 @contextmanager

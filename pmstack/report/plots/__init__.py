@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pmstack.errors import InputError
 from pmstack.fits import labels
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 from pmstack.methods.core.resampling import can_resample
 from pmstack.report.plots import calibration, per_model, per_point, predictive
 from pmstack.report.plots.style import Canvas
@@ -33,7 +33,10 @@ class Plots:
     """
 
     def __init__(
-        self, record: Weighted, draws: Callable[[int], xr.DataArray], score: Callable[[], Score]
+        self,
+        record: WeightedRecord,
+        draws: Callable[[int], xr.DataArray],
+        score: Callable[[], Score],
     ) -> None:
         self._record, self._weight_draws, self._score = record, draws, score
         self._can_resample = record.found.local is not None or can_resample(record)
@@ -88,7 +91,7 @@ class Plots:
             the distribution of all outcomes together is drawn.
         """
         self._record.require_mixture()
-        sample = predictive.Replicates.of(self._record)
+        sample = predictive.Replicates.from_record(self._record)
         if x is None:
             return predictive.overall(Canvas(self._record, ax), sample)
         return predictive.along(Canvas(self._record, ax), sample, *self._covariate(x))

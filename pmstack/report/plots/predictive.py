@@ -6,7 +6,7 @@ import numpy as np
 
 from pmstack.cv.core.held_out_draws import replicates
 from pmstack.errors import InputError, about_model
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 from pmstack.report.plots.style import PALETTE, Canvas, Drawn, bins_of, by_weight, literal
 from pmstack.runtime import Array, Floats
 
@@ -25,7 +25,7 @@ class Replicates:
     mixture: Floats
 
     @classmethod
-    def of(cls, record: Weighted) -> "Replicates":
+    def from_record(cls, record: WeightedRecord) -> "Replicates":
         observed = record.observed()
         if observed.shape[1] > 1:
             raise InputError(

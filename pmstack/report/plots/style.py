@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmstack.errors import InputError, PmstackError, printable
-from pmstack.methods.core import Weighted
+from pmstack.methods.core import WeightedRecord
 from pmstack.runtime import Array, Floats, Positions
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def literal(text: str) -> str:
     return short.replace("$", r"\$")
 
 
-def by_weight(record: Weighted) -> list[int]:
+def by_weight(record: WeightedRecord) -> list[int]:
     """The models, the heaviest first, and by elpd where weights tie."""
     return sorted(record.ranking, key=lambda model: -abs(record.weights[model]))
 
@@ -53,7 +53,7 @@ def by_weight(record: Weighted) -> list[int]:
 class Canvas:
     """Axes to draw one stack on. A new figure is made when they are first used."""
 
-    def __init__(self, record: Weighted, ax: "Axes | None") -> None:
+    def __init__(self, record: WeightedRecord, ax: "Axes | None") -> None:
         require_matplotlib()
         import matplotlib
 

@@ -68,7 +68,7 @@ def require_same_log_likelihood(fitted: FittedModel, groups: Groups, order: Posi
     wrong = ~np.isclose(found, stored, rtol=1e-4, atol=1e-4, equal_nan=True)
     if wrong.any():
         draw, point = np.argwhere(wrong)[0]
-        label = Observations.of([group[name] for name in fitted.names]).label(point)
+        label = Observations.from_arrays([group[name] for name in fitted.names]).label(point)
         raise InputError(
             f"its model does not reproduce the stored log likelihood at {label} "
             f"({found[draw, point]:.6g} against {stored[draw, point]:.6g}). {OTHER_MODEL}"
@@ -114,7 +114,9 @@ def require_same_prior(fitted: FittedModel, groups: Groups) -> None:
 
 def _same(own: xr.DataArray, stored: xr.DataArray) -> bool:
     try:
-        order = alignment.match(Observations.of([own]), Observations.of([stored]), "the fit")
+        order = alignment.match(
+            Observations.from_arrays([own]), Observations.from_arrays([stored]), "the fit"
+        )
     except InputError:
         return False
     values = own.values.ravel()[order]

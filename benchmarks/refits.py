@@ -29,7 +29,7 @@ def main() -> None:
     full = fit(np.arange(N))
     ends, original = [], tempering.hold_out
 
-    def timed(refitter: Refitter, task: tempering.Task) -> tempering.Outcome:
+    def timed(refitter: Refitter, task: tempering.HoldOutTask) -> tempering.Outcome:
         outcome = original(refitter, task)
         ends.append(time.perf_counter())
         return outcome

@@ -47,41 +47,50 @@ class LeaveFutureOut(Scheme):
         require_count("horizon", self.horizon, 1)
 
     def plan(self, study: Study) -> Plan:
-        units, times, (terms, refitter) = self._units(study), study.order, _in_order(study)
-        matrix, weights = (
-            terms.matrix,
-            np.ones(len(times)) if terms.weights is None else terms.weights,
-        )
+        units = self._units(study)
+        times = study.order
+        terms, refitter = _in_order(study)
+        matrix = terms.matrix
+        weights = np.ones(len(times)) if terms.weights is None else terms.weights
         starts = range(self.min_train, len(times) - self.horizon + 1)
-        full = matrix.columns(times)
-        log_likelihood.require_valid(full, times, study.fit.observations)
-        windows = (full[:, start : start + self.horizon].sum(axis=1) for start in starts)
+        full_log_likelihood = matrix.columns(times)
+        log_likelihood.require_valid(full_log_likelihood, times, study.fit.observations)
+        windows = (
+            full_log_likelihood[:, start : start + self.horizon].sum(axis=1) for start in starts
+        )
         lpd = float(sum(log_mean_exp(joint) for joint in windows))
 
-        draws = digest(full.tobytes())
-        seeds, pareto_k = study.seeds.or_from(draws), np.full(len(starts), np.nan)
+        draws_digest = digest(full_log_likelihood.tobytes())
+        seeds = study.seeds.or_from(draws_digest)
+        pareto_k = np.full(len(starts), np.nan)
         entries: list[Entry[Refit]] = []
-        errors: list[Floats] = []  # for each refit, by draw, over all the steps that it serves
-        steps, resumed = [], 0
-        refit, log_ratios, future = None, np.empty(0), np.empty((0, 0))
+        errors: list[Floats] = []  # by refit: each draw's part in the error of all its steps
+        steps = []
+        resumed = 0
+        refit = None
+        log_ratios = np.empty(0)
+        future_terms = np.empty((0, 0))
         with progress.bar("Stepping through time", len(starts)) as advance:
             for unit, start in enumerate(starts):
                 source = "psis"
                 if refit is not None:
-                    latest = log_likelihood.weighted(future[:, 0], weights[times[start - 1]])
-                    log_ratios, future = log_ratios + latest, future[:, 1:]
+                    # Importance sampling takes in the point that has just become the past.
+                    weight = weights[times[start - 1]]
+                    newly_seen = log_likelihood.weighted(future_terms[:, 0], weight)
+                    log_ratios = log_ratios + newly_seen
+                    future_terms = future_terms[:, 1:]
                     log_weights, pareto_k[unit] = plain.smooth_one(log_ratios)
-                if refit is None or not pareto_k[unit] <= self._limit(len(future)):
-                    entries.append(
-                        refitter.entry(("future", times[start:].tobytes(), draws, seeds.entropy))
-                    )
+                if refit is None or not pareto_k[unit] <= self._k_limit(len(future_terms)):
+                    key = "future", times[start:].tobytes(), draws_digest, seeds.entropy
+                    entries.append(refitter.entry(key))
                     resumed += entries[-1].get() is not None
-                    refit = _without(times[start:], study, refitter, seeds, entries[-1])
-                    future, source = refit.log_likelihood, "refit"
-                    log_ratios = np.zeros(len(future))
-                    log_weights = log_ratios - np.log(len(future))
-                    errors.append(np.zeros(len(future)))
-                joint = future[:, : self.horizon].sum(axis=1)
+                    refit = _refit_without(times[start:], study, refitter, seeds, entries[-1])
+                    future_terms = refit.log_likelihood
+                    source = "refit"
+                    log_ratios = np.zeros(len(future_terms))
+                    log_weights = log_ratios - np.log(len(future_terms))
+                    errors.append(np.zeros(len(future_terms)))
+                joint = future_terms[:, : self.horizon].sum(axis=1)
                 elpd, mcse = map(np.ravel, precision.weighted_mean(log_weights, joint))
                 errors[-1] += precision.influence(log_weights, joint, elpd)
                 problem = refit.problem or imprecision(mcse.item())
@@ -95,10 +104,11 @@ class LeaveFutureOut(Scheme):
             estimate = replace(estimate, shared=(np.ones(len(starts), bool), variance))
         return Plan(estimate, entries=entries)
 
-    def _limit(self, n_draws: int) -> float:
+    def _k_limit(self, n_draws: int) -> float:
         return pareto.k_threshold(n_draws) if self.k_threshold is None else self.k_threshold
 
     def _units(self, study: Study) -> Observations:
+        """The labels of the steps: the first observation that each predicts."""
         template = study.alignment.observations.template
         if template.ndim != 1 or len(study.fit.observations.parts) > 1:
             raise InputError(
@@ -110,13 +120,13 @@ class LeaveFutureOut(Scheme):
             raise InputError(
                 f"its labels along {template.dims[0]!r} do not rise. Sort the data by time."
             )
-        last = template.size - self.horizon + 1
-        if last <= self.min_train:
+        stop = template.size - self.horizon + 1
+        if stop <= self.min_train:
             raise InputError(
                 f"min_train={self.min_train} and horizon={self.horizon} leave nothing of its "
                 f"{template.size} observations to predict. Lower them."
             )
-        return study.alignment.observations.at(np.arange(self.min_train, last))
+        return study.alignment.observations.at(np.arange(self.min_train, stop))
 
 
 def _in_order(study: Study) -> InOrder:
@@ -132,9 +142,11 @@ def _in_order(study: Study) -> InOrder:
     return derived if refitter.tempers else derived._replace(refitter=refitter)
 
 
-def _without(
+def _refit_without(
     future: Positions, study: Study, refitter: Refitter, seeds: Seeds, entry: Entry[Refit]
 ) -> Refit:
+    """The refit that lacks the `future` observations, from the journal if it is there."""
+
     def attempt() -> Refit:
         refit = refitter(future, np.zeros(len(future)), seeds.integer(f"future {len(future)}"))
         tempering.require_numbers(refit.log_likelihood)
@@ -142,7 +154,7 @@ def _without(
 
     refit = entry.get() or jobs.or_failure(attempt)
     if isinstance(refit, Diagnosis):
-        raise jobs.resumable(f"all from {study.fit.observations.label(future[0])} on", refit)
+        raise jobs.resumable_error(f"all from {study.fit.observations.label(future[0])} on", refit)
     if refit.problem is None:
         entry.keep(refit)
     return refit

@@ -52,7 +52,8 @@ class LeaveGroupOut(Scheme):
 
     def plan(self, study: Study) -> Plan:
         study.require_terms("leaving out groups", Given.NOTHING)
-        terms, matrix = study.terms, study.terms.matrix
+        terms = study.terms
+        matrix = study.terms.matrix
         codes, distinct = study.codes(self.groups, "groups")
         if len(distinct) < 2:
             raise InputError("groups= puts all observations in one group. It needs two or more.")
@@ -62,7 +63,8 @@ class LeaveGroupOut(Scheme):
             "Use larger groups, or fewer draws.",
         )
         members = study.members(codes)
-        joint, removed = terms.of_units(members), None
+        joint = terms.of_units(members)
+        removed = None
         if terms.weights is not None:
             removed = from_array(
                 log_likelihood.sums(matrix, terms.observations, members, terms.weights)
@@ -76,7 +78,7 @@ class LeaveGroupOut(Scheme):
         estimate = replace(first.estimate, scheme="logo", members=members)
         declined = self.integrate is None and not self.max_refits
         # Integration takes a group's density for the sum of its terms in the posterior.
-        summed = terms.given is Given.NOTHING and terms.weights is None
-        wanted = self.integrate if summed and not declined else False
+        is_sum_of_terms = terms.given is Given.NOTHING and terms.weights is None
+        wanted = self.integrate if is_sum_of_terms and not declined else False
         options = integrating.Options(wanted, self.max_integrated, None, self.executor)
         return ladder.climb(study, replace(first, estimate=estimate), options, self.max_refits)

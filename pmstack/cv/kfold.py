@@ -57,14 +57,16 @@ class KFold(Scheme):
 
     def plan(self, study: Study) -> Plan:
         folds = self._assign(study)
-        tests = (folds == fold for fold in range(folds.max() + 1))
-        return splits.plan(study, ((np.flatnonzero(~t), np.flatnonzero(t)) for t in tests))
+        masks = (folds == fold for fold in range(folds.max() + 1))
+        train_and_test = ((np.flatnonzero(~in_fold), np.flatnonzero(in_fold)) for in_fold in masks)
+        return splits.plan(study, train_and_test)
 
     def _assign(self, study: Study) -> Positions:
         """Each observation's fold, in the order that all fits share."""
         # Without a seed the folds are still the same each time, so that a call can be resumed.
         seeds = study.seeds if study.seeds.given else Seeds.from_random_seed(0)
-        rng, n = seeds.rng("folds"), len(study.order)
+        rng = seeds.rng("folds")
+        n = len(study.order)
         if self.folds is not None:
             folds, distinct = study.codes(self.folds, "folds")
             if len(distinct) < 2 or self.k not in (None, len(distinct)):
@@ -87,8 +89,9 @@ class KFold(Scheme):
                 order = order[np.argsort(strata[order], kind="stable")]
             fold_of[order] = np.arange(n) % k
         else:
-            filled = np.zeros(k)
+            # The largest groups go first, so that the small ones can even out the folds.
+            fold_sizes = np.zeros(k)
             for group in order[np.argsort(-sizes[order], kind="stable")]:
-                fold_of[group] = np.argmin(filled)
-                filled[fold_of[group]] += sizes[group]
+                fold_of[group] = np.argmin(fold_sizes)
+                fold_sizes[fold_of[group]] += sizes[group]
         return fold_of[units]

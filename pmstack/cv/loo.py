@@ -66,7 +66,8 @@ class LOO(Scheme):
 
     def plan(self, study: Study) -> Plan:
         study.require_terms("leave-one-out", Given.NOTHING, Given.OTHERS)
-        terms, r_eff = study.terms, self._r_eff(study)
+        terms = study.terms
+        r_eff = self._r_eff(study)
         first = importance.first_rung(
             terms, terms.matrix, study.fit.observations, r_eff, self.threads
         )
@@ -76,6 +77,7 @@ class LOO(Scheme):
         return ladder.climb(study, first, options, self.max_refits, self.moment_match)
 
     def _r_eff(self, study: Study) -> Floats:
+        """Each observation's relative effective sample size, in the fit's order."""
         layout = study.fit.observations
         r_eff = study.terms.r_eff if self.r_eff is None else self.r_eff
         if isinstance(r_eff, xr.DataArray) and r_eff.ndim:

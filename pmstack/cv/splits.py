@@ -28,38 +28,43 @@ class Splitter(Protocol):
 
 
 class Splits(Scheme):
-    """A splitter, or its pairs, for one call. It is asked once, so all models get the same."""
+    """The scheme for a scikit-learn splitter, or for pairs (train, test), in one call.
+
+    The splitter is asked only once, so that all models get the same splits.
+    """
 
     def __init__(self, given: Any) -> None:
         self.given = given
-        self._pairs: list[Split] = []
+        self._splits: list[Split] = []
 
     def plan(self, study: Study) -> Plan:
-        self._pairs = self._pairs or self._asked(study)
-        return plan(study, self._pairs)
+        self._splits = self._splits or self._read_splits(study)
+        return plan(study, self._splits)
 
-    def _asked(self, study: Study) -> list[Split]:
-        shared = np.argsort(study.alignment.order[next(iter(study.fits))])
+    def _read_splits(self, study: Study) -> list[Split]:
+        """The user's splits, checked, and in the order that all fits share."""
+        shared_position = np.argsort(study.alignment.order[next(iter(study.fits))])
         y = None
         for name, fit in study.fits.items():
             if y is None and fit.observed is not None:
-                y = fit.observed[study.alignment.order[name]][shared].squeeze()
+                y = fit.observed[study.alignment.order[name]][shared_position].squeeze()
         try:
-            pairs = self.given
-            if hasattr(pairs, "split"):
-                pairs = _seeded(pairs, study.seeds).split(np.zeros((len(shared), 1)), y)
-            listed = [(np.asarray(train), np.asarray(test)) for train, test in pairs]
+            splits = self.given
+            if hasattr(splits, "split"):
+                splits = _seeded(splits, study.seeds).split(np.zeros((len(shared_position), 1)), y)
+            listed = [(np.asarray(train), np.asarray(test)) for train, test in splits]
         except (TypeError, ValueError) as error:
             raise InputError(f"cv= gave no splits ({first_line(error)}). {_NEEDS}") from error
         if not listed:
             raise InputError(f"cv= gave no splits; a generator can be used only once. {_NEEDS}")
         return [
-            _checked(train, test, number, shared) for number, (train, test) in enumerate(listed, 1)
+            _checked_split(train, test, number, shared_position)
+            for number, (train, test) in enumerate(listed, 1)
         ]
 
 
 def _seeded(splitter: Any, seeds: Seeds) -> Splitter:
-    """One that would shuffle by NumPy's global state follows `random_seed`, as `KFold` does."""
+    """The splitter, made to follow `random_seed` if it would use NumPy's global state."""
     if getattr(splitter, "random_state", 0) is None:
         splitter = copy.copy(splitter)
         splitter.random_state = (seeds if seeds.given else Seeds.from_random_seed(0)).integer(
@@ -68,11 +73,15 @@ def _seeded(splitter: Any, seeds: Seeds) -> Splitter:
     return splitter
 
 
-def _checked(train: Array, test: Array, number: int, shared: Positions) -> Split:
-    """`shared` has the place of each of the first fit's observations in the shared order."""
-    n = len(shared)
+def _checked_split(train: Array, test: Array, number: int, shared_position: Positions) -> Split:
+    """One split as positions in the shared order, or an error that says what is wrong.
+
+    `shared_position` has the place in that order of each of the first fit's observations.
+    """
+    n = len(shared_position)
     train, test = (
-        np.flatnonzero(a) if a.dtype == bool and a.shape == (n,) else a for a in (train, test)
+        np.flatnonzero(given) if given.dtype == bool and given.shape == (n,) else given
+        for given in (train, test)
     )
     for rows in (train, test):
         valid = rows.ndim == 1 and rows.size and rows.dtype.kind in "iu"
@@ -86,28 +95,35 @@ def _checked(train: Array, test: Array, number: int, shared: Positions) -> Split
             f"split {number} of cv= tests position {both[0]}, on which it also trains, so nothing "
             "would be held out there. Make the two sets disjoint."
         )
-    return shared[train], shared[test]
+    return shared_position[train], shared_position[test]
 
 
-def plan(study: Study, pairs: Iterable[Split]) -> Plan:
-    """A refit for each pair. Only tested points are scored."""
+def plan(study: Study, splits: Iterable[Split]) -> Plan:
+    """A plan with a refit for each split. Only tested points are scored."""
     study.require_terms("holding out folds", Given.NOTHING)
-    fit, matrix, order = study.fit, study.terms.matrix, study.order
+    fit = study.fit
+    matrix = study.terms.matrix
+    order = study.order
     refitter = fit.backend.get(Refitter, "this kind of cross-validation")
-    sets = [
+    # The rows that each split tests, and those that it neither tests nor trains on.
+    held_out = [
         (np.sort(order[test]), np.sort(np.delete(order, np.r_[train, test])))
-        for train, test in pairs
+        for train, test in splits
     ]
-    tested = np.bincount(np.concatenate([test for test, _ in sets]), minlength=len(order)) > 0
-    units, members, unit_of = fit.observations, None, np.arange(len(order))
+    tested = np.bincount(np.concatenate([test for test, _ in held_out]), minlength=len(order)) > 0
+    units = fit.observations
+    members = None
+    unit_of = np.arange(len(order))
     if not tested.all():
         rows = np.flatnonzero(tested[order])
-        units, members = study.alignment.observations.at(rows), list(order[rows, None])
+        units = study.alignment.observations.at(rows)
+        members = list(order[rows, None])
         unit_of[order[rows]] = np.arange(len(rows))
     lpd = float(log_likelihood.lpd_i(matrix, fit.observations)[tested].sum())
     blank = Estimate.blank("kfold", units, matrix.n_draws, "kfold")
     jobs = [
-        Job(fit, refitter, unit_of[test], list(test[:, None]), "kfold", rest) for test, rest in sets
+        Job(fit, refitter, unit_of[test], list(test[:, None]), "kfold", also_out)
+        for test, also_out in held_out
     ]
-    unused = sum(len(rest) for _, rest in sets)
+    unused = sum(len(also_out) for _, also_out in held_out)
     return Plan(replace(blank, lpd=lpd, members=members, unused=unused), jobs)

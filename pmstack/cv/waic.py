@@ -26,7 +26,8 @@ class WAIC(Scheme):
     """
 
     def plan(self, study: Study) -> Plan:
-        matrix, layout = study.terms.matrix, study.fit.observations
+        matrix = study.terms.matrix
+        layout = study.fit.observations
         lpd_i, variance, mcse_i = np.empty((3, matrix.n_obs))
         for positions, log_p in valid_blocks(matrix, layout):
             lpd_i[positions] = log_mean_exp(log_p)
@@ -40,8 +41,8 @@ class WAIC(Scheme):
         variance[np.isnan(variance)] = np.inf
         variance[lpd_i == -np.inf] = 0
         problems = [
-            None if one <= MAX_VARIANCE else Diagnosis(Kind.HIGH_VARIANCE, (one,))
-            for one in variance.tolist()
+            None if variance_i <= MAX_VARIANCE else Diagnosis(Kind.HIGH_VARIANCE, (variance_i,))
+            for variance_i in variance.tolist()
         ]
         points = Points(np.arange(layout.size), lpd_i - variance, mcse_i, "waic", problems)
         blank = Estimate.blank("waic", layout, matrix.n_draws, "waic")

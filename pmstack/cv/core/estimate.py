@@ -18,7 +18,9 @@ BY_PSIS = ("psis", "psis-corrected")
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Flat arrays with a value for each of `units`: observations, or groups of them.
+    """One model's held-out densities, and how each was obtained.
+
+    The arrays are flat, with a value for each of `units`: observations, or groups of them.
 
     Attributes
     ----------
@@ -75,17 +77,19 @@ class Estimate:
     def blank(cls, scheme: str, units: Observations, n_draws: int, source: str) -> "Estimate":
         """An estimate to start from: all its numbers are NaN, and all its units reliable."""
         elpd_i, pareto_k, mcse_i = np.full((3, units.size), np.nan)
-        sources, reliable = np.full(units.size, source, object), np.ones(units.size, bool)
+        sources = np.full(units.size, source, object)
+        reliable = np.ones(units.size, bool)
         r_eff = np.broadcast_to(1.0, units.size)
         return cls(
             scheme, units, n_draws, elpd_i, pareto_k, mcse_i, sources, reliable, np.nan, r_eff
         )
 
     def noting(self, kind: Kind, *figures: float | str) -> "Estimate":
+        """The same estimate with one more note for the user."""
         return replace(self, notes=(*self.notes, Diagnosis(kind, figures)))
 
     def at(self, positions: Positions, units: Observations) -> "Estimate":
-        """Only these observations, which are labelled as `units`."""
+        """The estimate of only these observations, which are labelled as `units`."""
         names = ("elpd_i", "pareto_k", "mcse_i", "source", "reliable", "r_eff")
         arrays: dict[str, Any] = {name: getattr(self, name)[positions] for name in names}
         places = enumerate(positions.tolist())
@@ -95,7 +99,7 @@ class Estimate:
         return replace(kept, members=list(positions[:, None]))
 
     def doubting(self, units: Mask) -> "Estimate":
-        """With these units unreliable, whatever their k̂."""
+        """The same estimate with these units marked unreliable, whatever their k̂."""
         lucky = dict.fromkeys(np.flatnonzero(units & self.reliable).tolist(), Diagnosis(Kind.LUCKY))
         return replace(self, reliable=self.reliable & ~units, problems={**self.problems, **lucky})
 
@@ -109,10 +113,12 @@ class Estimate:
 
     @property
     def p(self) -> float:
+        """The effective number of parameters."""
         return self.lpd - self.elpd
 
     @property
     def mcse(self) -> float:
+        """The Monte Carlo error of `elpd`, allowing for units that share their draws."""
         together, variance = self.shared or (np.zeros(self.units.size, bool), 0.0)
         return float(np.sqrt(variance + np.sum(self.mcse_i[~together] ** 2)))
 
@@ -131,7 +137,8 @@ class Estimate:
 class Points:
     """New values for some units of an estimate, and each one's problem, or None.
 
-    `variance` is that of their total, where it is known.
+    `refit_draws` is what their predictions can be had from. `variance` is that of their total,
+    where it is known.
     """
 
     units: Positions
@@ -139,7 +146,7 @@ class Points:
     mcse_i: Floats
     source: str | Array
     problems: Sequence[Diagnosis | None]
-    remains: RefitDraws | None = None
+    refit_draws: RefitDraws | None = None
     variance: float | None = None
 
 
@@ -147,17 +154,21 @@ def merge(estimate: Estimate, repairs: Sequence[Points]) -> Estimate:
     """The estimate with these values in place of its own. A unit given twice gets the mean."""
     if not repairs:
         return estimate
-    size, units = estimate.units.size, np.concatenate([points.units for points in repairs])
+    size = estimate.units.size
+    units = np.concatenate([points.units for points in repairs])
     counts = np.bincount(units, minlength=size)
     total = np.bincount(units, np.concatenate([points.elpd_i for points in repairs]), size)
     variance = np.bincount(units, np.concatenate([points.mcse_i for points in repairs]) ** 2, size)
-    source, reliable = estimate.source.copy(), estimate.reliable | (counts > 0)
+    source = estimate.source.copy()
+    reliable = estimate.reliable | (counts > 0)
     problems = {unit: problem for unit, problem in estimate.problems.items() if not counts[unit]}
     for points in repairs:
         source[points.units] = points.source
         for unit, problem in zip(points.units.tolist(), points.problems, strict=True):
             if problem is not None:
-                reliable[unit], problems[unit] = False, problem
+                reliable[unit] = False
+                problems[unit] = problem
+    refit_draws = [points.refit_draws for points in repairs if points.refit_draws is not None]
     return replace(
         estimate,
         elpd_i=np.where(counts, total / np.maximum(counts, 1), estimate.elpd_i),
@@ -165,12 +176,15 @@ def merge(estimate: Estimate, repairs: Sequence[Points]) -> Estimate:
         source=source,
         reliable=reliable,
         problems=problems,
-        shared=_shared(estimate, repairs, counts),
-        refits=(*estimate.refits, *(p.remains for p in repairs if p.remains is not None)),
+        shared=_shared_error(estimate, repairs, counts),
+        refits=(*estimate.refits, *refit_draws),
     )
 
 
-def _shared(estimate: Estimate, repairs: Sequence[Points], counts: Positions) -> tuple[Mask, float]:
+def _shared_error(
+    estimate: Estimate, repairs: Sequence[Points], counts: Positions
+) -> tuple[Mask, float]:
+    """`Estimate.shared` after the repairs, of which each unit has had `counts`."""
     together, variance = estimate.shared or (np.zeros(len(counts), bool), 0.0)
     together = together & (counts == 0)
     for points in repairs:
@@ -181,7 +195,7 @@ def _shared(estimate: Estimate, repairs: Sequence[Points], counts: Positions) ->
 
 
 def as_given(given: HeldOut, units: Observations) -> Estimate:
-    """Take held-out densities that were computed elsewhere."""
+    """An estimate from held-out densities that were computed elsewhere."""
     elpd_i = given.elpd_i.values.astype(float).ravel()
     if (invalid := np.flatnonzero(~(elpd_i < np.inf))).size:
         kind = "NaN" if np.isnan(elpd_i[invalid[0]]) else "+inf"
@@ -201,7 +215,10 @@ def as_given(given: HeldOut, units: Observations) -> Estimate:
 
 
 def _doubted_by_k(estimate: Estimate) -> Estimate:
-    """With only k̂ to go by: where an eighth of the points are flagged, the rest are too high."""
+    """The estimate with its near misses doubted too, if many of its points are flagged.
+
+    Only k̂ is there to go by. Where an eighth of the points are flagged, the rest are too high.
+    """
     lucky = estimate.reliable & (estimate.pareto_k > estimate.k_threshold - 0.3)
     if np.sum(~estimate.reliable) < max(5, estimate.units.size / 8) or not lucky.any():
         return estimate

@@ -18,21 +18,26 @@ from pmstack.runtime import Mask, Positions
 _SHOWN = 3
 
 
-def settled(
+def drop_or_note(
     fits: Fits, estimates: Mapping[str, Estimate], alignment: Alignment, drop: bool
 ) -> dict[str, Estimate]:
-    """Without the rows that any model masks, or else with a note where the models differ."""
-    estimates = {name: _without_note(one) for name, one in estimates.items()}
+    """The estimates without the rows that any model masks, if `drop`.
+
+    Otherwise all rows stay, and a model gets a note where it masks rows that another scores.
+    """
+    estimates = {name: _without_masked_note(estimate) for name, estimate in estimates.items()}
     if len(fits) == 1 and not drop:
         return estimates
     zeros = {
-        name: _zeros(fits[name], one)[alignment.order[name]] for name, one in estimates.items()
+        name: _zero_rows(fits[name], estimate)[alignment.order[name]]
+        for name, estimate in estimates.items()
     }
-    everywhere = np.logical_and.reduce(list(zeros.values()))
+    zero_in_all = np.logical_and.reduce(list(zeros.values()))
     masked = np.zeros(alignment.observations.size, bool)
-    for name, own in zeros.items():
-        rows = np.flatnonzero(own if drop else own & ~everywhere)
-        if rows.size and not drop and all(one.scheme == "held-out" for one in estimates.values()):
+    all_given_as_densities = all(estimate.scheme == "held-out" for estimate in estimates.values())
+    for name, is_zero in zeros.items():
+        rows = np.flatnonzero(is_zero if drop else is_zero & ~zero_in_all)
+        if rows.size and not drop and all_given_as_densities:
             rows = rows[~_is_relative(estimates, alignment, name)[rows]]
         rows = rows[~_certain(fits[name], alignment.order[name][rows])] if rows.size else rows
         masked[rows] = True
@@ -41,61 +46,72 @@ def settled(
             estimates[name] = estimates[name].noting(Kind.MASKED, len(rows), "; ".join(labels))
     if not drop or not masked.any():
         return estimates
-    if masked.all() or any(one.members is not None for one in estimates.values()):
+    if masked.all() or any(estimate.members is not None for estimate in estimates.values()):
         raise InputError(
             f"{option('shared_rows')} needs single rows to be scored, and one that no model masks. "
             + remedy_for("Use cv='loo' or 'kfold', or fit", "Fit")
             + " all models to the same rows."
         )
     units = alignment.observations.at(np.flatnonzero(~masked))
-    for name, one in estimates.items():
+    for name, estimate in estimates.items():
         order = alignment.order[name]
-        lpd = one.lpd - _lpd(fits[name], order[masked])
-        estimates[name] = replace(one.at(order[~masked], units), lpd=lpd)
+        lpd = estimate.lpd - _lpd(fits[name], order[masked])
+        estimates[name] = replace(estimate.at(order[~masked], units), lpd=lpd)
     return estimates
 
 
-def _without_note(estimate: Estimate) -> Estimate:
-    """An `Elpd` may have been compared with other models before."""
+def _without_masked_note(estimate: Estimate) -> Estimate:
+    """The estimate less any note on masks, left by comparing an `Elpd` with other models."""
     notes = tuple(note for note in estimate.notes if note.kind is not Kind.MASKED)
     return estimate if notes == estimate.notes else replace(estimate, notes=notes)
 
 
-def _zeros(fit: FitData, estimate: Estimate) -> Mask:
-    found, has_terms = np.ones(fit.observations.size, bool), fit.backend.offers(Terms)
+def _zero_rows(fit: FitData, estimate: Estimate) -> Mask:
+    """Which of the fit's observations have a log likelihood of 0 in every draw."""
+    is_zero = np.ones(fit.observations.size, bool)
+    has_terms = fit.backend.offers(Terms)
     if estimate.members is None:  # which spares reading the draws again
-        found = np.abs(estimate.elpd_i - fit.log_jacobian) < (1e-6 if has_terms else 1e-14)
+        is_zero = np.abs(estimate.elpd_i - fit.log_jacobian) < (1e-6 if has_terms else 1e-14)
     elif not has_terms:
-        return ~found
-    if has_terms and found.any():
-        for positions, log_p in fit.terms.matrix.blocks(np.flatnonzero(found)):
-            found[positions] = ~log_p.any(axis=0)
-    return found
+        return ~is_zero
+    if has_terms and is_zero.any():
+        for positions, log_p in fit.terms.matrix.blocks(np.flatnonzero(is_zero)):
+            is_zero[positions] = ~log_p.any(axis=0)
+    return is_zero
 
 
 def _is_relative(estimates: Mapping[str, Estimate], alignment: Alignment, name: str) -> Mask:
-    """In a table, 0 may be a row's best, where all the other models as good as rule it out."""
-    others = (one.elpd_i[alignment.order[key]] for key, one in estimates.items() if key != name)
+    """The rows that all the other models as good as rule out.
+
+    In a table, a 0 there may only mark the row's best model, and not a mask.
+    """
+    others = (
+        estimate.elpd_i[alignment.order[other]]
+        for other, estimate in estimates.items()
+        if other != name
+    )
     return np.asarray(
         reduce(np.maximum, others, np.full(alignment.observations.size, -np.inf)) < -100
     )
 
 
 def _certain(fit: FitData, positions: Positions) -> Mask:
-    """Where all predictive draws are the observed value."""
+    """Where all predictive draws are the observed value, so that 0 is a true log density."""
     draws = outcomes.predicted_values(fit.groups, fit.observations, positions)
     if draws is None and fit.backend.offers(Replicator):
         with suppress(InputError):
-            model = fit.backend.get(Replicator)
-            some = model.parameters(np.linspace(0, model.n_draws - 1, 200).astype(np.intp))
-            draws = model.by_observation(some, 200, 0)[:, positions]
+            replicator = fit.backend.get(Replicator)
+            picks = np.linspace(0, replicator.n_draws - 1, 200).astype(np.intp)
+            parameters = replicator.parameters(picks)
+            draws = replicator.by_observation(parameters, 200, 0)[:, positions]
     if draws is None or fit.observed is None:
         return np.zeros(len(positions), bool)
     return np.asarray((draws == fit.observed[positions]).all(axis=(0, 2)))
 
 
 def _lpd(fit: FitData, positions: Positions) -> float:
+    """The in-sample log predictive density of these observations, or NaN without terms."""
     if not fit.backend.offers(Terms):
         return np.nan
-    each = (log_mean_exp(log_p).sum() for _, log_p in fit.terms.matrix.blocks(positions))
-    return float(sum(each) + fit.log_jacobian[positions].sum())
+    by_block = (log_mean_exp(log_p).sum() for _, log_p in fit.terms.matrix.blocks(positions))
+    return float(sum(by_block) + fit.log_jacobian[positions].sum())

@@ -19,7 +19,7 @@ _FEWER = "Use fewer models or observations, or method='stacking'."
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The models are in the order in which they were given.
+    """All that is known of the models, in the order in which they were given.
 
     Attributes
     ----------
@@ -40,6 +40,7 @@ class Record:
     def from_estimates(
         fits: Fits, estimates: Mapping[str, Estimate], alignment: Alignment, seeds: Seeds
     ) -> "Record":
+        """A record with the estimates lined up. Some model must allow each unit."""
         log_density = np.empty((alignment.observations.size, len(estimates)), order="F")
         for column, (name, estimate) in zip(log_density.T, estimates.items(), strict=True):
             estimate.elpd_i.take(alignment.order[name], out=column, mode="clip")
@@ -65,15 +66,17 @@ class Record:
     def lined_up(self, field: str) -> Array:
         """One pointwise attribute of all the estimates, (models, obs)."""
         order = self.alignment.order
-        return np.array([getattr(one, field)[order[name]] for name, one in self.estimates.items()])
+        return np.array(
+            [getattr(estimate, field)[order[name]] for name, estimate in self.estimates.items()]
+        )
 
     def difference(self, model: int, reference: int) -> tuple[float, float]:
         """One model's elpd less another's, and the standard error of that."""
         if model == reference:
             return 0.0, 0.0
         with np.errstate(invalid="ignore"):
-            terms = self.log_density[:, model] - self.log_density[:, reference]
-            return float(terms.sum()), standard_error(terms)
+            differences = self.log_density[:, model] - self.log_density[:, reference]
+            return float(differences.sum()), standard_error(differences)
 
     @property
     def scores_single_points(self) -> bool:
@@ -81,6 +84,7 @@ class Record:
         return all(estimate.members is None for estimate in self.estimates.values())
 
     def observed(self) -> Floats:
+        """The observed values in the shared order, (obs, values)."""
         if not self.scores_single_points:
             raise InputError(
                 "This sets predictions against single observations, and this stack scores groups, "
@@ -95,16 +99,21 @@ class Record:
         )
 
     def require_room_for_pairs(self) -> None:
-        """For an array of observations by models by models."""
+        """Refuse if memory cannot hold an array of observations by models by models."""
         size = 24 * self.log_density.size * len(self.estimates)
         machine.require_memory(size, "This method's terms", _FEWER)
 
     def pointwise(
         self, key: str, compute: Callable[[Floats, list[Predictive]], Array], rough: bool = False
     ) -> Array:
-        """As `Candidates.pointwise`, for all observations. `rough` may use fewer draws."""
+        """A method's terms for all observations, computed once and kept under `key`.
+
+        `compute` takes a block of observed values and each model's held-out predictive there, as in
+        `Candidates.pointwise`. `rough` may use fewer draws.
+        """
         if key not in self.terms:
-            n, blocks = self.alignment.observations.size, []
+            n = self.alignment.observations.size
+            blocks = []
             for block in self._predictives(np.arange(n), rough):
                 blocks.append(compute(*block))
                 if len(blocks) == 1:
@@ -117,19 +126,24 @@ class Record:
     def _predictives(
         self, rows: Positions, rough: bool
     ) -> Iterator[tuple[Floats, list[Predictive]]]:
-        observed, readers = self.observed(), {}
+        """The observed values and each model's held-out predictive, a block of rows at a time."""
+        observed = self.observed()
+        held_out = {}
         for name, fit in self.fits.items():
             with about_model(name):
-                readers[name] = HeldOutPredictive(
+                held_out[name] = HeldOutPredictive(
                     fit, self.estimates[name], self.seeds.integer(name), rough
                 )
         n_draws = sum(estimate.n_draws for estimate in self.estimates.values())
-        step = max(1, _BLOCK_ELEMENTS // (n_draws * observed.shape[1]))
+        block_size = max(1, _BLOCK_ELEMENTS // (n_draws * observed.shape[1]))
         with progress.bar("Scoring predictions", len(rows)) as advance:
-            for start in range(0, len(rows), step):
-                block, own = rows[start : start + step], []
-                for name, reader in readers.items():
+            for start in range(0, len(rows), block_size):
+                block = rows[start : start + block_size]
+                predictives = []
+                for name, model in held_out.items():
                     with about_model(name):
-                        own.append(reader.at(self.alignment.order[name][block], observed.shape[1]))
-                yield np.nan_to_num(observed[block]), own
+                        predictives.append(
+                            model.at(self.alignment.order[name][block], observed.shape[1])
+                        )
+                yield np.nan_to_num(observed[block]), predictives
                 advance(len(block))

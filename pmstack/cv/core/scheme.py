@@ -29,7 +29,7 @@ _MISUSE = {
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """One fit, set among all the fits."""
+    """One fit to be cross-validated, with all the fits and the order that they share."""
 
     name: str
     fits: Fits
@@ -50,30 +50,35 @@ class Study:
         return self.alignment.order[self.name]
 
     def require_terms(self, scheme: str, *usable: Given) -> None:
-        """From a joint likelihood's model, terms of any kind can be derived."""
+        """Refuse a fit whose terms are not conditioned in one of the `usable` ways.
+
+        A joint likelihood's model always passes, as terms of any kind can be derived from it.
+        """
         if (given := self.terms.given) not in usable and not self.fit.backend.offers(InOrder):
             raise InputError(f"{scheme} would be wrong with {given.value} terms: {_MISUSE[given]}")
 
     def codes(self, values: ArrayLike, argument: str) -> tuple[Positions, pd.Index]:
         """A code for each observation, in the shared order, and the distinct labels."""
-        found = labels.resolve(values, argument, self.fits, self.alignment)
-        codes, distinct = pd.factorize(found, sort=True)
+        observation_labels = labels.resolve(values, argument, self.fits, self.alignment)
+        codes, distinct = pd.factorize(observation_labels, sort=True)
         if (codes < 0).any():
             where = self.alignment.observations.label(int(np.argmin(codes)))
             raise InputError(f"{argument}= has no label at {where}. Give every observation one.")
         return codes, pd.Index(distinct, name=values if isinstance(values, str) else None)
 
     def members(self, codes: Positions) -> list[Positions]:
-        """For each code, this fit's own positions of the observations that have it."""
+        """For each code, this fit's positions of the observations that have it."""
         by_code = self.order[np.argsort(codes, kind="stable")]
-        return [np.sort(own) for own in np.split(by_code, np.cumsum(np.bincount(codes))[:-1])]
+        ends = np.cumsum(np.bincount(codes))
+        return [np.sort(positions) for positions in np.split(by_code, ends[:-1])]
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A first estimate, and the refits that will complete it.
 
-    `entries` are the journal's, for refits that could not wait, as each decided the next.
+    `entries` are the journal's places of refits that are already done: they could not wait, as each
+    decided the next.
     """
 
     estimate: Estimate
@@ -88,7 +93,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def plan(self, study: Study) -> Plan:
-        """Do all but the refits that can be left to run side by side."""
+        """A first estimate, with all done but the refits that can run side by side."""
 
 
 def cross_validate(
@@ -98,8 +103,13 @@ def cross_validate(
     finished: Mapping[str, Estimate],
     shared_rows: bool = False,
 ) -> dict[str, Estimate]:
-    """Every fit's estimate, but for the `finished` ones. All are checked before any is refitted."""
-    alignment, plans = line_up(fits), {}
+    """Every fit's estimate under `scheme`. Those in `finished` are taken as they are.
+
+    All fits are planned before any job runs, so that a mistake in one wastes no refits. With
+    `shared_rows`, rows that any model masks are left out of all.
+    """
+    alignment = line_up(fits)
+    plans = {}
     for name, fit in fits.items():
         if name in finished:
             continue
@@ -113,32 +123,36 @@ def cross_validate(
         name: finished[name] if name in finished else plans[name].estimate for name in fits
     }
     _require_same_units(estimates, alignment)
-    if work := {name: (plan.estimate, plan.jobs) for name, plan in plans.items() if plan.jobs}:
-        estimates |= jobs.carry_out(work, seeds, scheme.executor)
+    if pending := {name: (plan.estimate, plan.jobs) for name, plan in plans.items() if plan.jobs}:
+        estimates |= jobs.carry_out(pending, seeds, scheme.executor)
     for name, plan in plans.items():
-        estimate, fit = _of_outcome(estimates[name], fits[name].log_jacobian), fits[name]
+        fit = fits[name]
+        estimate = _on_outcome_scale(estimates[name], fit.log_jacobian)
         notes = fit.notes + (fit.terms.notes if fit.held_out is None else ())
         estimates[name] = replace(estimate, notes=(*notes, *estimate.notes))
         for entry in plan.entries:
             entry.forget()
-    return masked_rows.settled(fits, estimates, alignment, shared_rows)
+    return masked_rows.drop_or_note(fits, estimates, alignment, shared_rows)
 
 
-def _of_outcome(estimate: Estimate, log_jacobian: Floats) -> Estimate:
-    """From densities of the modelled values."""
+def _on_outcome_scale(estimate: Estimate, log_jacobian: Floats) -> Estimate:
+    """The estimate as densities of the outcome, and not of its modelled transform."""
     if estimate.members is not None:
-        log_jacobian = np.array([log_jacobian[own].sum() for own in estimate.members])
+        log_jacobian = np.array([log_jacobian[rows].sum() for rows in estimate.members])
     lpd = estimate.lpd + float(np.sum(log_jacobian))
     return replace(estimate, elpd_i=estimate.elpd_i + log_jacobian, lpd=lpd)
 
 
 def _require_same_units(estimates: Mapping[str, Estimate], alignment: Alignment) -> None:
-    """A finished estimate may be of other groups, or another horizon, under the same labels."""
+    """Refuse estimates whose units hold different observations.
+
+    A finished estimate may be of other groups, or another horizon, under the same labels.
+    """
     units = {}
     for name, estimate in estimates.items():
         if estimate.members is not None:
-            shared = np.argsort(alignment.order[name])
-            units[name] = [sorted(shared[own].tolist()) for own in estimate.members]
+            shared_position = np.argsort(alignment.order[name])
+            units[name] = [sorted(shared_position[rows].tolist()) for rows in estimate.members]
     for first, name in pairwise(units):
         if units[name] != units[first]:
             with about_model(name):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmstack.backends.protocols import Summands
-from pmstack.cv.integration.sweep import Sweep, Values
+from pmstack.cv.integration.sweep import LineIntegrals, Sweep
 from pmstack.cv.integration.uniformity import Moments
 from pmstack.montecarlo import WANTED_MCSE, log_mean_exp
 from pmstack.montecarlo.precision import variance_of_sum
@@ -16,15 +16,17 @@ from pmstack.runtime import Floats, Mask, Positions
 
 _AIMED_MCSE = 0.015
 _QUADRATURE_ERROR = 0.005
-# Of the spread of log q over the draws, measured as p is for a log likelihood. Under the first it
-# is too small to hide a tail. Over the second importance sampling has still too much to do.
-_SLIGHT, _HOPELESS = 0.15, 1.0
+# Limits on the spread of log q over the draws, measured as p is for a log likelihood. Under the
+# first it is too small to hide a tail. Over the second importance sampling has too much to do.
+_SLIGHT = 0.15
+_HOPELESS = 1.0
 
 
-class Task(NamedTuple):
-    """It starts with `fewest` draws, and takes over `most` only to save a unit from failing.
+class AveragingTask(NamedTuple):
+    """A sweep to average, and the number of draws to spend on it.
 
-    With `lenient`, a unit that still fails then is taken as it is.
+    It starts with `fewest` draws, and takes over `most` only to save a unit from failing. With
+    `lenient`, a unit that still fails then is taken as it is.
     """
 
     sweep: Sweep
@@ -35,8 +37,8 @@ class Task(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
-    """The units of `sweep`, all of which were settled by `rule` on the same draws.
+class SettledUnits:
+    """Units that have their values: those of `sweep`, all by `rule` on the same `draws`.
 
     `influence` is each of those draws' part in the error of the units' sum.
     """
@@ -52,58 +54,94 @@ class Found:
 class Averaged(NamedTuple):
     """What was settled, the evidence on the draws, and the units that no grid could resolve."""
 
-    found: list[Found]
+    settled: list[SettledUnits]
     moments: list[Moments]
     unresolved: Positions
 
 
 def spread_order(count: int, rng: np.random.Generator) -> Positions:
-    """All draws, so that the first of any number lie evenly over the chains."""
+    """An order of all the draws, in which the first of any number lie evenly over the chains."""
     return np.argsort(np.argsort((rng.uniform() + np.arange(count) * (5**0.5 - 1) / 2) % 1))
 
 
-def average(summands: Summands, points: Floats, task: Task) -> Averaged:
+def average(summands: Summands, points: Floats, task: AveragingTask) -> Averaged:
+    """Settle the task's units, each by the coarsest rule that resolves its integrals."""
     order = spread_order(len(points), np.random.default_rng(task.seed))
-    sweep, found, moments = task.sweep, [], []
+    sweep = task.sweep
+    settled = []
+    moments = []
     for rule in sweep.rules:
-        values = sweep.values(summands, points[order[: task.fewest]], rule)
-        resolved = _Summary.from_integrals(values, order).error <= _QUADRATURE_ERROR
+        integrals = sweep.integrate(summands, points[order[: task.fewest]], rule)
+        resolved = _Summary.from_integrals(integrals, order).error <= _QUADRATURE_ERROR
         resolved |= task.lenient and rule == sweep.rules[-1]
         if resolved.any():
-            own = Values(*(each[:, resolved] for each in values))
-            moments.append(Moments.from_scores(own.score[np.argsort(order[: len(own.score)])]))
-            part = task._replace(sweep=sweep.only(np.flatnonzero(resolved)))
-            found += _extended(summands, points, order, part, rule, own)
+            kept = LineIntegrals(*(array[:, resolved] for array in integrals))
+            moments.append(Moments.from_scores(kept.score[np.argsort(order[: len(kept.score)])]))
+            resolved_task = task._replace(sweep=sweep.only(np.flatnonzero(resolved)))
+            settled += _add_draws_until_settled(summands, points, order, resolved_task, rule, kept)
         if resolved.all():
-            return Averaged(found, moments, sweep.units[:0])
+            return Averaged(settled, moments, sweep.units[:0])
         sweep = sweep.only(np.flatnonzero(~resolved))
-    return Averaged(found, moments, sweep.units)
+    return Averaged(settled, moments, sweep.units)
 
 
-def _extended(
-    summands: Summands, points: Floats, order: Positions, task: Task, rule: Rule, values: Values
-) -> list[Found]:
-    sweep, found = task.sweep, []
+def _add_draws_until_settled(
+    summands: Summands,
+    points: Floats,
+    order: Positions,
+    task: AveragingTask,
+    rule: Rule,
+    integrals: LineIntegrals,
+) -> list[SettledUnits]:
+    """The units that settle as the draws are doubled. Hopeless ones are dropped.
+
+    `integrals` are those at the first draws of `order`.
+    """
+    sweep = task.sweep
+    settled = []
     while True:
-        count, summary = len(values.log_q), _Summary.from_integrals(values, order)
-        last = count >= min(len(points), 4 * task.most)
-        done = summary.sound() & ((summary.mcse <= _AIMED_MCSE) | (count >= task.most) | last)
-        done |= task.lenient and last
+        n_draws = len(integrals.log_q)
+        summary = _Summary.from_integrals(integrals, order)
+        is_last = n_draws >= min(len(points), 4 * task.most)
+        done = summary.sound() & ((summary.mcse <= _AIMED_MCSE) | (n_draws >= task.most) | is_last)
+        done |= task.lenient and is_last
         if done.any():
             influence = summary.influence[:, done].sum(axis=1)
-            own = summary.elpd[done], summary.mcse[done], np.sort(order[:count]), influence
-            found.append(Found(sweep.only(np.flatnonzero(done)), rule, *own))
+            draws = np.sort(order[:n_draws])
+            settled.append(
+                SettledUnits(
+                    sweep.only(np.flatnonzero(done)),
+                    rule,
+                    summary.elpd[done],
+                    summary.mcse[done],
+                    draws,
+                    influence,
+                )
+            )
         hopeful = (summary.spread < _HOPELESS) & (summary.error <= 4 * _QUADRATURE_ERROR)
-        going = ~done & (hopeful | task.lenient)
-        if last or not going.any():
-            return found
-        sweep = sweep.only(np.flatnonzero(going))
-        more = sweep.values(summands, points[order[count : 2 * count]], rule)
-        values = Values(*(np.vstack([a[:, going], b]) for a, b in zip(values, more, strict=True)))
+        continuing = ~done & (hopeful | task.lenient)
+        if is_last or not continuing.any():
+            return settled
+        sweep = sweep.only(np.flatnonzero(continuing))
+        more = sweep.integrate(summands, points[order[n_draws : 2 * n_draws]], rule)
+        earlier = (array[:, continuing] for array in integrals)
+        integrals = LineIntegrals(*map(np.vstack, zip(earlier, more, strict=True)))
 
 
 class _Summary(NamedTuple):
-    """Each (units,), but `weights` and `influence` are (draws, units), in the chains' order."""
+    """The units' estimates from the draws so far, and how far they can be trusted.
+
+    Attributes
+    ----------
+    elpd, mcse : (units,) arrays
+        The estimate, and its error from both the draws and the quadrature.
+    spread : (units,) array
+        The log of the mean of q over its harmonic mean, which is 0 if q is constant.
+    error : (units,) array
+        The quadrature's error alone.
+    weights, influence : (draws, units) arrays
+        Each draw's importance weight and its part in the error, in the chains' order.
+    """
 
     elpd: Floats
     mcse: Floats
@@ -113,23 +151,25 @@ class _Summary(NamedTuple):
     influence: Floats
 
     @classmethod
-    def from_integrals(cls, values: Values, order: Positions) -> "_Summary":
-        by_chain = np.argsort(order[: len(values.log_q)])
-        known = np.isfinite(values.log_q + values.log_gain).all(axis=0)
-        log_q, log_gain = (np.where(known, v[by_chain], 0) for v in (values.log_q, values.log_gain))
-        harmonic, gain = -log_mean_exp(-log_q), log_mean_exp(log_gain)
+    def from_integrals(cls, integrals: LineIntegrals, order: Positions) -> "_Summary":
+        by_chain = np.argsort(order[: len(integrals.log_q)])
+        finite = np.isfinite(integrals.log_q + integrals.log_gain).all(axis=0)
+        log_q, log_gain = (
+            np.where(finite, array[by_chain], 0) for array in (integrals.log_q, integrals.log_gain)
+        )
+        harmonic = -log_mean_exp(-log_q)
+        gain = log_mean_exp(log_gain)
         weights = np.exp(harmonic - log_q) / len(log_q)
         influence = np.exp(log_gain - gain) / len(log_q) - weights
-        error = np.where(known, np.sum(weights * values.error[by_chain], axis=0), np.inf)
-        mcse, spread = (
-            np.sqrt(variance_of_sum(influence) + error**2),
-            log_mean_exp(log_q) - harmonic,
-        )
+        error = np.where(finite, np.sum(weights * integrals.error[by_chain], axis=0), np.inf)
+        mcse = np.sqrt(variance_of_sum(influence) + error**2)
+        spread = log_mean_exp(log_q) - harmonic
         return cls(harmonic + gain, mcse, spread, error, weights, influence)
 
     def sound(self) -> Mask:
         """Whether what is left for importance sampling is easy, and not only lucky."""
-        count, sound = len(self.weights), self.spread <= _SLIGHT * min(1, len(self.weights) / 256)
+        count = len(self.weights)
+        sound = self.spread <= _SLIGHT * min(1, len(self.weights) / 256)
         if count >= 1000 and (wide := np.flatnonzero(~sound & (self.spread < _HOPELESS))).size:
             log_weights = np.log(self.weights[:, wide].T.clip(1e-300))
             pareto_k = plain.smooth(log_weights, pareto.tail_length(count, np.ones(len(wide))))[1]

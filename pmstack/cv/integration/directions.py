@@ -26,7 +26,11 @@ _NEGLIGIBLE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """`root` times its transpose is H⁻¹; None for many parameters."""
+    """The posterior's average curvature H, by which a gradient becomes a direction.
+
+    `draws` are the few at which gradients are taken, and `scales` the parameters' standard
+    deviations. `root` times its transpose is H⁻¹; it is None for many parameters.
+    """
 
     draws: Floats
     scales: Floats
@@ -34,48 +38,53 @@ class Metric:
 
     @classmethod
     def from_draws(cls, summands: Summands, draws: Floats, scales: Floats) -> "Metric":
+        """The metric from evenly spaced draws. H is formed only if it is small enough."""
         metric = cls(
             draws[np.arange(_GRADIENT_DRAWS) * len(draws) // _GRADIENT_DRAWS], scales, None
         )
         if len(scales) > MOST_DENSE:
             return metric
         axes = np.array_split(np.eye(len(scales)), len(scales) // summands.block + 1)
-        hessian = np.vstack([metric._times(summands, part) for part in axes if part.size])
-        curvatures, turn = np.linalg.eigh((hessian + hessian.T) / 2)
+        hessian = np.vstack([metric._hessian_times(summands, part) for part in axes if part.size])
+        curvatures, eigenvectors = np.linalg.eigh((hessian + hessian.T) / 2)
         # No direction is wider than it would be if all parameters were perfectly correlated.
-        return cls(metric.draws, scales, turn / np.sqrt(abs(curvatures).clip(1 / len(scales))))
+        return cls(
+            metric.draws, scales, eigenvectors / np.sqrt(abs(curvatures).clip(1 / len(scales)))
+        )
 
     def directions(self, summands: Summands, terms: Positions) -> Floats:
-        """(k, parameters) for the unit that has these terms."""
+        """The directions, (k, parameters), for the unit that has these terms."""
         weights = np.zeros(sum(summands.sizes))
         weights[terms] = 1
         slopes = self._slopes(summands, self.draws[:, None], weights)[:, 0]
         whitened = slopes if self.root is None else slopes @ self.root
         _, strengths, leading = np.linalg.svd(whitened, full_matrices=False)
-        left = np.cumsum(strengths[::-1] ** 2)[::-1]
-        k = np.sum(left > _NEGLIGIBLE * left[0])
+        unexplained = np.cumsum(strengths[::-1] ** 2)[::-1]
+        k = np.sum(unexplained > _NEGLIGIBLE * unexplained[0])
         leading = leading[: k if k in RULES and k < max(RULES) else 1]
         if self.root is not None:
             return leading @ self.root.T * self.scales
         size = len(self.scales)
         hessian = linalg.LinearOperator(
-            (size, size), lambda v: self._times(summands, v[None])[0], dtype=float
+            (size, size), lambda v: self._hessian_times(summands, v[None])[0], dtype=float
         )
         solved = np.array([linalg.cg(hessian, u, rtol=1e-3, maxiter=200)[0] for u in leading])
         lengths = np.sqrt(abs(np.sum(solved * leading, axis=1, keepdims=True)))
         return solved / lengths * self.scales
 
-    def _times(self, summands: Summands, vectors: Floats) -> Floats:
-        """H times each of (count, parameters)."""
+    def _hessian_times(self, summands: Summands, vectors: Floats) -> Floats:
+        """H times each of `vectors`, (count, parameters), by differences of the gradient."""
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300
         steps = np.vstack([np.zeros(len(self.scales)), _STEP * vectors / lengths * self.scales])
-        draws, total = self.draws[:: _GRADIENT_DRAWS // _HESSIAN_DRAWS], np.zeros(vectors.shape)
+        draws = self.draws[:: _GRADIENT_DRAWS // _HESSIAN_DRAWS]
+        total = np.zeros(vectors.shape)
         for part in np.array_split(draws, min(len(draws), steps.size * len(draws) // 100_000 + 1)):
             slopes = self._slopes(summands, part[:, None] + steps, np.ones(sum(summands.sizes)))
             total += np.sum(slopes[:, :1] - slopes[:, 1:], axis=0)
         return total * lengths / (_STEP * len(draws))
 
     def _slopes(self, summands: Summands, points: Floats, weights: Floats) -> Floats:
-        each = np.split(weights[None, None], np.cumsum(summands.sizes)[:-1], axis=2)
-        slopes = summands.slopes([points[..., span] for span in slices(summands)], each)
+        """The gradient of the terms' weighted sum at each point, in standard deviations."""
+        weights_by_array = np.split(weights[None, None], np.cumsum(summands.sizes)[:-1], axis=2)
+        slopes = summands.slopes([points[..., span] for span in slices(summands)], weights_by_array)
         return np.nan_to_num(slopes, posinf=0, neginf=0) * self.scales

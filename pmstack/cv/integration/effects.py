@@ -22,44 +22,59 @@ _MOST_ENTRIES = 20_000_000
 
 
 class Effect(NamedTuple):
-    """A parameter's flat positions, (rows, k), and the one row that moves each term, or −1."""
+    """A parameter whose rows each move terms that no other row does, as a group's effect.
+
+    `parameters` has its flat positions, (rows, k). `row_of` has the one row that moves each term,
+    or −1.
+    """
 
     parameters: Positions
     row_of: Positions
 
 
 def effects(summands: Summands, draws: Floats, scales: Floats) -> list[Effect]:
-    """Those with the most rows first."""
-    some, found = draws[np.arange(len(_STEPS)) * len(draws) // len(_STEPS)], []
+    """The model's effects, those with the most rows first."""
+    probes = draws[np.arange(len(_STEPS)) * len(draws) // len(_STEPS)]
+    detected = []
     for shape, span in zip(summands.shapes, slices(summands), strict=True):
         places = np.arange(span.start, span.stop).reshape(shape)
-        layouts = [np.moveaxis(places, a, 0).reshape(n, -1) for a, n in enumerate(shape) if n]
+        layouts = [
+            np.moveaxis(places, axis, 0).reshape(length, -1)
+            for axis, length in enumerate(shape)
+            if length
+        ]
         for rows in [places.reshape(-1, 1), *(rows for rows in layouts if rows.shape[1] > 1)]:
-            fits = len(rows) >= _FEWEST_ROWS and rows.shape[1] in RULES
-            if fits and (row_of := _row_of(summands, some, scales, rows)) is not None:
-                found.append(Effect(rows, row_of))
+            is_candidate = len(rows) >= _FEWEST_ROWS and rows.shape[1] in RULES
+            if is_candidate and (row_of := _row_of(summands, probes, scales, rows)) is not None:
+                detected.append(Effect(rows, row_of))
                 break
-    return sorted(found, key=lambda effect: -len(effect.parameters))
+    return sorted(detected, key=lambda effect: -len(effect.parameters))
 
 
 def _row_of(summands: Summands, draws: Floats, scales: Floats, rows: Positions) -> Positions | None:
-    """For each bit of the rows' numbers, move the rows that have it, and then those that lack it.
+    """The one row that moves each term, or −1. None if any term is moved by several.
 
-    A term of one row changes in just one of the two, which spells out that row's number.
+    For each bit of the rows' numbers, move the rows that have it, and then those that lack it. A
+    term of one row changes in just one of the two, which spells out that row's number.
     """
 
     def terms(points: Floats) -> Floats:
-        found = summands.terms([points[:, None, span] for span in slices(summands)])
-        return np.hstack([np.broadcast_to(t[:, 0], (len(points), t.shape[2])) for t in found])
+        arrays = summands.terms([points[:, None, span] for span in slices(summands)])
+        return np.hstack(
+            [np.broadcast_to(array[:, 0], (len(points), array.shape[2])) for array in arrays]
+        )
 
-    before, numbers = terms(draws), np.arange(len(rows))
+    before = terms(draws)
+    numbers = np.arange(len(rows))
     # Unequal steps, or those of two rows could cancel in a term that has their difference.
     steps = _STEPS[:, None] * scales * np.random.default_rng(0).uniform(0.5, 1.5, draws.shape)
-    row_of, touched = np.zeros(before.shape[1], np.intp), np.zeros(before.shape[1], bool)
+    row_of = np.zeros(before.shape[1], np.intp)
+    touched = np.zeros(before.shape[1], bool)
     for bit in range((len(rows) - 1).bit_length()):
         changed = []
         for side in (0, 1):
-            moved, chosen = draws.copy(), rows[(numbers >> bit) & 1 == side].ravel()
+            moved = draws.copy()
+            chosen = rows[(numbers >> bit) & 1 == side].ravel()
             moved[:, chosen] += steps[:, chosen]
             changed.append(~np.isclose(terms(moved), before, rtol=1e-11, atol=1e-11).all(axis=0))
         if np.any(changed[0] & changed[1]):
@@ -70,46 +85,62 @@ def _row_of(summands: Summands, draws: Floats, scales: Floats, rows: Positions) 
 
 
 def sweeps(
-    found: list[Effect], own: sparse.csr_array, n_scored: int, scales: Floats
+    model_effects: list[Effect], unit_terms: sparse.csr_array, n_scored: int, scales: Floats
 ) -> Iterator[Sweep]:
-    """Sweeps to try in turn, for the units whose terms are `own` (units, terms).
+    """Sweeps to try in turn, for the units that have `unit_terms`, (units, terms).
 
     First all the effects that a unit has to itself, together; then each that units share.
     """
-    rows = [_rows(effect, own) for effect in found]
-    alone = np.zeros((own.shape[0], len(found)), bool)
-    for at, (effect, row) in enumerate(zip(found, rows, strict=True)):
-        scored = np.bincount(effect.row_of[:n_scored] + 1, minlength=len(effect.parameters) + 1)
-        alone[:, at] = (row >= 0) & (scored[row + 1] == own @ (effect.row_of >= 0).astype(int))
-    for kind in np.unique(alone[alone.any(axis=1)], axis=0):
-        units, chosen = np.flatnonzero((alone == kind).all(axis=1)), np.flatnonzero(kind)
-        if sum(found[at].parameters.shape[1] for at in chosen) in RULES:
-            yield from _sweep([(found[at], rows[at][units]) for at in chosen], units, own, scales)
-    scalar = [at for at, effect in enumerate(found) if effect.parameters.shape[1] == 1]
-    for at in scalar[:_MOST_SHARED]:
-        if (units := np.flatnonzero((rows[at] >= 0) & ~alone[:, at])).size:
-            yield from _sweep([(found[at], rows[at][units])], units, own, scales)
+    rows = [_row_by_unit(effect, unit_terms) for effect in model_effects]
+    alone = np.zeros((unit_terms.shape[0], len(model_effects)), bool)
+    for number, (effect, row) in enumerate(zip(model_effects, rows, strict=True)):
+        n_scored_by_row = np.bincount(
+            effect.row_of[:n_scored] + 1, minlength=len(effect.parameters) + 1
+        )
+        n_moved_by_unit = unit_terms @ (effect.row_of >= 0).astype(int)
+        alone[:, number] = (row >= 0) & (n_scored_by_row[row + 1] == n_moved_by_unit)
+    for pattern in np.unique(alone[alone.any(axis=1)], axis=0):
+        units = np.flatnonzero((alone == pattern).all(axis=1))
+        chosen = np.flatnonzero(pattern)
+        if sum(model_effects[number].parameters.shape[1] for number in chosen) in RULES:
+            together = [(model_effects[number], rows[number][units]) for number in chosen]
+            yield from _sweep(together, units, unit_terms, scales)
+    scalar = [
+        number for number, effect in enumerate(model_effects) if effect.parameters.shape[1] == 1
+    ]
+    for number in scalar[:_MOST_SHARED]:
+        if (units := np.flatnonzero((rows[number] >= 0) & ~alone[:, number])).size:
+            shared = [(model_effects[number], rows[number][units])]
+            yield from _sweep(shared, units, unit_terms, scales)
 
 
-def _rows(effect: Effect, own: sparse.csr_array) -> Positions:
+def _row_by_unit(effect: Effect, unit_terms: sparse.csr_array) -> Positions:
     """The row that moves each unit's terms; −1 where none does, or several."""
-    rows, starts = effect.row_of[own.indices], own.indptr[:-1]
+    rows = effect.row_of[unit_terms.indices]
+    starts = unit_terms.indptr[:-1]
     highest = np.maximum.reduceat(rows, starts)
     lowest = np.minimum.reduceat(np.where(rows < 0, len(effect.parameters), rows), starts)
     return np.where(highest == lowest, highest, -1)
 
 
 def _sweep(
-    parts: list[tuple[Effect, Positions]], units: Positions, own: sparse.csr_array, scales: Floats
+    effects_and_rows: list[tuple[Effect, Positions]],
+    units: Positions,
+    unit_terms: sparse.csr_array,
+    scales: Floats,
 ) -> Iterator[Sweep]:
-    """`parts` has each effect with the row of each unit. Nothing, if two lines share a term."""
-    lines = np.unique(parts[0][1], return_inverse=True)[1]
-    line_of, moved_by = np.full(own.shape[1], -1), np.zeros(len(scales), np.intp)
+    """The sweep along these effects, each of which comes with the row of each unit.
+
+    It yields nothing if two lines would share a term, or if the sweep would be too large.
+    """
+    lines = np.unique(effects_and_rows[0][1], return_inverse=True)[1]
+    line_of = np.full(unit_terms.shape[1], -1)
+    moved_by = np.zeros(len(scales), np.intp)
     directions = []
-    for effect, rows in parts:
-        of_row = np.full(len(effect.parameters) + 1, -1)
-        of_row[rows] = lines
-        claimed = of_row[effect.row_of]
+    for effect, rows in effects_and_rows:
+        line_of_row = np.full(len(effect.parameters) + 1, -1)
+        line_of_row[rows] = lines
+        claimed = line_of_row[effect.row_of]
         if np.any((claimed >= 0) & (line_of >= 0) & (claimed != line_of)):
             return
         line_of = np.maximum(line_of, claimed)
@@ -119,7 +150,7 @@ def _sweep(
             directions[-1][parameters] = scales[parameters]
     (terms,) = np.nonzero(line_of >= 0)
     if np.bincount(line_of[terms])[lines].sum() <= _MOST_ENTRIES:
-        shape = lines.max() + 1, own.shape[1]
+        shape = lines.max() + 1, unit_terms.shape[1]
         moved = sparse.csr_array((np.ones(len(terms)), (line_of[terms], terms)), shape)[lines]
-        rest = sparse.csr_array(moved > own[units], dtype=float)
-        yield Sweep(units, lines, np.array(directions), moved_by, own[units], rest)
+        other_terms = sparse.csr_array(moved > unit_terms[units], dtype=float)
+        yield Sweep(units, lines, np.array(directions), moved_by, unit_terms[units], other_terms)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmstack.backends.protocols import Density, Replicator, Summands
-from pmstack.cv.integration.averaging import Found
+from pmstack.cv.integration.averaging import SettledUnits
 from pmstack.cv.integration.search import Search
 from pmstack.errors import PmstackError
 from pmstack.montecarlo import log_sum_exp
@@ -28,38 +28,50 @@ def held_out(
             "its held-out predictive draws could not be had by integration. Use "
             "cv=pmstack.cv.LOO(integrate=False)."
         )
-    with progress.bar("Predicting integrated points", len(search.found)) as advance:
-        for number, found in enumerate(search.found):
-            draws |= dict(_moved(found, positions, density, summands, replicator, seed + number))
+    with progress.bar("Predicting integrated points", len(search.settled)) as advance:
+        for number, settled in enumerate(search.settled):
+            draws |= dict(
+                _predict_along_lines(
+                    settled, positions, density, summands, replicator, seed + number
+                )
+            )
             advance(1)
     return draws
 
 
-def _moved(
-    found: Found,
+def _predict_along_lines(
+    settled: SettledUnits,
     positions: Positions,
     density: Density,
     summands: Summands,
     replicator: Replicator,
     seed: int,
 ) -> Iterator[tuple[int, tuple[Floats, Floats]]]:
-    sweep, points, rng = found.sweep, density.points[found.draws], np.random.default_rng(seed)
+    """Each settled point's position, with its predictive draws and their weights.
+
+    Every posterior draw is moved along the point's line, to stratified quantiles of the posterior
+    that lacks the point, and the outcome is drawn there.
+    """
+    sweep = settled.sweep
+    points = density.points[settled.draws]
+    rng = np.random.default_rng(seed)
     repeats = -(-_DRAWS // len(points))
     levels = rng.uniform(size=(len(points), repeats, len(sweep.units)))
     levels = (levels + np.arange(repeats)[:, None]) / repeats
-    steps, log_q = sweep.steps_without(summands, points, found.rule, levels)
+    steps, log_q = sweep.steps_without(summands, points, settled.rule, levels)
     weights = np.exp(-log_q - log_sum_exp(-log_q, axis=0)).repeat(repeats, axis=0) / repeats
-    points, steps = points.repeat(repeats, axis=0), steps.reshape(len(weights), *steps.shape[2:])
+    points = points.repeat(repeats, axis=0)
+    steps = steps.reshape(len(weights), *steps.shape[2:])
     waiting = np.arange(len(sweep.units))
     while waiting.size:  # one unit of each line at a time
-        now = waiting[np.unique(sweep.lines[waiting], return_index=True)[1]]
+        batch = waiting[np.unique(sweep.lines[waiting], return_index=True)[1]]
         t = np.zeros((len(points), sweep.lines.max() + 1, len(sweep.directions)))
-        t[:, sweep.lines[now]] = steps[:, now]
+        t[:, sweep.lines[batch]] = steps[:, batch]
         moved = points + np.sum(t[:, sweep.moved_by] * sweep.directions.T, axis=2)
         draws = replicator.by_observation(
             density.constrain(moved), len(moved), int(rng.integers(2**31))
         )
-        for at in now:
-            position = int(positions[sweep.units[at]])
-            yield position, (draws[:, position].copy(), weights[:, at])
-        waiting = np.setdiff1d(waiting, now)
+        for unit in batch:
+            position = int(positions[sweep.units[unit]])
+            yield position, (draws[:, position].copy(), weights[:, unit])
+        waiting = np.setdiff1d(waiting, batch)

@@ -23,8 +23,8 @@ def suspects(estimate: Estimate) -> Mask:
     """The flagged units, those that only just passed, and in a flexible model the influential."""
     if estimate.p_i is None:
         return ~estimate.reliable
-    near = (estimate.pareto_k > estimate.k_threshold - 0.2) & (estimate.p_i > 0.3)
-    chosen = ~estimate.reliable | near
+    barely_passed = (estimate.pareto_k > estimate.k_threshold - 0.2) & (estimate.p_i > 0.3)
+    chosen = ~estimate.reliable | barely_passed
     if _is_flexible(estimate, estimate.p_i, _NOTABLE):
         chosen |= estimate.p_i > _INFLUENTIAL
         if chosen.mean() > 0.5:  # the few that are left are likely to be so by luck
@@ -33,7 +33,10 @@ def suspects(estimate: Estimate) -> Mask:
 
 
 def doubted(estimate: Estimate) -> Estimate:
-    """Where nothing mends the suspects that passed: mark them, if they leave the total too high."""
+    """The estimate with the suspects that passed marked, if they leave the total too high.
+
+    This is for when nothing can mend them.
+    """
     if estimate.p_i is None or not _is_flexible(estimate, estimate.p_i, _WORTH_A_WARNING):
         return estimate
     lucky = suspects(estimate) & estimate.reliable
@@ -41,12 +44,12 @@ def doubted(estimate: Estimate) -> Estimate:
 
 
 def _is_flexible(estimate: Estimate, p_i: Floats, nats: float) -> bool:
-    """Whether those that passed are together this much too high, or are the lucky ones of many.
+    """Whether the units that passed are together `nats` too high, or the lucky of many.
 
     A PSIS value's excess is about 5 k̂⁴ times its error, in simulations of Gaussian models.
     """
     passed = estimate.reliable & (p_i > _INFLUENTIAL / 2)
     excess = 5 * estimate.mcse_i[passed] @ estimate.pareto_k[passed].clip(0, 1) ** 4
-    flagged = np.sum(~estimate.reliable)
-    many = flagged >= max(4, len(p_i) / 8)
-    return bool(excess > nats or (many and excess > _SLIGHT * (len(p_i) - flagged)))
+    n_flagged = np.sum(~estimate.reliable)
+    many_flagged = n_flagged >= max(4, len(p_i) / 8)
+    return bool(excess > nats or (many_flagged and excess > _SLIGHT * (len(p_i) - n_flagged)))

@@ -18,7 +18,11 @@ _WATCHED = 24
 
 
 class Options(NamedTuple):
-    """`wanted` is `integrate=`: None leaves a user's hook to repair what it is there for."""
+    """The user's settings for integration.
+
+    `wanted` is `integrate=`, where None leaves a user's hook to repair what it is there for.
+    `budget` is `max_integrated=`.
+    """
 
     wanted: bool | None
     budget: int
@@ -26,8 +30,12 @@ class Options(NamedTuple):
     executor: object
 
 
-class Result(NamedTuple):
-    """The units that the next rung should take, and each draw's part in the error of the rest."""
+class SecondRung(NamedTuple):
+    """The estimate after integration.
+
+    `handed_on` are the units that the next rung should take. `by_draw` is each draw's part in the
+    error of the integrated units' sum.
+    """
 
     estimate: Estimate
     handed_on: Mask
@@ -41,7 +49,9 @@ def require_options(integrate: object, max_integrated: object) -> None:
 
 
 def possible(study: Study, options: Options) -> bool:
-    backend, terms = study.fit.backend, study.terms
+    """Whether integration is wanted, and the fit has the model and the draws for it."""
+    backend = study.fit.backend
+    terms = study.terms
     declined = options.wanted is not None and not options.wanted
     if declined or not backend.offers(Density, Summands) or terms.approximate:
         return False
@@ -52,20 +62,26 @@ def possible(study: Study, options: Options) -> bool:
     return density.n_draws == terms.matrix.n_draws >= _FEWEST_DRAWS
 
 
-def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -> Result | None:
-    """None, with nothing done, where the model does not lend itself to it."""
+def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -> SecondRung | None:
+    """Integrate the suspects, the most influential first.
+
+    It returns None, with nothing done, where the model does not lend itself to that.
+    """
     from pmstack.cv.integration import Search  # which loads SciPy's sparse arrays
 
-    density, units = study.fit.backend.get(Density), np.flatnonzero(suspects)
+    density = study.fit.backend.get(Density)
+    units = np.flatnonzero(suspects)
     if not density.points.size or not np.isfinite(density.points).all():
         return None
     assert estimate.p_i is not None
     units = units[np.argsort(-np.nan_to_num(estimate.p_i[units]), kind="stable")]
-    members = [np.array([u]) if estimate.members is None else estimate.members[u] for u in units]
-    if (r_hat := _r_hat(study, members)) > _MAX_R_HAT:
+    members = [
+        np.array([unit]) if estimate.members is None else estimate.members[unit] for unit in units
+    ]
+    if (r_hat := _worst_r_hat(study, members)) > _MAX_R_HAT:
         return _refused(estimate, suspects, Diagnosis(Kind.UNMIXED, (r_hat,)))
     seeds = study.seeds.or_from(density.points[:: len(density.points) // 16].tobytes())
-    left = units[:0]
+    past_budget = units[:0]
     try:
         summands = study.fit.backend.get(Summands)
         search = Search(summands, density.points, members, seeds, options.threads, options.executor)
@@ -75,41 +91,50 @@ def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -
         if search.draws_fit:
             still_open = np.flatnonzero(search.open)
             search.along_directions(still_open[: options.budget])
-            left = units[still_open[options.budget :]]
+            past_budget = units[still_open[options.budget :]]
     except InputError:
         raise
     except Exception as error:  # an op that cannot be run off the sampler's path, or a lost worker
         estimate = estimate.noting(Kind.NOT_INTEGRATED, first_line(error))
-        return Result(influence.doubted(estimate), ~estimate.reliable)
+        return SecondRung(influence.doubted(estimate), ~estimate.reliable)
     if not search.draws_fit:
         return _refused(estimate, suspects, Diagnosis(Kind.NOT_THE_POSTERIOR))
 
-    repairs, total = [], np.zeros(estimate.n_draws)
-    for one in search.found:
-        problems = [None] * len(one.elpd_i)
+    repairs = []
+    by_draw = np.zeros(estimate.n_draws)
+    for settled in search.settled:
+        problems = [None] * len(settled.elpd_i)
         repairs.append(
-            Points(units[one.sweep.units], one.elpd_i, one.mcse_i, "integrated", problems)
+            Points(
+                units[settled.sweep.units], settled.elpd_i, settled.mcse_i, "integrated", problems
+            )
         )
-        total[one.draws] += one.influence
+        by_draw[settled.draws] += settled.influence
     estimate = merge(estimate.doubting(suspects), repairs)
     handed_on = ~estimate.reliable
-    if left.size:
-        handed_on[left] = False
-        estimate = estimate.noting(Kind.PAST_BUDGET, len(left), options.budget)
-    return Result(estimate, handed_on, total)
+    if past_budget.size:
+        handed_on[past_budget] = False
+        estimate = estimate.noting(Kind.PAST_BUDGET, len(past_budget), options.budget)
+    return SecondRung(estimate, handed_on, by_draw)
 
 
-def _refused(estimate: Estimate, suspects: Mask, why: Diagnosis) -> Result:
-    """A refit would be bridged with the same draws, so nothing is handed on."""
+def _refused(estimate: Estimate, suspects: Mask, why: Diagnosis) -> SecondRung:
+    """The outcome where the draws themselves are at fault.
+
+    A refit would be bridged with the same draws, so nothing is handed on.
+    """
     estimate = estimate.doubting(suspects)
     estimate = replace(estimate, beyond_repair=True, notes=(*estimate.notes, why))
-    return Result(estimate, np.zeros(len(suspects), bool))
+    return SecondRung(estimate, np.zeros(len(suspects), bool))
 
 
-def _r_hat(study: Study, members: list[Positions]) -> float:
-    """Of some suspects' terms, and not of the parameters, whose labels may switch harmlessly."""
+def _worst_r_hat(study: Study, members: list[Positions]) -> float:
+    """The largest R-hat among the terms of some suspects.
+
+    The parameters are not used, as their labels may switch harmlessly.
+    """
     matrix = study.terms.matrix
-    watched = np.array([own[0] for own in members[:: len(members) // _WATCHED + 1]])
+    watched = np.array([rows[0] for rows in members[:: len(members) // _WATCHED + 1]])
     columns = matrix.columns(watched)
     columns = columns[:, np.isfinite(columns).all(axis=0) & (np.ptp(columns, axis=0) > 0)]
     chains = columns.T.reshape(-1, matrix.n_chains, matrix.n_draws // matrix.n_chains)

@@ -18,15 +18,16 @@ def climb(
     max_refits: int,
     moment_match: bool = False,
 ) -> Plan:
-    """Each rung takes what the one before could not do."""
-    estimate, result = first.estimate, None
+    """The plan that repairs the first rung. Each rung takes what the last could not do."""
+    estimate = first.estimate
+    second = None
     suspects = influence.suspects(estimate)
     if suspects.any() and not estimate.beyond_repair and integrating.possible(study, options):
-        result = integrating.repair(study, estimate, suspects, options)
-    estimate, waiting, by_draw = result or (influence.doubted(estimate), ~estimate.reliable, 0.0)
+        second = integrating.repair(study, estimate, suspects, options)
+    estimate, waiting, by_draw = second or (influence.doubted(estimate), ~estimate.reliable, 0.0)
 
-    if (of_psis := first.by_draw(estimate.reliable & (estimate.source == "psis"))) is not None:
-        shared = estimate.reliable, float(variance_of_sum(of_psis + by_draw))
+    if (psis_by_draw := first.by_draw(estimate.reliable & (estimate.source == "psis"))) is not None:
+        shared = estimate.reliable, float(variance_of_sum(psis_by_draw + by_draw))
         estimate = replace(estimate, shared=shared)
 
     movable = study.fit.backend.offers(Density) and not study.terms.approximate
@@ -35,9 +36,11 @@ def climb(
 
         # With a refit to fall back on, only what is as precise as a refit will do.
         tolerated = WANTED_MCSE if max_refits else TOLERATED_MCSE
-        density, rng = study.fit.backend.get(Density), study.seeds.rng("moment matching")
+        density = study.fit.backend.get(Density)
+        rng = study.seeds.rng("moment matching")
         flagged = np.flatnonzero(waiting)
-        limits = estimate.k_threshold, tolerated
-        repairs = moment_matching.repair(density, study.terms.weights, flagged, *limits, rng)
+        repairs = moment_matching.repair(
+            density, study.terms.weights, flagged, estimate.k_threshold, tolerated, rng
+        )
         estimate = merge(estimate, repairs)
     return refit.plan(study.fit, estimate, max_refits, waiting & ~estimate.reliable)

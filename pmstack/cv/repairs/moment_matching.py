@@ -57,24 +57,27 @@ def repair(
             elpd, mcse = precision.weighted_mean(log_weights, log_p, strata=2)
             if moved.pareto_k <= k_threshold and mcse <= tolerated_mcse:
                 picks = rng.choice(len(draws), _KEPT_DRAWS, p=np.exp(log_weights))
-                remains = RefitDraws(unit, density.constrain(draws[picks]))
+                kept_draws = RefitDraws(unit, density.constrain(draws[picks]))
                 repairs.append(
-                    Points(unit, np.ravel(elpd), np.ravel(mcse), "moment-match", [None], remains)
+                    Points(unit, np.ravel(elpd), np.ravel(mcse), "moment-match", [None], kept_draws)
                 )
             advance(1)
     return repairs
 
 
-def _adapt(points: Floats, density: WithTerm) -> _Moved:
-    log_posterior, log_p = density(points)
+def _adapt(points: Floats, with_term: WithTerm) -> _Moved:
+    """The best affine map found, by taking any step that lowers k̂ until none does."""
+    log_posterior, log_p = with_term(points)
     dimension = points.shape[1]
     best = _Moved(np.eye(dimension), np.zeros(dimension), *plain.smooth_one(-log_p))
     for _ in range(_MOST_STEPS):
         if best.pareto_k <= _WANTED_K:
             break
-        for matrix, shift in _maps(points @ best.matrix + best.shift, np.exp(best.log_weights)):
-            matrix, shift = best.matrix @ matrix, best.shift @ matrix + shift
-            moved_posterior, moved_p = density(points @ matrix + shift)
+        current = points @ best.matrix + best.shift
+        for step_matrix, step_shift in _affine_maps(current, np.exp(best.log_weights)):
+            matrix = best.matrix @ step_matrix
+            shift = best.shift @ step_matrix + step_shift
+            moved_posterior, moved_p = with_term(points @ matrix + shift)
             trial = _Moved(
                 matrix, shift, *plain.smooth_one(moved_posterior - moved_p - log_posterior)
             )
@@ -86,15 +89,23 @@ def _adapt(points: Floats, density: WithTerm) -> _Moved:
     return best
 
 
-def _maps(points: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """Those that match the mean; the variances too; and, with enough draws, the covariance."""
-    mean, target = points.mean(axis=0), weights @ points
+def _affine_maps(points: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Candidate maps (matrix, shift) toward the weighted moments, the simplest first.
+
+    They match the mean; the variances too; and, with enough draws, the covariance.
+    """
+    mean = points.mean(axis=0)
+    target = weights @ points
     yield np.eye(len(mean)), target - mean
-    own, wanted = points - mean, (points - target) * np.sqrt(weights)[:, None]
-    matrices = [np.diag(np.sqrt(np.sum(wanted**2, axis=0)) / own.std(axis=0))]
+    centred = points - mean
+    weighted = (points - target) * np.sqrt(weights)[:, None]
+    matrices = [np.diag(np.sqrt(np.sum(weighted**2, axis=0)) / centred.std(axis=0))]
     if len(points) >= 10 * len(mean):
         try:
-            factors = [np.linalg.cholesky(c).T for c in (own.T @ own / len(own), wanted.T @ wanted)]
+            factors = [
+                np.linalg.cholesky(covariance).T
+                for covariance in (centred.T @ centred / len(centred), weighted.T @ weighted)
+            ]
             matrices.append(np.linalg.solve(*factors))
         except np.linalg.LinAlgError:
             pass
@@ -103,14 +114,17 @@ def _maps(points: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
             yield matrix, target - mean @ matrix
 
 
-def _split(points: Floats, density: WithTerm, moved: _Moved) -> tuple[Floats, Floats, Floats]:
-    """Move half of the draws. The rest still cover where the point's likelihood is high."""
+def _split(points: Floats, with_term: WithTerm, moved: _Moved) -> tuple[Floats, Floats, Floats]:
+    """The split proposal's draws, their log weights, and the point's log likelihood.
+
+    Only half of the draws are moved. The rest still cover where the point's likelihood is high.
+    """
     draws = points.copy()
     half = np.array_split(draws, 2)[1]
     half[:] = half @ moved.matrix + moved.shift
-    log_posterior, log_p = density(draws)
+    log_posterior, log_p = with_term(draws)
     origins = np.linalg.solve(moved.matrix.T, (draws - moved.shift).T).T
-    log_moved = density(origins)[0] - np.linalg.slogdet(moved.matrix)[1]
+    log_moved = with_term(origins)[0] - np.linalg.slogdet(moved.matrix)[1]
     log_proposal = np.logaddexp(
         log_posterior, np.nan_to_num(log_moved, nan=-np.inf, neginf=-np.inf)
     )

@@ -28,7 +28,8 @@ def plan(fit: FitData, estimate: Estimate, max_refits: int, waiting: Mask) -> Pl
     jobs = []
     for units in folds:
         members = [
-            np.array([u]) if estimate.members is None else estimate.members[u] for u in units
+            np.array([unit]) if estimate.members is None else estimate.members[unit]
+            for unit in units
         ]
         jobs.append(Job(fit, refitter, units, members, "refit" if len(units) == 1 else "kfold"))
     return Plan(estimate, jobs)

@@ -45,12 +45,14 @@ def stack_chains(
         raise InputError("This fit has no chains to stack. Pass one with a 'chain' dim.")
     fits = {}
     for at, chain in enumerate(chains):
-        own = {
+        chain_groups = {
             name: group.isel(chain=[at], missing_dims="ignore")
             for name, group in groups.items()
             if group.sizes.get("chain", len(chains)) == len(chains)
         }
-        fits[f"chain_{chain}"] = replace(whole, data=generations.container(own), refit=None)
+        fits[f"chain_{chain}"] = replace(
+            whole, data=generations.container(chain_groups), refit=None
+        )
     cv = LOO(max_refits=0)
     return stack(
         fits, method, cv=cv, var_name=var_name, random_seed=random_seed, progressbar=progressbar

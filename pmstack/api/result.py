@@ -330,8 +330,12 @@ class Stack:
         return Shares.from_record(self._record, self._seeds_or(random_seed))
 
     def _seeds_or(self, random_seed: Seed) -> Seeds:
-        own = self._record.seeds
-        return own if random_seed is None and own.given else Seeds.from_random_seed(random_seed)
+        stack_seeds = self._record.seeds
+        return (
+            stack_seeds
+            if random_seed is None and stack_seeds.given
+            else Seeds.from_random_seed(random_seed)
+        )
 
     def __repr__(self) -> str:
         return text.stack_text(self._record, self._quick_score)

@@ -42,15 +42,19 @@ def mix(
     flat: Array | None = None
     with progress.bar("Mixing", len(sources)) as advance:
         for number, (name, source) in enumerate(sources.items()):
-            own: Mask = origin == number
-            if (rows := np.flatnonzero(own.any(axis=1))).size:
+            from_model: Mask = origin == number
+            if (rows := np.flatnonzero(from_model.any(axis=1))).size:
                 rng = shares.seeds.rng(name)
                 picked = _pick(source.n_chains, source.n_draws, len(rows), rng)
                 with about_model(name):
                     values = _flat(source.take(picked), lined_up.order[name])
                 flat = np.zeros((size, layout.size), values.dtype) if flat is None else flat
                 flat = flat.astype(np.result_type(flat, values), copy=False)
-                flat[rows] = values if own[rows].all() else np.where(own[rows], values, flat[rows])
+                flat[rows] = (
+                    values
+                    if from_model[rows].all()
+                    else np.where(from_model[rows], values, flat[rows])
+                )
             advance(1)
     assert flat is not None
 

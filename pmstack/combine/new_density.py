@@ -29,11 +29,11 @@ def from_models(shares: Shares, new: NewData, observed: ArrayLike | None) -> xr.
     layouts, densities = {}, {}
     for name in shares.in_use:
         with about_model(name):
-            own = outcomes
+            model_outcomes = outcomes
             if outcomes is not None and len(outcomes) == len(shares.fits[name].observations.parts):
                 places = alignment.pair_variables(first, shares.fits[name].observations)
-                own = [outcomes[at] for at in places]
-            arrays = _evaluated(shares.fits[name], new, own, shares.seeds.integer(name))
+                model_outcomes = [outcomes[at] for at in places]
+            arrays = _evaluated(shares.fits[name], new, model_outcomes, shares.seeds.integer(name))
             layouts[name] = Observations.from_arrays(arrays)
             densities[name] = np.concatenate(arrays, axis=None)
             if (undefined := np.isnan(densities[name])).any():
@@ -56,18 +56,20 @@ def from_given(shares: Shares, given: Mapping[str, Fit]) -> xr.DataArray:
                     "it models a function of the outcome. Pass its entry in by_model= as "
                     "Fit(..., transform=), with the new values as observed_data."
                 )
-            own = read[name] = opened(given[name], name)
-            if own.held_out is not None:
-                modelled = as_given(own.held_out, own.observations).elpd_i
+            fit = read[name] = opened(given[name], name)
+            if fit.held_out is not None:
+                modelled = as_given(fit.held_out, fit.observations).elpd_i
             else:
-                modelled = log_likelihood.lpd_i(own.terms.matrix, own.observations)
-            densities[name] = modelled + own.log_jacobian
+                modelled = log_likelihood.lpd_i(fit.terms.matrix, fit.observations)
+            densities[name] = modelled + fit.log_jacobian
     return _mixed(shares, densities, line_up(read))
 
 
 def _mixed(shares: Shares, densities: Mapping[str, Floats], lined_up: Alignment) -> xr.DataArray:
     at = shares.at(lined_up)
-    log_density = np.stack([own[lined_up.order[name]] for name, own in densities.items()], axis=-1)
+    log_density = np.stack(
+        [density[lined_up.order[name]] for name, density in densities.items()], axis=-1
+    )
     weights = np.stack([at[name] for name in densities], axis=-1)
     return lined_up.observations.wrap(log_mixture(log_density, weights), "log_density")
 
@@ -116,7 +118,7 @@ def _outcomes(fits: Fits, new: NewData, observed: Any) -> tuple[Observations, li
     for fit in fits.values():
         if fit.backend.offers(Predictor) and fit.transform is None:
             options = predictor_of(fit).names.outcomes
-            names = [next((n for n in own if n in new.inputs), None) for own in options]
+            names = [next((n for n in aliases if n in new.inputs), None) for aliases in options]
             if None not in names:
                 return fit.observations, [np.asarray(new.inputs[str(name)]) for name in names]
     return first, None

@@ -47,10 +47,12 @@ def read(
     names = [serving.names_of(fit) for fit in shares.fits.values()]
     # A formula picks its own columns from a frame, so others may be there too.
     if frame is None or not any(model.takes_frames for model in models.values()):
-        known = [shares.covariates, *(own.get("input", ()) for own in names)]
+        known = [shares.covariates, *(model_names.get("input", ()) for model_names in names)]
         _require_known("input", inputs, known, " log_density takes the outcome as observed=.")
-    _require_known("dim", new.coords, [own.get("dim", ()) for own in names])
-    _require_known("parameter", new.redraw, [own.get("parameter", ()) for own in names])
+    _require_known("dim", new.coords, [model_names.get("dim", ()) for model_names in names])
+    _require_known(
+        "parameter", new.redraw, [model_names.get("parameter", ()) for model_names in names]
+    )
     if frame is None and not isinstance(data, xr.Dataset):
         require_one_order(inputs)
     lengths: dict[Hashable, int] = {}

@@ -43,26 +43,26 @@ def posterior(
     unions = [_union(posteriors, name) for name in dict.fromkeys(var_names)]
     layout = Observations(tuple(part for part, _ in unions))
     places = {}
-    for name, own in posteriors.items():
+    for name, dataset in posteriors.items():
         with about_model(name):
-            places[name] = [_places(own, part, by_label, absent) for part, by_label in unions]
+            places[name] = [_places(dataset, part, by_label, absent) for part, by_label in unions]
 
     def source_of(name: str) -> Source:
-        own = posteriors[name]
+        dataset = posteriors[name]
 
         def take(positions: Positions) -> list[Array]:
             arrays = []
             for part, place in zip(layout.parts, places[name], strict=True):
                 values = np.empty((len(positions), 0))
-                if part.name in own:
-                    values = take_draws(own[part.name].variable, positions)
+                if part.name in dataset:
+                    values = take_draws(dataset[part.name].variable, positions)
                     values = values.reshape(len(positions), -1)
                 if (place < 0).any():
                     values = np.column_stack([values, np.full(len(positions), absent)])
                 arrays.append(values[:, place])
             return arrays
 
-        whole = sources.stored([next(iter(own.data_vars.values()))])
+        whole = sources.stored([next(iter(dataset.data_vars.values()))])
         return Source(whole.n_chains, whole.n_draws, layout, take)
 
     mixed = mix(
@@ -75,10 +75,12 @@ def posterior(
 def _union(posteriors: Mapping[str, xr.Dataset], name: str) -> tuple[xr.DataArray, bool]:
     """The variable's layout, with every label that any model has; whether it goes by label."""
     parts = [
-        Observations.from_arrays([own[name]]).template for own in posteriors.values() if name in own
+        Observations.from_arrays([dataset[name]]).template
+        for dataset in posteriors.values()
+        if name in dataset
     ]
     if not parts:
-        known = sorted({str(key) for own in posteriors.values() for key in own.data_vars})
+        known = sorted({str(key) for dataset in posteriors.values() for key in dataset.data_vars})
         raise InputError(f"No model has the variable {name!r}. Choose from {known}.")
     first = max(parts, key=lambda part: alignment.n_labelled(Observations((part,))))
     same_dims = all(set(part.dims) == set(first.dims) for part in parts)
@@ -92,13 +94,15 @@ def _union(posteriors: Mapping[str, xr.Dataset], name: str) -> tuple[xr.DataArra
     return xr.DataArray(nothing, coords, first.dims, name), True
 
 
-def _places(own: xr.Dataset, part: xr.DataArray, by_label: bool, absent: float | None) -> Positions:
+def _places(
+    dataset: xr.Dataset, part: xr.DataArray, by_label: bool, absent: float | None
+) -> Positions:
     """For each element of `part`, its flat position in the model's variable, or −1."""
-    if part.name not in own:
+    if part.name not in dataset:
         if absent is None:
             raise InputError(f"its posterior has no variable {part.name!r}. {_REMEDY}")
         return np.full(part.size, -1)
-    mine = Observations.from_arrays([own[part.name]])
+    mine = Observations.from_arrays([dataset[part.name]])
     if not by_label:
         try:
             return alignment.match(mine, Observations((part,)), "the others")

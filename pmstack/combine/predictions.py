@@ -45,11 +45,11 @@ def fitted_mean(shares: Shares) -> xr.DataArray:
 
 def _at_fitted_rows(fits: Fits, observed: xr.Dataset | None) -> row_order.LineUp:
     stacked = fits[alignment.reference_of({name: fit.observations for name, fit in fits.items()})]
-    own = _layout(_observed_data([stacked]))
+    fitted_layout = _layout(_observed_data([stacked]))
     # The observed data have more elements than the log likelihood where an outcome is a vector.
-    if own is None or own.size == stacked.observations.size:
-        own = stacked.observations
-    return partial(row_order.fitted, own, _layout(observed))
+    if fitted_layout is None or fitted_layout.size == stacked.observations.size:
+        fitted_layout = stacked.observations
+    return partial(row_order.fitted, fitted_layout, _layout(observed))
 
 
 def _layout(observed: xr.Dataset | None) -> Observations | None:

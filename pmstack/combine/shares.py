@@ -83,10 +83,10 @@ def _fitted_rows(fitted: Observations, layout: Observations) -> Positions:
     scored = layout
     if len(layout.parts) == len(fitted.parts):
         parts = (
-            part.isel(dict.fromkeys(part.dims[own.ndim :], 0), drop=True)
-            if part.size > own.size
+            part.isel(dict.fromkeys(part.dims[fitted_part.ndim :], 0), drop=True)
+            if part.size > fitted_part.size
             else part
-            for part, own in zip(layout.parts, fitted.parts, strict=True)
+            for part, fitted_part in zip(layout.parts, fitted.parts, strict=True)
         )
         scored = Observations(tuple(parts))
     widths = [a.size // b.size for a, b in zip(layout.parts, scored.parts, strict=True)]

@@ -17,22 +17,24 @@ from pmstack.runtime import Positions
 _MADE_UP_DIM = re.compile(r"(.*_)?dim_?\d+|__obs__|.*_obs")
 
 
-def match(own: Observations, reference: Observations, other: str) -> Positions:
-    """The position in `own` of each observation of `reference`, the fit that `other` names."""
-    if len(own.parts) == 1 == len(reference.parts) and _alike(own.template, reference.template):
-        return _in_order(own.size)
-    if len(own.parts) != len(reference.parts):
-        _require_same_count(own.size, reference.size, other)
-        return np.arange(own.size)
+def match(layout: Observations, reference: Observations, other: str) -> Positions:
+    """The position in `layout` of each observation of `reference`, the fit that `other` names."""
+    if len(layout.parts) == 1 == len(reference.parts) and _alike(
+        layout.template, reference.template
+    ):
+        return _in_order(layout.size)
+    if len(layout.parts) != len(reference.parts):
+        _require_same_count(layout.size, reference.size, other)
+        return np.arange(layout.size)
     pieces = []
-    for which, target in zip(pair_variables(own, reference), reference.parts, strict=True):
-        pieces.append(own.offsets[which] + _match_part(own.parts[which], target, other))
+    for which, target in zip(pair_variables(layout, reference), reference.parts, strict=True):
+        pieces.append(layout.offsets[which] + _match_part(layout.parts[which], target, other))
     return np.concatenate(pieces)
 
 
-def pair_variables(own: Observations, reference: Observations) -> list[int]:
-    """Which of `own` each variable of `reference` is: by name if they have the same names."""
-    names, wanted = ([part.name for part in layout.parts] for layout in (own, reference))
+def pair_variables(observations: Observations, reference: Observations) -> list[int]:
+    """Which of `observations` each variable of `reference` is: by name if the names agree."""
+    names, wanted = ([part.name for part in layout.parts] for layout in (observations, reference))
     return list(map(names.index, wanted) if set(names) == set(wanted) else range(len(wanted)))
 
 
@@ -58,58 +60,60 @@ def without_numbering(observations: Observations) -> Observations:
     return Observations(tuple(parts))
 
 
-def _alike(own: xr.DataArray, target: xr.DataArray) -> bool:
-    same_shape = own.dims == target.dims and own.shape == target.shape
-    return same_shape and all(own.get_index(dim).equals(target.get_index(dim)) for dim in own.dims)
+def _alike(array: xr.DataArray, target: xr.DataArray) -> bool:
+    same_shape = array.dims == target.dims and array.shape == target.shape
+    return same_shape and all(
+        array.get_index(dim).equals(target.get_index(dim)) for dim in array.dims
+    )
 
 
-def _match_part(own: xr.DataArray, target: xr.DataArray, other: str) -> Positions:
-    if own.ndim != target.ndim:
-        _require_same_count(own.size, target.size, other)
-        own, target = own.squeeze(drop=True), target.squeeze(drop=True)
-    if own.ndim != target.ndim:
-        flat = min(own, target, key=lambda part: part.ndim)
+def _match_part(array: xr.DataArray, target: xr.DataArray, other: str) -> Positions:
+    if array.ndim != target.ndim:
+        _require_same_count(array.size, target.size, other)
+        array, target = array.squeeze(drop=True), target.squeeze(drop=True)
+    if array.ndim != target.ndim:
+        flat = min(array, target, key=lambda part: part.ndim)
         if flat.ndim > 1 or has_labels(flat, flat.dims[0]):
             raise InputError(
-                f"its observations have dims {dict(own.sizes)}, but those of {other} have "
+                f"its observations have dims {dict(array.sizes)}, but those of {other} have "
                 f"{dict(target.sizes)}. Give both the same dims and coords."
             )
-        return np.arange(own.size)
+        return np.arange(array.size)
 
-    dims = _pair_dims(own, target)
+    dims = _pair_dims(array, target)
     indexers = [
-        _match_dim(own, dim, target, target_dim, other)
+        _match_dim(array, dim, target, target_dim, other)
         for dim, target_dim in zip(dims, target.dims, strict=True)
     ]
-    grid = np.arange(own.size).reshape(own.shape).transpose(own.get_axis_num(dims))
+    grid = np.arange(array.size).reshape(array.shape).transpose(array.get_axis_num(dims))
     return grid[np.ix_(*indexers)].ravel()
 
 
-def _pair_dims(own: xr.DataArray, target: xr.DataArray) -> list[str]:
+def _pair_dims(array: xr.DataArray, target: xr.DataArray) -> list[str]:
     """Own dims in the order of the target's: by name, then by labels, then by position."""
-    paired = {dim: dim for dim in target.dims if dim in own.dims}
+    paired = {dim: dim for dim in target.dims if dim in array.dims}
     for dim in target.dims if target.ndim > 1 else ():
         if dim not in paired and has_labels(target, dim):
             labels = set(target.get_index(dim))
-            free = [mine for mine in own.dims if mine not in paired.values()]
-            alike = [mine for mine in free if set(own.get_index(mine)) == labels]
+            free = [mine for mine in array.dims if mine not in paired.values()]
+            alike = [mine for mine in free if set(array.get_index(mine)) == labels]
             if len(alike) == 1:
                 paired[dim] = alike[0]
-    rest = iter([mine for mine in own.dims if mine not in paired.values()])
+    rest = iter([mine for mine in array.dims if mine not in paired.values()])
     return [str(paired[dim] if dim in paired else next(rest)) for dim in target.dims]
 
 
 def _match_dim(
-    own: xr.DataArray, dim: object, target: xr.DataArray, target_dim: object, other: str
+    array: xr.DataArray, dim: object, target: xr.DataArray, target_dim: object, other: str
 ) -> Positions:
-    mine, theirs = own.get_index(dim), target.get_index(target_dim)
+    mine, theirs = array.get_index(dim), target.get_index(target_dim)
     if mine.equals(theirs):
         return np.arange(len(mine))
-    sides = ((own, dim), (target, target_dim))
+    sides = ((array, dim), (target, target_dim))
     bare = [(part, name) for part, name in sides if not has_labels(part, name)]
     if bare:
         _require_same_count(
-            len(mine), len(theirs), other, f" along {dim!r}" if own.ndim > 1 else ""
+            len(mine), len(theirs), other, f" along {dim!r}" if array.ndim > 1 else ""
         )
         # 0, 1, 2, ... are labels only where the other side plainly uses the same numbering.
         part, name = bare[0]
@@ -147,10 +151,10 @@ def has_labels(part: xr.DataArray, dim: object) -> bool:
     return dim in part.indexes and not part.indexes[dim].equals(pd.RangeIndex(part.sizes[dim]))
 
 
-def _require_same_count(own: int, theirs: int, other: str, where: str = "") -> None:
-    if own != theirs:
+def _require_same_count(count: int, theirs: int, other: str, where: str = "") -> None:
+    if count != theirs:
         raise InputError(
-            f"it has {own} observations{where}, but {other} has {theirs}. Fit every model to the "
+            f"it has {count} observations{where}, but {other} has {theirs}. Fit every model to the "
             "same observations; one may have dropped rows with missing values."
         )
 
@@ -179,7 +183,7 @@ class Alignment:
     @property
     def in_step(self) -> bool:
         """Whether all models list the observations in the shared order."""
-        return not any((np.diff(own) < 0).any() for own in self.order.values())
+        return not any((np.diff(positions) < 0).any() for positions in self.order.values())
 
 
 def reference_of(layouts: Mapping[str, Observations]) -> str:
@@ -200,7 +204,9 @@ def by_label(layouts: Mapping[str, Observations], like: Observations | None = No
     if like is not None:
         with suppress(InputError):
             moved = match(layouts[reference], like, "the observed data")
-            return Alignment(reference, like, {name: own[moved] for name, own in order.items()})
+            return Alignment(
+                reference, like, {name: positions[moved] for name, positions in order.items()}
+            )
     return Alignment(reference, layouts[reference], order)
 
 

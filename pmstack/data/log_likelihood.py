@@ -87,9 +87,9 @@ def valid_blocks(
     matrix: Matrix, units: Observations, positions: Positions | None = None
 ) -> Iterator[tuple[Positions, Floats]]:
     """`Matrix.blocks`, each of them checked."""
-    for own, log_p in matrix.blocks(positions):
-        require_valid(log_p, own, units)
-        yield own, log_p
+    for block_positions, log_p in matrix.blocks(positions):
+        require_valid(log_p, block_positions, units)
+        yield block_positions, log_p
 
 
 def lpd_i(matrix: Matrix, units: Observations) -> Floats:

@@ -36,11 +36,11 @@ def find(groups: Groups, group: str, part: xr.DataArray) -> xr.DataArray | None:
 
 def _labelled_like(array: xr.DataArray, part: xr.DataArray) -> xr.DataArray:
     """Within one fit, a variable without labels is in the order of its log likelihood."""
-    own = Observations.from_arrays([array])
-    if n_labelled(own) or not n_labelled(Observations((part,))):
+    array_layout = Observations.from_arrays([array])
+    if n_labelled(array_layout) or not n_labelled(Observations((part,))):
         return array
-    dims = own.template.dims[: part.ndim]
-    if own.template.shape[: part.ndim] != part.shape or set(array.dims) & set(part.dims):
+    dims = array_layout.template.dims[: part.ndim]
+    if array_layout.template.shape[: part.ndim] != part.shape or set(array.dims) & set(part.dims):
         return array
     bare = array.drop_vars(dims, errors="ignore").rename(dict(zip(dims, part.dims, strict=True)))
     return bare.assign_coords(part.coords)
@@ -67,17 +67,17 @@ def predicted_values(groups: Groups, layout: Observations, positions: Positions)
         array = find(groups, "posterior_predictive", part)
         if array is None or not set(SAMPLE_DIMS) <= set(array.dims) or _of_other_rows(array, part):
             return None
-        own = np.flatnonzero((positions >= offset) & (positions < offset + part.size))
+        in_part = np.flatnonzero((positions >= offset) & (positions < offset + part.size))
         # Line up the elements' numbers, so that only the wanted elements need to be read.
         elements = Observations.from_arrays([array])
         numbers = by_observation(elements.wrap(np.arange(elements.size), "number"), part)
         if numbers is None:
             return None
-        wanted = numbers[positions[own] - offset]
+        wanted = numbers[positions[in_part] - offset]
         if wanted.size:
             values = VariableMatrix(array.variable).columns(wanted.ravel())
             pieces.append(values.reshape(len(values), *wanted.shape))
-            places.append(own)
+            places.append(in_part)
     return joined(pieces)[:, np.argsort(np.concatenate(places))]
 
 

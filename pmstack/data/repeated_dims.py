@@ -13,12 +13,14 @@ def named_apart(group: xr.Dataset) -> xr.Dataset:
             continue
         dims: list[Hashable] = []
         for dim in variable.dims:
-            own = dim
-            while own in dims or (own != dim and (own in group.dims or own in group)):
-                own = f"{own}_bis"
-            if own != dim and dim in group.indexes:
-                coords[own] = group[dim].values
-            dims.append(own)
+            new_name = dim
+            while new_name in dims or (
+                new_name != dim and (new_name in group.dims or new_name in group)
+            ):
+                new_name = f"{new_name}_bis"
+            if new_name != dim and dim in group.indexes:
+                coords[new_name] = group[dim].values
+            dims.append(new_name)
         renamed[name] = variable.copy(deep=False)
         renamed[name].dims = dims
     return group.assign(renamed).assign_coords(coords) if renamed else group

@@ -17,7 +17,9 @@ def as_one_chain(groups: Groups) -> Groups:
     lead = groups.get("log_likelihood", groups.get("posterior"))
     wanted = None if lead is None else _labels(lead)
     fixed = ("observed_data", "constant_data", "predictions_constant_data")
-    return {name: own if name in fixed else _in_order(own, wanted) for name, own in groups.items()}
+    return {
+        name: group if name in fixed else _in_order(group, wanted) for name, group in groups.items()
+    }
 
 
 def _stacked_dim(group: xr.Dataset) -> str | None:
@@ -36,15 +38,15 @@ def _labels(group: xr.Dataset) -> pd.Index | None:
 def _in_order(group: xr.Dataset, wanted: pd.Index | None) -> xr.Dataset:
     if (dim := _stacked_dim(group)) is None or "chain" in group.dims:
         return group
-    own = _labels(group)
+    labels = _labels(group)
     if (
-        own is not None
+        labels is not None
         and wanted is not None
-        and len(own) == len(wanted)
-        and not own.equals(wanted)
+        and len(labels) == len(wanted)
+        and not labels.equals(wanted)
     ):
-        if not own.is_unique or not wanted.isin(own).all():
+        if not labels.is_unique or not wanted.isin(labels).all():
             return group  # other draws, which must not be taken for the same ones
-        group = group.isel({dim: own.get_indexer(wanted)})
+        group = group.isel({dim: labels.get_indexer(wanted)})
     along = [name for name, coord in group.coords.items() if dim in coord.dims or name == "chain"]
     return group.drop_vars(along).rename({dim: "draw"}).expand_dims("chain")

@@ -186,7 +186,7 @@ def line_up(fits: Fits) -> Alignment:
 
 def _require_one_horizon(fits: Fits) -> None:
     given = {name: fit.held_out for name, fit in fits.items() if fit.held_out is not None}
-    horizons = {own.horizon: name for name, own in given.items() if own.horizon}
+    horizons = {densities.horizon: name for name, densities in given.items() if densities.horizon}
     if len(horizons) > 1:
         (steps, name), (others, other), *_ = horizons.items()
         raise InputError(

@@ -22,8 +22,8 @@ def resolve(labels: ArrayLike, argument: str, fits: Fits, alignment: Alignment) 
     first, fit = next(iter(fits.items()))
     if not isinstance(labels, str):
         return in_order_of(fit.observations, labels, argument)[alignment.order[first]]
-    for name, own in fits.items():
-        if (values := _by_name(own, labels)) is not None:
+    for name, candidate in fits.items():
+        if (values := _by_name(candidate, labels)) is not None:
             return values[alignment.order[name]]
     raise InputError(
         f"{argument}={labels!r} is not a dim or coord of the observations (they have "
@@ -53,8 +53,8 @@ def in_order_of(layout: Observations, labels: ArrayLike, argument: str) -> Array
         labels = labels if rows is None else labels.iloc[rows]
     if isinstance(labels, xr.DataArray) and set(labels.dims) <= set(template.dims):
         for dim in set(labels.indexes) & set(template.indexes):  # rows may have no observation
-            own, wanted = labels.indexes[dim], template.indexes[dim]
-            if len(own) > len(wanted) and own.is_unique and wanted.isin(own).all():
+            index, wanted = labels.indexes[dim], template.indexes[dim]
+            if len(index) > len(wanted) and index.is_unique and wanted.isin(index).all():
                 labels = labels.sel({dim: wanted})
         spread = {dim: size for dim, size in template.sizes.items() if dim not in labels.dims}
         labels = labels.expand_dims(spread)

@@ -22,10 +22,13 @@ _SMALL = 100
 def names_of(fit: FitData) -> dict[str, list[str]]:
     """By which new data may refer to its model: inputs, dims and parameters."""
     if not fit.backend.offers(Predictor):
-        return {kind: list(own) for kind, own in (fit.served.names if fit.served else {}).items()}
+        return {
+            kind: list(of_kind)
+            for kind, of_kind in (fit.served.names if fit.served else {}).items()
+        }
     names, parameters = fit.backend.get(Predictor).names, fit.groups.get("posterior", ())
     known = {"input": names.inputs, "dim": names.dims, "parameter": parameters}
-    return {kind: sorted(map(str, own)) for kind, own in known.items()}
+    return {kind: sorted(map(str, of_kind)) for kind, of_kind in known.items()}
 
 
 def cut_down(fit: FitData, has_weight: bool) -> Served:
@@ -102,13 +105,13 @@ def _require_same_marks(model: Fingerprint, served: Served) -> None:
 
 def _transform(stub: FitData, given: object) -> transforms.Transform:
     assert stub.served is not None
-    own = given.transform if isinstance(given, Fit) else None
-    if own is None and stub.served.transform == "own":
+    given_transform = given.transform if isinstance(given, Fit) else None
+    if given_transform is None and stub.served.transform == "own":
         raise InputError(
             "it had a transform= of your own, which is code and is not saved. Pass "
             "pmstack.Fit(None, model, transform=...) in place of its model."
         )
-    return transforms.resolve(own or stub.served.transform)
+    return transforms.resolve(given_transform or stub.served.transform)
 
 
 def _require_same_outcome(fit: FitData) -> None:

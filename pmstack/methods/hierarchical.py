@@ -148,6 +148,8 @@ def _summarised(
 def _disagreement(average_draws: Floats) -> list[str]:
     from pmstack.backends.pymc.sampling.settings import MAX_R_HAT
 
-    r_hat = np.fmax.reduce([generations.r_hat(own.reshape(_CHAINS, -1)) for own in average_draws.T])
+    r_hat = np.fmax.reduce(
+        [generations.r_hat(weight_draws.reshape(_CHAINS, -1)) for weight_draws in average_draws.T]
+    )
     concern = f"The weights' chains disagree, with R-hat {r_hat:.2f}. Raise draws=."
     return [concern] if r_hat > MAX_R_HAT else []

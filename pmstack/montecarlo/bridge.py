@@ -78,7 +78,9 @@ def estimate(samples: Sequence[Sample]) -> Bridged:
     influence = shares + weights[:, 1:] @ inverse.T @ reliance
     by_sample = np.split(influence, np.cumsum(counts)[:-1])
     variance = sum(map(variance_of_sum, by_sample))
-    of_total = float(sum(variance_of_sum(own.sum(axis=1)) for own in by_sample))
+    of_total = float(
+        sum(variance_of_sum(sample_influence.sum(axis=1)) for sample_influence in by_sample)
+    )
     for step, pair in enumerate(pairwise(samples)):
         variance = np.maximum(variance, _blind_variance(*pair) * reliance[step:].sum(axis=0) ** 2)
     mcse = np.where(np.isfinite(log_density), np.sqrt(variance), np.inf)
@@ -107,7 +109,9 @@ def disagreement(low: Sample, high: Sample) -> float:
     rank = np.searchsorted(np.sort(joint), joint) / len(joint)
     rank -= np.average(rank, weights=information)
     scores = ((np.arange(len(joint)) >= len(low.joint)) - chance) * rank
-    variance = sum(variance_of_sum(own) for own in np.split(scores, [len(low.joint)]))
+    variance = sum(
+        variance_of_sum(sample_scores) for sample_scores in np.split(scores, [len(low.joint)])
+    )
     return float(abs(scores.sum()) / np.sqrt(max(variance, information @ rank**2, 1e-12)))
 
 

@@ -77,10 +77,12 @@ class _Run:
         out, totals = np.empty((4, self.matrix.n_obs)), np.zeros(self.matrix.n_draws)
         pool = ThreadPoolExecutor(threads)
         try:
-            for positions, (values, own) in (pool.map if threads > 1 else map)(work, regions):
+            for positions, (values, region_totals) in (pool.map if threads > 1 else map)(
+                work, regions
+            ):
                 out[:, positions] = values
                 with np.errstate(invalid="ignore"):
-                    totals += own
+                    totals += region_totals
         finally:
             pool.shutdown(cancel_futures=True)
         return out, totals
@@ -103,23 +105,28 @@ class _Run:
         return self._by_columns, regions, 2 * matrix.n_draws * len(matrix.positions(regions[0]))
 
     def _in_place(self, span: Region) -> tuple[Positions, Part]:
-        (own,), whole = span, self.matrix.contiguous()
+        (columns,), whole = span, self.matrix.contiguous()
         assert whole is not None
-        values = _in_memory(whole, self.tail_length[own], self.r_eff[own], True, own.start)
-        self.advance(len(whole) * (own.stop - own.start))
-        return np.arange(own.start, own.stop), values
+        values = _in_memory(
+            whole, self.tail_length[columns], self.r_eff[columns], True, columns.start
+        )
+        self.advance(len(whole) * (columns.stop - columns.start))
+        return np.arange(columns.start, columns.stop), values
 
     def _by_columns(self, region: Region) -> tuple[Positions, Part]:
-        own, block = self.matrix.positions(region), self.matrix.read(region)
-        values = _in_memory(block, self.tail_length[own], self.r_eff[own], self.tuned)
+        positions, block = self.matrix.positions(region), self.matrix.read(region)
+        values = _in_memory(block, self.tail_length[positions], self.r_eff[positions], self.tuned)
         self.advance(block.size)
-        return own, values
+        return positions, values
 
     def _by_draws(self, region: Region) -> tuple[Positions, Part]:
         """For data that come a few draws at a time, so that whole columns are not to be had."""
-        own = self.matrix.positions(region)
-        tails = Tails.empty(self.tail_length[own])
+        positions = self.matrix.positions(region)
+        tails = Tails.empty(self.tail_length[positions])
         for slab in self.matrix.slabs(region):
             tails.absorb(slab)
             self.advance(slab.size)
-        return own, (tails.finish(self.tail_length[own], self.r_eff[own]), tails.totals)
+        return positions, (
+            tails.finish(self.tail_length[positions], self.r_eff[positions]),
+            tails.totals,
+        )

@@ -188,8 +188,8 @@ class JoinedMatrix(Matrix):
     def columns(self, positions: Positions) -> Array:
         out = np.empty((self.n_draws, len(positions)))
         for part, offset in zip(self.parts, self.offsets, strict=False):
-            own = (positions >= offset) & (positions < offset + part.n_obs)
-            out[:, own] = part.columns(positions[own] - offset)
+            in_part = (positions >= offset) & (positions < offset + part.n_obs)
+            out[:, in_part] = part.columns(positions[in_part] - offset)
         return out
 
 

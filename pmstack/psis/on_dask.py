@@ -31,15 +31,15 @@ def loo(
     chunks = array.to_delayed()
     positions, tasks = [], []
     for cell, region in _cells(array.chunks[2:]):
-        own = matrix.positions(region)
+        columns = matrix.positions(region)
         pieces = list(chunks[:, :, *cell].ravel())
         # Small arguments are wrapped so that Dask neither hashes nor searches them.
-        settings = dask.delayed((tail_length[own], r_eff[own]), traverse=False)
-        if len(pieces) == 1 or matrix.n_draws * len(own) <= READ_ELEMENTS or not streams:
+        settings = dask.delayed((tail_length[columns], r_eff[columns]), traverse=False)
+        if len(pieces) == 1 or matrix.n_draws * len(columns) <= READ_ELEMENTS or not streams:
             tasks.append(dask.delayed(_whole_columns)(pieces, settings, whole))
         else:
-            tasks.append(_by_draws(pieces, settings, matrix.n_draws * len(own) // len(pieces)))
-        positions.append(own)
+            tasks.append(_by_draws(pieces, settings, matrix.n_draws * len(columns) // len(pieces)))
+        positions.append(columns)
     out = np.empty((4, matrix.n_obs))
     found, totals = zip(*_compute(tasks), strict=True)
     out[:, np.concatenate(positions)] = np.concatenate(found, axis=1)

@@ -66,7 +66,9 @@ def loo(log_likelihood: Array, tail_length: Positions, r_eff: Floats) -> Pointwi
     """PSIS-LOO of a (draws, obs) log likelihood."""
     step = max(1, _BLOCK_ELEMENTS // len(log_likelihood))
     parts = (slice(start, start + step) for start in range(0, len(r_eff), step))
-    found = [_loo(log_likelihood[:, own], tail_length[own], r_eff[own]) for own in parts]
+    found = [
+        _loo(log_likelihood[:, columns], tail_length[columns], r_eff[columns]) for columns in parts
+    ]
     return Pointwise(*np.concatenate(found, axis=1))
 
 

@@ -156,8 +156,8 @@ def concerns(estimates: Mapping[str | None, Estimate]) -> list[Sentence]:
     remedies: dict[str, None] = {}
     for name, estimate in estimates.items():
         notes = [in_words(note) for note in estimate.notes if note.kind not in REMARKS]
-        own = [*_unreliable(estimate), *_impossible(estimate), *notes]
-        sentences += [Sentence(_about(name, text), name is not None) for text in own]
+        texts = [*_unreliable(estimate), *_impossible(estimate), *notes]
+        sentences += [Sentence(_about(name, text), name is not None) for text in texts]
         remedies |= dict.fromkeys(_remedies(estimate))
     general = []
     if any(estimate.units.size == 1 for estimate in estimates.values()):
@@ -184,8 +184,8 @@ def _what_was_scored(name: str | None, estimate: Estimate) -> list[str]:
 
 def stack_concerns(record: WeightedRecord) -> list[Sentence]:
     """`concerns`, and those of the weighting method."""
-    own = concerns(dict(record.estimates.items()))
-    return [*own, *map(Sentence, [*_other_folds(record), *record.found.concerns])]
+    about_models = concerns(dict(record.estimates.items()))
+    return [*about_models, *map(Sentence, [*_other_folds(record), *record.found.concerns])]
 
 
 def unused(scheme: Scheme, estimates: Iterable[Estimate]) -> list[str]:

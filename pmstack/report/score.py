@@ -53,13 +53,13 @@ class Score:
         with np.errstate(invalid="ignore"):  # the best model may rule points out too
             gains = elpd_i - record.log_density[:, best]
             elpd_diff = float(gains.sum())
-        own = (
+        totals = (
             float(elpd_i.sum()),
             standard_error(elpd_i),
             record.alignment.observations.wrap(elpd_i, "elpd_i"),
         )
         against_best = record.names[best], elpd_diff, standard_error(gains)
-        return cls(*own, *against_best, float(record.mixture().sum()))
+        return cls(*totals, *against_best, float(record.mixture().sum()))
 
     def __repr__(self) -> str:
         return (

@@ -72,14 +72,14 @@ def like_arviz(
     estimates = [record.estimates[name] for name in frame.index]
     scaled = frame.assign(elpd=factor * frame["elpd"], elpd_diff=factor * frame["elpd_diff"])
     scaled[["se", "dse", "mcse"]] *= abs(factor)
-    own = [*_OWN, *record.found.columns]
+    extra_columns = [*_OWN, *record.found.columns]
 
     if generations.is_legacy():
         ic = "waic" if all(estimate.scheme == "waic" for estimate in estimates) else "loo"
         scaled["elpd_diff"] = 0 - abs(factor) * frame["elpd_diff"]
         scaled = scaled.assign(warning=frame["n_unreliable"] > 0, scale=scale.lower())
         first = ["rank", "elpd", "p", "elpd_diff", "weight", "se", "dse", "warning", "scale"]
-        return scaled[first + own].rename(columns={"elpd": f"elpd_{ic}", "p": f"p_{ic}"})
+        return scaled[first + extra_columns].rename(columns={"elpd": f"elpd_{ic}", "p": f"p_{ic}"})
 
     chance, sign = ("p_worse", -1) if reference is None else ("p_better", 1)
     z = sign * frame["elpd_diff"] / (frame["dse"] + 1e-12)
@@ -88,7 +88,7 @@ def like_arviz(
     scaled["diag_diff"] = pd.array([_doubt(d, n) for d in frame["elpd_diff"]], "string")
     scaled["diag_elpd"] = pd.array(list(map(_flagged, estimates)), "string")
     first = ["rank", "elpd_diff", "dse", chance, "diag_diff", "diag_elpd", "p", "elpd", "se"]
-    return scaled[[*first, "weight", *own]]
+    return scaled[[*first, "weight", *extra_columns]]
 
 
 def rounded(frame: pd.DataFrame, round_to: int | str | None) -> pd.DataFrame:

@@ -58,9 +58,11 @@ def elpd_rows(estimate: Estimate) -> list[list[str]]:
     """The header, and a row for each source of values."""
     rows = [["source", unit_of(estimate) + "s", "max k̂", "unreliable"]]
     for source in dict.fromkeys(estimate.source):
-        own = estimate.source == source
-        max_k = number(np.fmax.reduce(estimate.pareto_k[own]), 2)
-        rows.append([source, str(own.sum()), max_k, str((~estimate.reliable[own]).sum())])
+        from_source = estimate.source == source
+        max_k = number(np.fmax.reduce(estimate.pareto_k[from_source]), 2)
+        rows.append(
+            [source, str(from_source.sum()), max_k, str((~estimate.reliable[from_source]).sum())]
+        )
     return rows
 
 

@@ -63,11 +63,11 @@ def _saved(groups: dict[str, xr.Dataset]) -> WeightedRecord:
     }
     fits, estimates, order = {}, {}, {}
     for number, name in enumerate(about["names"]):
-        own = root.isel(model=number)
-        details = json.loads(own["details"].item())
+        saved_model = root.isel(model=number)
+        details = json.loads(saved_model["details"].item())
         refits = [_remains(groups[f"/refit_{number}_{at}"]) for at in range(details["n_refits"])]
-        order[name] = own["position"].values.astype(np.intp)
-        estimates[name] = _estimate(own, details, known[details["units"]], refits)
+        order[name] = saved_model["position"].values.astype(np.intp)
+        estimates[name] = _estimate(saved_model, details, known[details["units"]], refits)
         if "log_evidence" in columns:
             details["log_evidence"] = columns["log_evidence"][number] - details["log_jacobian"]
             if "log_evidence_mcse" in columns:
@@ -94,16 +94,16 @@ def _saved(groups: dict[str, xr.Dataset]) -> WeightedRecord:
 
 
 def _estimate(
-    own: xr.Dataset, details: dict[str, Any], units: Observations, refits: list[RefitDraws]
+    saved_model: xr.Dataset, details: dict[str, Any], units: Observations, refits: list[RefitDraws]
 ) -> Estimate:
-    back = np.argsort(own["position"].values)
-    sources = np.array(own["source"].attrs["flag_meanings"].split(), object)
+    back = np.argsort(saved_model["position"].values)
+    sources = np.array(saved_model["source"].attrs["flag_meanings"].split(), object)
     members, problems = details["members"], details["problems"]
-    arrays: dict[str, Any] = {name: own[name].values[back] for name in POINTWISE}
+    arrays: dict[str, Any] = {name: saved_model[name].values[back] for name in POINTWISE}
     return Estimate(
         **{name: details[name] for name in DETAILS} | arrays,
         units=units,
-        source=sources[own["source"].values[back]],
+        source=sources[saved_model["source"].values[back]],
         problems={int(unit): _diagnosis(text) for unit, text in problems.items()},
         notes=tuple(map(_diagnosis, details["notes"])),
         members=None if members is None else [np.array(unit, np.intp) for unit in members],
@@ -123,10 +123,14 @@ def _diagnosis(text: str | list[Any]) -> Diagnosis:
 
 def _local(group: xr.Dataset) -> LocalWeights:
     covariates, columns = [], {}
-    for number, own in enumerate(json.loads(group.attrs["covariates"])):
-        covariates.append(Covariate(**own | {"levels": own["levels"] and tuple(own["levels"])}))
+    for number, covariate in enumerate(json.loads(group.attrs["covariates"])):
+        covariates.append(
+            Covariate(**covariate | {"levels": covariate["levels"] and tuple(covariate["levels"])})
+        )
         column = group[f"column_{number}"]
-        columns[own["name"]] = np.asarray(encodings.decoded(column.values, column.attrs["kind"]))
+        columns[covariate["name"]] = np.asarray(
+            encodings.decoded(column.values, column.attrs["kind"])
+        )
     arrays = (
         group[name].values for name in ("coefficients", "fitted", "average_draws", "held_out")
     )

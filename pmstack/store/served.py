@@ -18,18 +18,18 @@ def to_groups(served: Served, number: int) -> dict[str, xr.Dataset]:
     head = xr.Dataset(attrs={"about": json.dumps(about | checks)})
     if served.probe is not None:
         head["probe"] = ("probed_draw", "term"), served.probe
-    own = {f"/served_{number}_{name}": _encoded(group) for name, group in served.groups.items()}
-    return {f"/served_{number}": head} | own
+    encoded = {f"/served_{number}_{name}": _encoded(group) for name, group in served.groups.items()}
+    return {f"/served_{number}": head} | encoded
 
 
 def from_groups(groups: dict[str, xr.Dataset], number: int) -> Served | None:
     if (head := groups.get(f"/served_{number}")) is None:
         return None
     about = json.loads(head.attrs["about"])
-    own = {name: _decoded(groups[f"/served_{number}_{name}"]) for name in about["groups"]}
+    decoded = {name: _decoded(groups[f"/served_{number}_{name}"]) for name in about["groups"]}
     probe = head["probe"].values if "probe" in head else None
     marks = {words: Mark(*pair) for words, pair in about["marks"].items()}
-    return Served(own, probe, about["names"], about["transform"], marks, about["left_out"])
+    return Served(decoded, probe, about["names"], about["transform"], marks, about["left_out"])
 
 
 def _encoded(group: xr.Dataset) -> xr.Dataset:

@@ -96,7 +96,9 @@ def _describe(fit: FitData, estimate: Estimate, groups: dict[str, xr.Dataset]) -
         "unused": estimate.unused,
         "notes": [[note.kind.name, *note.figures] for note in estimate.notes],
         "problems": {at: [one.kind.name, *one.figures] for at, one in estimate.problems.items()},
-        "members": None if estimate.members is None else [own.tolist() for own in estimate.members],
+        "members": None
+        if estimate.members is None
+        else [rows.tolist() for rows in estimate.members],
         "n_refits": len(estimate.refits),
         "units": _shared(groups, "layout", encodings.to_dataset(estimate.units)),
         "observations": _shared(groups, "layout", encodings.to_dataset(fit.observations)),

@@ -146,8 +146,11 @@ class WholeDataMethod(Method):
         results = []
         for name, fit in record_of(candidates).fits.items():
             with about_model(name):
-                own = record_of(candidates).estimates[name]
-                if own.scheme not in ("logo", "lfo") and own.units.size < fit.observations.size:
+                estimate = record_of(candidates).estimates[name]
+                if (
+                    estimate.scheme not in ("logo", "lfo")
+                    and estimate.units.size < fit.observations.size
+                ):
                     raise InputError(
                         "only some of its rows are scored, and this method takes all the data at "
                         f"once. Use {option('method', 'stacking')}, or fit all to the shared rows."

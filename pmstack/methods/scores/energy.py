@@ -76,12 +76,12 @@ def _mean_distance(a: Predictive, b: Predictive, beta: float) -> Floats:
     All pairs would cost S times as much, and lower the Monte Carlo error only slightly.
     """
     size = max(a.weights.shape[1], b.weights.shape[1])
-    own, other = (np.arange(size) % model.weights.shape[1] for model in (a, b))
-    draws, weights = a.draws[:, own], a.weights[:, own]
+    picks, other_picks = (np.arange(size) % model.weights.shape[1] for model in (a, b))
+    draws, weights = a.draws[:, picks], a.weights[:, picks]
     lags = np.arange(1, _PARTNERS // 2 + 1) * size // (_PARTNERS + 3) + 1
     total = mass = np.zeros(len(draws))
     for lag in (*lags, *-lags):
-        partners = np.roll(other, lag)
+        partners = np.roll(other_picks, lag)
         pair = weights * b.weights.take(partners, axis=1)
         distances = _distance(draws, b.draws.take(partners, axis=1), beta)
         total, mass = total + np.sum(pair * distances, axis=1), mass + pair.sum(axis=1)

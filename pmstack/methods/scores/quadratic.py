@@ -28,8 +28,8 @@ def overlaps(observed: Floats, models: list[Predictive]) -> Floats:
         )
     # A copy of a model would move the bins, and with them the other models' weights.
     first = [
-        next(j for j, m in enumerate(models) if np.array_equal(m.draws, own.draws))
-        for own in models
+        next(j for j, m in enumerate(models) if np.array_equal(m.draws, predictive.draws))
+        for predictive in models
     ]
     distinct = [models[j].draws for j in sorted(set(first))]
     return np.array([_overlap(models, distinct, at, all(whole)) for at in range(len(observed))])
@@ -45,9 +45,9 @@ def _overlap(models: list[Predictive], distinct: list[Floats], at: int, discrete
         cells, widths = np.searchsorted(edges[1:-1], pooled[:, 0], side="right"), np.diff(edges)
     ends = np.cumsum([model.weights.shape[1] for model in models])
     histograms = np.empty((2, len(models), len(widths)))
-    for k, own in enumerate(np.split(cells, ends[:-1])):
+    for k, model_cells in enumerate(np.split(cells, ends[:-1])):
         for half in (0, 1):
-            masses = np.bincount(own[half::2], models[k].weights[at, half::2], len(widths))
+            masses = np.bincount(model_cells[half::2], models[k].weights[at, half::2], len(widths))
             histograms[half, k] = masses / max(masses.sum(), 1e-300)
     product = (histograms[0] / widths) @ histograms[1].T
     return (product + product.T) / 2

@@ -112,7 +112,7 @@ def first_of(terms: Floats) -> Positions:
     tolerance = 1e-10 * len(rows)
     first, order = np.arange(terms.shape[1]), np.argsort(signature, kind="stable")
     edges = np.flatnonzero(np.diff(signature[order]) > tolerance) + 1
-    for near in (np.sort(own) for own in np.split(order, edges) if len(own) > 1):
+    for near in (np.sort(run) for run in np.split(order, edges) if len(run) > 1):
         while len(near) > 1:
             same = np.isclose(terms[:, near[1:]], terms[:, near[:1]], 1e-11, 0).all(axis=0)
             first[near[1:][same]], near = near[0], near[1:][~same]

@@ -48,7 +48,9 @@ class Lines:
     def _open(self) -> IO[bytes]:
         with self.path.open("rb") as stream:
             start = stream.read(6)
-        opener = next((own for mark, own in _PACKED.items() if start.startswith(mark)), open)
+        opener = next(
+            (unpacker for mark, unpacker in _PACKED.items() if start.startswith(mark)), open
+        )
         return cast(IO[bytes], opener(self.path, "rb"))
 
     def _mended(self, line: str) -> str:

@@ -100,7 +100,9 @@ def _opened(path: Path, var_names: Sequence[str]) -> tuple[Delimited, Holds, Row
 def _models(frame: pd.DataFrame, notes: Sequence[Diagnosis] = ()) -> list[tuple[str, object]]:
     """What is to be said of the whole table is said of its first model."""
     pairs = enumerate(frame.items())
-    return [(str(name), Noted(own, () if at else tuple(notes))) for at, (name, own) in pairs]
+    return [
+        (str(name), Noted(content, () if at else tuple(notes))) for at, (name, content) in pairs
+    ]
 
 
 def _models_of(table: Delimited) -> list[tuple[str, object]]:

@@ -38,11 +38,15 @@ def columns(rows: list[Row], wanted: Sequence[str], optional: re.Pattern[str]) -
     lines = [line for line, _ in body]
     doubts.require_one_model(zip(names, zip(*(row for _, row in body), strict=True), strict=True))
     cells = {name: [row[names.index(name)] for _, row in body] for name in wanted}
-    decimal = delimited.decimal_mark(cell for own in cells.values() for cell in own[:1000])
+    decimal = delimited.decimal_mark(
+        cell for column_cells in cells.values() for cell in column_cells[:1000]
+    )
     found = {}
-    for name, own in cells.items():
-        values = [delimited.value_of(cell, decimal) for cell in own]
-        found[name] = values if optional.fullmatch(name) else _densities(name, own, values, lines)
+    for name, column_cells in cells.items():
+        values = [delimited.value_of(cell, decimal) for cell in column_cells]
+        found[name] = (
+            values if optional.fullmatch(name) else _densities(name, column_cells, values, lines)
+        )
     labels = [[row[0] for _, row in body]] if not delimited.is_number(body[0][1][0]) else []
     return _labelled(pd.DataFrame(found, dtype=float), labels, lines[-1])
 
@@ -107,9 +111,9 @@ def _require_no_sum(name: str, values: Sequence[object], before: list[list[float
     """A model may be named `mean`, so the numbers must bear the name out."""
     if len(before) < 2 or not doubts.SUMMARY.fullmatch(name) or None in values:
         return
-    own, others = np.array(values, float), np.array(before)
+    column, others = np.array(values, float), np.array(before)
     made = [others.sum(axis=0), others.mean(axis=0), *(others[1:] - others[0])]
-    if any(np.allclose(abs(own), abs(one), atol=0.011) for one in made):
+    if any(np.allclose(abs(column), abs(one), atol=0.011) for one in made):
         raise InputError(f"the column {name!r} is computed from the models' columns. Remove it.")
 
 

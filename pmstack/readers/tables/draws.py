@@ -54,8 +54,10 @@ def recognises(names: Sequence[str], var_names: Sequence[str]) -> bool:
     indexed = {found[1] for found in map(_COLUMN.fullmatch, names) if found and found[2]}
     if any(name in var_names or _GROUPS["log_likelihood"].fullmatch(name) for name in indexed):
         return True
-    own = {"lp__", "accept_stat__", "log_p__", "lp_approx__"}
-    return any(name in own or _CHAIN.fullmatch(name) or _DRAW.fullmatch(name) for name in names)
+    sampler_columns = {"lp__", "accept_stat__", "log_p__", "lp_approx__"}
+    return any(
+        name in sampler_columns or _CHAIN.fullmatch(name) or _DRAW.fullmatch(name) for name in names
+    )
 
 
 def of_text(table: Delimited, heading: Row) -> tuple[Sheet, Positions]:
@@ -82,11 +84,13 @@ def of_text(table: Delimited, heading: Row) -> tuple[Sheet, Positions]:
             )
         rows.append(_numbers([cells[at] for at in used], decimal, line))
         lines.append(line)
-        for at, own in texts.items():
-            own += cells[at : at + 1]
+        for at, column_cells in texts.items():
+            column_cells += cells[at : at + 1]
         if doubts.SUMMARY.fullmatch(cells[0]):
             doubts.require_no_summary(cells[:1])
-    _require_only_draws([(names[at], own) for at, own in texts.items() if at < len(names)])
+    _require_only_draws(
+        [(names[at], column_cells) for at, column_cells in texts.items() if at < len(names)]
+    )
     if not rows:
         raise InputError("there are no draws below the heading. Let the run finish.")
     return Sheet([names[at] for at in used], np.array(rows)), np.array(lines)
@@ -155,10 +159,10 @@ def joined(sheets: Sequence[Sheet], paths: Sequence[Path], var_names: Sequence[s
                 raise InputError(f"two columns are named {column!r}. Keep one model in a table.")
 
     groups: dict[str, dict[str, xr.DataArray]] = {}
-    for name, own in elements.items():
+    for name, columns in elements.items():
         matches = (group for group, pattern in _GROUPS.items() if pattern.fullmatch(name))
         group = "log_likelihood" if name in var_names else next(matches, "posterior")
-        groups.setdefault(group, {})[name] = _variable(name, own, values)
+        groups.setdefault(group, {})[name] = _variable(name, columns, values)
     if "log_likelihood" not in groups:
         raise InputError(
             f"{repr(str(paths[0])) if paths else 'the table'} holds draws, but no log_lik. In "
@@ -168,7 +172,7 @@ def joined(sheets: Sequence[Sheet], paths: Sequence[Path], var_names: Sequence[s
         )
     datasets = {group: xr.Dataset(variables) for group, variables in groups.items()}
     datasets.setdefault("sample_stats", xr.Dataset()).attrs = dict(first.about)
-    return Noted(datasets, tuple(dict.fromkeys(note for own in sheets for note in own.notes)))
+    return Noted(datasets, tuple(dict.fromkeys(note for sheet in sheets for note in sheet.notes)))
 
 
 def _by_chain(sheet: Sheet) -> Floats:

@@ -140,7 +140,7 @@ def _generated(sheet: Sheet, settings: dict[str, str], parents: list[Path]) -> S
             f"there are {count} rows, generated from the {len(lines)} of {str(path)!r}, so warm-up "
             "cannot be told from the draws. Generate them again, from a fit without saved warm-up."
         )
-    own = [at for at, name in enumerate(parent.names) if name.endswith("__")]
-    values = np.hstack([parent.values[-count:, own], sheet.values])
-    whole = Sheet([*(parent.names[at] for at in own), *sheet.names], values)
+    sampler_columns = [at for at, name in enumerate(parent.names) if name.endswith("__")]
+    values = np.hstack([parent.values[-count:, sampler_columns], sheet.values])
+    whole = Sheet([*(parent.names[at] for at in sampler_columns), *sheet.names], values)
     return _kept(whole, skipped if count == len(lines) else 0, theirs)

@@ -66,7 +66,7 @@ def pointwise(canvas: Canvas, x: Array, name: str) -> Drawn:
     n = len(record.log_density)
     places, categorical = canvas.on_axis(x)
     bins = bins_of(places, n if categorical else int(np.clip(n // 8, 2, 20)))
-    centres = [places[own].mean() for own in bins]
+    centres = [places[in_bin].mean() for in_bin in bins]
     with np.errstate(invalid="ignore"):
         gains = record.log_density - record.mixture()[:, None]
     floor = _floor(gains[:, canvas.coloured])
@@ -79,7 +79,7 @@ def pointwise(canvas: Canvas, x: Array, name: str) -> Drawn:
         style: dict[str, Any] = {"alpha": 0.45 if n < 500 else 0.15, "rasterized": n > 2000}
         ax.scatter(places + shift, own_gains, _size(n), colour, lw=0, **style)
         ax.plot(places[below[:, model]] + shift, [floor] * below[:, model].sum(), "v", color=colour)
-        means = [own_gains[own].mean() for own in bins]
+        means = [own_gains[in_bin].mean() for in_bin in bins]
         style = {"ls": "", "marker": "_", "ms": 12, "mew": 2.5} if categorical else {"lw": 2}
         canvas.key(
             canvas.name(model), ax.plot(np.add(centres, shift), means, color=colour, **style)[0]

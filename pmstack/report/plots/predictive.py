@@ -41,12 +41,12 @@ class Replicates:
         mixture = np.full((count, len(observed)), np.nan)
         models: dict[int, Floats] = {}
         for model, (name, fit) in enumerate(record.fits.items()):
-            own = np.isnan(mixture) & (turn <= cumulative[:, model])
-            if own.any() or (model in prominent and "posterior_predictive" in fit.groups):
+            from_model = np.isnan(mixture) & (turn <= cumulative[:, model])
+            if from_model.any() or (model in prominent and "posterior_predictive" in fit.groups):
                 with about_model(name):
                     draws = replicates(fit, count, rng)[:, record.alignment.order[name], 0]
                 draws = draws[np.arange(count) % len(draws)]
-                mixture[own] = draws[own]
+                mixture[from_model] = draws[from_model]
                 models |= {model: draws} if model in prominent else {}
         plain = [fit for fit in record.fits.values() if not fit.transform]
         name = str(plain[0].observations.parts[0].name) if plain else "outcome"
@@ -108,9 +108,10 @@ def along(canvas: Canvas, sample: Replicates, x: Array, name: str) -> Drawn:
     binary = sample.discrete and np.isin(sample.mixture, (0, 1)).all()
     most = int(np.clip(n // 10, 2, 12)) if binary else int(np.clip(n // 4, 12, 30))
     bins = bins_of(places, n if categorical else most)
-    centres = np.array([places[own].mean() for own in bins])
+    centres = np.array([places[in_bin].mean() for in_bin in bins])
     pooled = [
-        sample.mixture[:, own].mean(axis=1) if binary else sample.mixture[:, own] for own in bins
+        sample.mixture[:, in_bin].mean(axis=1) if binary else sample.mixture[:, in_bin]
+        for in_bin in bins
     ]
     for share, alpha in ((0.95, 0.12), (0.5, 0.22)):
         low, high = np.transpose(
@@ -124,14 +125,14 @@ def along(canvas: Canvas, sample: Replicates, x: Array, name: str) -> Drawn:
         )
         canvas.key(f"mixture, {share:.0%}", band)
     for model, draws in sample.models.items():
-        means = [draws[:, own].mean() for own in bins]
+        means = [draws[:, in_bin].mean() for in_bin in bins]
         marks = {"ls": "", "marker": "_", "ms": 14, "mew": 2} if categorical else {"lw": 1.6}
         canvas.key(
             canvas.name(model), ax.plot(centres, means, color=canvas.colour(model), **marks)[0]
         )
     y = sample.observed
     if binary:
-        places, y = centres, np.array([y[own].mean() for own in bins])
+        places, y = centres, np.array([y[in_bin].mean() for in_bin in bins])
     label = "data"
     if len(y) > _MOST_DOTS:  # more would hide the bands
         some = np.random.default_rng(0).choice(n, _MOST_DOTS, replace=False)

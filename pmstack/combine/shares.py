@@ -9,7 +9,7 @@ import pandas as pd
 from pmstack.data import Alignment, Observations, alignment
 from pmstack.errors import InputError
 from pmstack.fits import Fits, labels
-from pmstack.methods.core import Weighted, as_frame
+from pmstack.methods.core import WeightedRecord, as_frame
 from pmstack.methods.core.local import LocalWeights, has_index
 from pmstack.runtime import Floats, Positions, Seeds
 
@@ -38,7 +38,7 @@ class Shares:
     labels: Observations | pd.Index | None = None
 
     @classmethod
-    def of(cls, record: Weighted, seeds: Seeds) -> "Shares":
+    def from_record(cls, record: WeightedRecord, seeds: Seeds) -> "Shares":
         """At the observations that were fitted."""
         average = dict(zip(record.names, record.weights.tolist(), strict=True))
         if (local := record.found.local) is None:
@@ -83,10 +83,10 @@ def _fitted_rows(fitted: Observations, layout: Observations) -> Positions:
     scored = layout
     if len(layout.parts) == len(fitted.parts):
         parts = (
-            part.isel(dict.fromkeys(part.dims[own.ndim :], 0), drop=True)
-            if part.size > own.size
+            part.isel(dict.fromkeys(part.dims[fitted_part.ndim :], 0), drop=True)
+            if part.size > fitted_part.size
             else part
-            for part, own in zip(layout.parts, fitted.parts, strict=True)
+            for part, fitted_part in zip(layout.parts, fitted.parts, strict=True)
         )
         scored = Observations(tuple(parts))
     widths = [a.size // b.size for a, b in zip(layout.parts, scored.parts, strict=True)]

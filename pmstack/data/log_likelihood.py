@@ -39,7 +39,7 @@ def stored_matrix(groups: Groups, var_name: VarName) -> tuple[Matrix, Observatio
     parts: list[Matrix] = [VariableMatrix(array.variable) for array in arrays]
     if not parts[0].n_draws:
         raise InputError("its log likelihood has no draws. Check how the draws were selected.")
-    return parts[0] if len(parts) == 1 else JoinedMatrix(parts), Observations.of(arrays)
+    return parts[0] if len(parts) == 1 else JoinedMatrix(parts), Observations.from_arrays(arrays)
 
 
 def chosen(available: list[str], var_name: VarName) -> list[str]:
@@ -87,9 +87,9 @@ def valid_blocks(
     matrix: Matrix, units: Observations, positions: Positions | None = None
 ) -> Iterator[tuple[Positions, Floats]]:
     """`Matrix.blocks`, each of them checked."""
-    for own, log_p in matrix.blocks(positions):
-        require_valid(log_p, own, units)
-        yield own, log_p
+    for block_positions, log_p in matrix.blocks(positions):
+        require_valid(log_p, block_positions, units)
+        yield block_positions, log_p
 
 
 def lpd_i(matrix: Matrix, units: Observations) -> Floats:

@@ -100,7 +100,9 @@ def _opened(path: Path, var_names: Sequence[str]) -> tuple[Delimited, Holds, Row
 def _models(frame: pd.DataFrame, notes: Sequence[Diagnosis] = ()) -> list[tuple[str, object]]:
     """What is to be said of the whole table is said of its first model."""
     pairs = enumerate(frame.items())
-    return [(str(name), Noted(own, () if at else tuple(notes))) for at, (name, own) in pairs]
+    return [
+        (str(name), Noted(content, () if at else tuple(notes))) for at, (name, content) in pairs
+    ]
 
 
 def _models_of(table: Delimited) -> list[tuple[str, object]]:
@@ -119,7 +121,7 @@ def _only(models: list[tuple[str, object]]) -> Noted:
             "are models, pass the table alone, in place of all the fits. If they are observations "
             "and the rows are draws, name them log_lik[1], log_lik[2] and so on."
         )
-    return Noted.of(models[0][1])
+    return Noted.wrapping(models[0][1])
 
 
 @contextmanager

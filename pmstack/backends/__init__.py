@@ -25,6 +25,7 @@ BACKENDS: tuple[Kind, ...] = (stored, pymc, bambi, hook)
 
 
 def backend_for(supplied: Supplied) -> Backend:
+    """All the protocols that can be made from what the user supplied of a fit."""
     kinds = [kind for kind in BACKENDS if kind.recognises(supplied)]
     if kinds in ([], [hook]):
         raise InputError(

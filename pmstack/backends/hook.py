@@ -26,7 +26,7 @@ def extend(backend: Backend, supplied: Supplied) -> Backend:
 
 @dataclass(frozen=True, eq=False)
 class Hook:
-    """`Fit(..., refit=)`, with what is needed to read its answers."""
+    """A `Refitter` that calls the user's `Fit(..., refit=)`, and reads its answers."""
 
     refit: Any
     observations: Observations
@@ -75,6 +75,7 @@ class Hook:
         return matrix.columns(order[held_out]).reshape(matrix.n_chains, -1, len(held_out)), groups
 
     def _ask_wrapper(self, held_out: Positions) -> object:
+        """The held-out log likelihood from a SamplingWrapper, called as ArviZ would call it."""
         template = self.observations.template
         if len(held_out) == 1:
             index = generations.wrapper_index(int(held_out[0]), template)
@@ -85,12 +86,13 @@ class Hook:
                 "a SamplingWrapper cannot be told to hold out several observations that have more "
                 "than one dim. Pass a function as refit=."
             )
-        kept, excluded = self.refit.sel_observations(index)
-        refitted = self.refit.get_inference_data(self.refit.sample(kept))
+        training, excluded = self.refit.sel_observations(index)
+        refitted = self.refit.get_inference_data(self.refit.sample(training))
         return self.refit.log_likelihood__i(excluded, refitted)
 
     @staticmethod
     def _from_array(answer: object, count: int) -> Floats:
+        """An answer that is a bare array, as (chain, draw, count)."""
         chains = 1
         if isinstance(answer, xr.DataArray) and "draw" in answer.dims:
             answer = answer.transpose(*SAMPLE_DIMS, ..., missing_dims="ignore")

@@ -162,6 +162,7 @@ class Density(Protocol):
 
 
 def require_continuous(density: Density, purpose: str, remedy: str) -> None:
+    """Refuse a density that has discrete parameters, saying what needed it and what to do."""
     if density.discrete:
         raise InputError(
             f"{purpose} needs continuous parameters, and {density.discrete} are not. {remedy}"
@@ -297,7 +298,7 @@ class Backend:
         return cls({ability: partial(cast, ability, ready)})
 
     def __or__(self, other: "Backend") -> "Backend":
-        """All that either offers. The second goes first."""
+        """A back end with all that either offers. Where both do, `other` is used."""
         return Backend({**self.makers, **other.makers})
 
     def offers(self, *abilities: type) -> bool:
@@ -313,6 +314,7 @@ class Backend:
         return cast(Ability, self.makers[ability]())
 
     def require_draws(self) -> None:
+        """Refuse a fit of a saved stack that was loaded without its draws and its model."""
         if self.saved:
             raise InputError(
                 "this needs its draws and its model, which were not loaded. Hand the fits back "

@@ -52,7 +52,7 @@ class StoredTerms:
 
     @cached_property
     def r_eff(self) -> float:
-        """The mean over the posterior's parameters; 1 without chains or a posterior."""
+        """The mean relative ESS of the posterior's parameters; 1 without chains or a posterior."""
         draws = _some_parameters(self.groups.get("posterior"))
         sizes = ess(draws) if len(draws) else np.empty(0)
         known = sizes[sizes > 0]
@@ -65,15 +65,16 @@ class StoredTerms:
     @cached_property
     def log_ratio(self) -> Floats | None:
         if self.given_ratio is not None:
-            return _given(self.given_ratio, self.matrix.n_draws)
-        return self._found_ratio() if self.approximate else None
+            return _checked_log_ratio(self.given_ratio, self.matrix.n_draws)
+        return self._inferred_log_ratio() if self.approximate else None
 
-    def _found_ratio(self) -> Floats | None:
+    def _inferred_log_ratio(self) -> Floats | None:
+        """An approximation's log ratio where the user gave none, if it can be had."""
         return approximations.stored_ratio(self.groups)
 
 
 def _some_parameters(posterior: xr.Dataset | None) -> Floats:
-    """(parameters, chain, draw), spread evenly over all the posterior's values."""
+    """Draws of a few values spread evenly over the posterior, (parameters, chain, draw)."""
     if posterior is None or posterior.sizes.get("chain", 0) < 2:
         return np.empty((0, 0, 0))
     variables = [
@@ -88,24 +89,24 @@ def _some_parameters(posterior: xr.Dataset | None) -> Floats:
     picks = np.linspace(0, offsets[-1] - 1, min(offsets[-1], _ESS_PARAMETERS)).round()
     rows: list[Array] = []
     for variable, start, end in zip(variables, offsets, offsets[1:], strict=False):
-        if (own := picks[(start <= picks) & (picks < end)] - start).size:
-            rows.extend(_values_at(variable, own.astype(int)))
+        if (within := picks[(start <= picks) & (picks < end)] - start).size:
+            rows.extend(_values_at(variable, within.astype(int)))
     draws = np.array(rows, dtype=float).reshape(-1, *shape)
     return draws[np.isfinite(draws).all(axis=(1, 2))]
 
 
 def _values_at(variable: xr.Variable, picks: Positions) -> list[Array]:
-    """(chain, draw) at each flat position along the other dims."""
+    """A variable's draws, (chain, draw), at each flat position along its other dims."""
     sizes = {dim: size for dim, size in variable.sizes.items() if dim not in SAMPLE_DIMS}
     places = [np.unravel_index(pick, tuple(sizes.values())) for pick in picks]
     if variable.size <= _READ_WHOLE:  # from a file, each pick would unpack it again
         values = variable.compute().transpose(..., *SAMPLE_DIMS).values
         return [values[at] for at in places]
-    each = (variable.isel(dict(zip(sizes, at, strict=True))).compute() for at in places)
-    return [own.transpose(*SAMPLE_DIMS).values for own in each]
+    selected = (variable.isel(dict(zip(sizes, at, strict=True))).compute() for at in places)
+    return [draws.transpose(*SAMPLE_DIMS).values for draws in selected]
 
 
-def _given(log_ratio: ArrayLike, n_draws: int) -> Floats:
+def _checked_log_ratio(log_ratio: ArrayLike, n_draws: int) -> Floats:
     """`Fit(..., log_ratio=)`, flattened as the draws are."""
     if isinstance(log_ratio, xr.DataArray):
         log_ratio = log_ratio.transpose(*SAMPLE_DIMS, ..., missing_dims="ignore")

@@ -1,4 +1,4 @@
-"""The back end of a PyMC or Bambi model, checked to be the one that the fit was sampled from."""
+"""The back end of a PyMC model, checked to be the one that the fit was sampled from."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -56,30 +56,25 @@ class ModelBackend:
     """
 
     def __init__(self, model: pm.Model, supplied: Supplied) -> None:
-        self.model, self.supplied, self.groups = model, supplied, supplied.groups
-        groups, var_name = supplied.groups, supplied.var_name
+        self.model = model
+        self.supplied = supplied
+        self.groups = groups = supplied.groups
         self.observed_names = [rv.name for rv in model.observed_RVs]
-        names = _chosen_of_model(model, groups, var_name)
-        posterior = groups.get("posterior")
-        if posterior is None or not set(SAMPLE_DIMS) <= set(posterior.dims):
-            if model.free_RVs:
-                raise InputError(
-                    "it has a model but no posterior draws. Pass the InferenceData or DataTree "
-                    "that sampling returned."
-                )
-            posterior = xr.Dataset(coords={"chain": [0], "draw": np.arange(1000)})
-        else:  # the model loads its parameters into this copy, so a file is unpacked only once
-            posterior = groups["posterior"] = posterior.copy(deep=False)
+        names = _scored_names(model, groups, supplied.var_name)
+        posterior = _adopt_posterior(model, groups)
         recorded = settings.recorded(posterior, groups)
         self.settings = settings.overridden(recorded, supplied.sample_kwargs)
         self.unchecked = self._with_draws(names, posterior)
         self._in_batches = has_minibatches(model)
-        self.derived = self._in_batches or any(own.derived for own in self.unchecked.likelihoods)
+        self.derived = self._in_batches or any(
+            likelihood.derived for likelihood in self.unchecked.likelihoods
+        )
         self.stored = not self.derived and set(names) <= set(groups.get("log_likelihood", ()))
-        unscored = [potential.name for potential in model.potentials if var_name is None]
-        self.notes = (
-            Diagnosis(Kind.POTENTIAL, (repr(unscored), repr(names + unscored), repr(names))),
-        ) * bool(unscored)
+        self.notes: tuple[Diagnosis, ...] = ()
+        if supplied.var_name is None and model.potentials:
+            unscored = [potential.name for potential in model.potentials]
+            details = repr(unscored), repr(names + unscored), repr(names)
+            self.notes = (Diagnosis(Kind.POTENTIAL, details),)
 
     def protocols(self) -> Backend:
         """All that the model offers. The fit's groups get the data that they lack."""
@@ -115,11 +110,12 @@ class ModelBackend:
                 raise InputError(
                     "terms= is for stored terms, and its joint likelihood's are derived."
                 )
-            given, makers[InOrder] = Given.OTHERS, self._in_order
+            given = Given.OTHERS
+            makers[InOrder] = self._in_order
         return Backend.offering(Terms, self._terms(self.unchecked, given)) | Backend(makers)
 
     def _add_data(self) -> None:
-        """A saved stack keeps no data: they are the model's, which must have the saved rows."""
+        """Give a saved stack, which keeps no data, the model's. They must have the saved rows."""
         fitted = self.fitted
         assert self.order is not None
         self.groups["observed_data"] = fitted.observed_data()
@@ -131,24 +127,39 @@ class ModelBackend:
         return FittedModel(self.model, names, posterior)
 
     def _terms(self, fitted: FittedModel, given: Given) -> Terms:
+        """The stored terms where they can be taken as they are, and else the model's."""
         if self.stored:
             matrix, layout = log_likelihood.stored_matrix(self.groups, fitted.names)
         else:
             checks.require_pointwise(self.fitted)
-            matrix, layout = computed(fitted), Observations.of(fitted.templates)
-        notes = self.notes + (Diagnosis(Kind.WEIGHTED),) * (fitted.weights is not None)
-        notes += (Diagnosis(Kind.MINIBATCHES),) * self._in_batches
-        known = matrix, layout, self.groups, self.supplied.log_ratio, given, fitted.weights, notes
-        return ModelTerms(*known, density=lambda: self.density, fitted=lambda: self.fitted)
+            matrix = computed(fitted)
+            layout = Observations.of(fitted.templates)
+        notes = self.notes
+        if fitted.weights is not None:
+            notes += (Diagnosis(Kind.WEIGHTED),)
+        if self._in_batches:
+            notes += (Diagnosis(Kind.MINIBATCHES),)
+        return ModelTerms(
+            matrix,
+            layout,
+            self.groups,
+            given_ratio=self.supplied.log_ratio,
+            given=given,
+            weights=fitted.weights,
+            notes=notes,
+            density=lambda: self.density,
+            fitted=lambda: self.fitted,
+        )
 
     def censored(self) -> Mask | None:
-        """In the fit's order. None if no scored variable can be."""
-        fitted, found = self.unchecked, None
+        """Which observations are censored, in the fit's order. None if no variable can be."""
+        fitted = self.unchecked
+        censored = None
         for name in fitted.names:
             if (bounded := at_a_bound(fitted.constrained, fitted.constrained[name])) is not None:
-                found = np.zeros(fitted.n_obs, bool) if found is None else found
-                found[fitted.spans[name]] = fitted.at_the_ends([bounded])[0][0].ravel()
-        return None if found is None else found[self.order]
+                censored = np.zeros(fitted.n_obs, bool) if censored is None else censored
+                censored[fitted.spans[name]] = fitted.at_the_ends([bounded])[0][0].ravel()
+        return None if censored is None else censored[self.order]
 
     def column(self, name: str) -> Array | None:
         """None: PyMC stores its inputs in the fit's `constant_data`."""
@@ -158,7 +169,10 @@ class ModelBackend:
         return ModelRefitter(fitted, self.order, self.settings, self.supplied.model)
 
     def _in_order(self) -> InOrder:
-        fitted = FittedModel(self.fitted.model, self.fitted.names, self.fitted.posterior, True)
+        """A joint likelihood's terms and refitter, with each term given only the past."""
+        fitted = FittedModel(
+            self.fitted.model, self.fitted.names, self.fitted.posterior, in_order=True
+        )
         return InOrder(self._terms(fitted, Given.PAST), self._refitter(fitted))
 
     @cached_property
@@ -196,30 +210,49 @@ class ModelBackend:
     @cached_property
     def order(self) -> Positions:
         """The model's position of each of the fit's observations."""
-        own = Observations.of(self.unchecked.templates)
+        modelled = Observations.of(self.unchecked.templates)
         if (saved := self.supplied.saved_layout) is not None:
             try:
-                return alignment.match(own, saved, "the fit")
+                return alignment.match(modelled, saved, "the fit")
             except InputError as error:
                 raise InputError(f"its model is not the saved one: {error} {SAME_MODEL}") from error
         if not self.stored:
-            return np.arange(own.size)
+            return np.arange(modelled.size)
         stored = Observations.of(
             [self.groups["log_likelihood"][name] for name in self.unchecked.names]
         )
         try:
-            return alignment.match(own, stored, "its stored log likelihood")
+            return alignment.match(modelled, stored, "its stored log likelihood")
         except InputError as error:
             raise InputError(
                 f"its model does not reproduce the stored log likelihood: the model has "
-                f"{own.size} observations and the fit {stored.size}, or their labels differ. "
+                f"{modelled.size} observations and the fit {stored.size}, or their labels differ. "
                 f"{OTHER_MODEL}"
             ) from error
 
 
-def _chosen_of_model(model: pm.Model, groups: Groups, var_name: VarName) -> list[str]:
-    """Without `var_name`, a stored log likelihood decides among the observed variables."""
-    observed, potentials = ([v.name for v in own] for own in (model.observed_RVs, model.potentials))
+def _adopt_posterior(model: pm.Model, groups: Groups) -> xr.Dataset:
+    """The fit's posterior, now a shallow copy; for a model with no parameters, empty draws."""
+    posterior = groups.get("posterior")
+    if posterior is None or not set(SAMPLE_DIMS) <= set(posterior.dims):
+        if model.free_RVs:
+            raise InputError(
+                "it has a model but no posterior draws. Pass the InferenceData or DataTree "
+                "that sampling returned."
+            )
+        return xr.Dataset(coords={"chain": [0], "draw": np.arange(1000)})
+    # The model loads its parameters into this copy, so a file is unpacked only once.
+    groups["posterior"] = posterior.copy(deep=False)
+    return groups["posterior"]
+
+
+def _scored_names(model: pm.Model, groups: Groups, var_name: VarName) -> list[str]:
+    """The names of the variables that are scored.
+
+    Without `var_name`, a stored log likelihood decides among the observed variables.
+    """
+    observed = [rv.name for rv in model.observed_RVs]
+    potentials = [potential.name for potential in model.potentials]
     stored = [str(name) for name in groups.get("log_likelihood", ())]
     if var_name is None and not observed:
         hint = f"Of its Potentials {potentials}, name the likelihood as var_name=."

@@ -20,7 +20,8 @@ class ModelDensity(Space):
 
     def __init__(self, fitted: FittedModel, order: Positions) -> None:
         super().__init__(fitted)
-        self.order, self.n_chains, self.n_draws = order, fitted.n_chains, fitted.n_draws
+        self.order = order
+        self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
         self.discrete = [value.name for value in fitted.model.discrete_value_vars]
 
     @cached_property
@@ -45,8 +46,12 @@ class ModelDensity(Space):
 
     @cached_property
     def _total_and_slopes(self) -> PerDraw:
-        """The model's own code, as an optimiser asks for one point at a time."""
-        model, inputs = self.model, self.value_vars
+        """The total log likelihood and its gradient.
+
+        It is the model's own code, as an optimiser asks for one point at a time.
+        """
+        model = self.model
+        inputs = self.value_vars
         with quiet():
             total = model.logp([model[name] for name in self.fitted.names])
             slopes = pt.grad(total, inputs, disconnected_inputs="ignore") if inputs else []
@@ -57,12 +62,12 @@ class ModelDensity(Space):
         return float(total[0]), np.concatenate([np.empty(0), *slopes], axis=None)
 
     def require_normalised(self) -> None:
-        model, remedy = self.model, "Or pass Fit(..., log_evidence=)."
+        model = self.model
         for rv in model.free_RVs:
             if fault := priors.fault(model, rv):
                 raise InputError(fault)
         if potentials := [v for v in model.potentials if v.name not in self.fitted.names]:
             raise InputError(
                 f"its Potential {potentials[0].name!r} may leave the prior improper. Write "
-                f"it as a distribution. {remedy}"
+                "it as a distribution. Or pass Fit(..., log_evidence=)."
             )

@@ -7,9 +7,9 @@ from pmstack.backends.protocols import Names, Prepared
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.new_rows import by_conditional
 from pmstack.backends.pymc.new_rows.inputs import NewInputs
-from pmstack.backends.pymc.new_rows.new_graph import Rebuilt, Request
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
-from pmstack.backends.pymc.new_rows.prepared import Resized
+from pmstack.backends.pymc.new_rows.prepared import PreparedModel
 from pmstack.data import NewData
 from pmstack.errors import InputError
 
@@ -20,8 +20,9 @@ class ModelPredictor:
     takes_frames = False
 
     def __init__(self, fitted: FittedModel) -> None:
-        self.fitted, self.n_chains, self.n_draws = fitted, fitted.n_chains, fitted.n_draws
-        self._proven: dict[Request, Rebuilt] = {}
+        self.fitted = fitted
+        self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
+        self._validated: dict[Request, NewGraph] = {}
 
     @cached_property
     def names(self) -> Names:
@@ -42,9 +43,9 @@ class ModelPredictor:
                 "a Potential has no outcome that new rows could give or get. Write it as an "
                 "observed variable, such as pm.Censored or pm.CustomDist."
             )
-        if (name := by_conditional.name_for(self.fitted, new)) is not None:
+        if (name := by_conditional.find_conditional(self.fitted, new)) is not None:
             return by_conditional.ByConditional(self.fitted, new, name)
-        return Resized(self._outcomes, new, self._proven)
+        return PreparedModel(self._outcomes, new, self._validated)
 
     @cached_property
     def _outcomes(self) -> Outcomes:

@@ -19,9 +19,10 @@ _KEPT_BYTES = 1 << 24
 
 
 class ModelRefitter:
-    """`order` is the model's position of each of the fit's observations.
+    """A `Refitter` that samples a masked copy of the model, and once more if that goes badly.
 
-    `owner` is the user's own model, on which finished refits are kept.
+    `order` is the model's position of each of the fit's observations. `owner` is the user's own
+    model, on which finished refits are kept.
     """
 
     tempers = True
@@ -29,7 +30,10 @@ class ModelRefitter:
     def __init__(
         self, fitted: FittedModel, order: Positions, settings: Settings, owner: object = None
     ) -> None:
-        self.fitted, self.order, self.settings, self.owner = fitted, order, settings, owner
+        self.fitted = fitted
+        self.order = order
+        self.settings = settings
+        self.owner = owner
 
     def entry(self, work: Hashable) -> Entry[Any]:
         return Entry.of(self.owner, (work, self.settings))
@@ -48,26 +52,30 @@ class ModelRefitter:
             return self._refit(held_out, powers, seed, sizes)
 
     def _refit(self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int]) -> Refit:
-        own = self.order[held_out]
+        positions = self.order[held_out]
         if not self.fitted.draws:  # with no parameters there is nothing to learn, or to forget
-            return Refit(self._scores({}, 2, own, sizes), RefitDraws(held_out, {}))
+            return Refit(self._scores({}, 2, positions, sizes), RefitDraws(held_out, {}))
         for settings in dict.fromkeys([self.settings, self.settings.more_careful()]):
-            trace = self.sampler.sample(own, powers, settings, seed)
-            log_likelihood = self._scores(trace.draws, trace.count, own, sizes)
+            trace = self.sampler.sample(positions, powers, settings, seed)
+            log_likelihood = self._scores(trace.draws, trace.count, positions, sizes)
             problem = _diagnose(trace, log_likelihood)
             if problem is None:
                 break
-        size = sum(values.nbytes for values in trace.draws.values())
-        thinning = int(np.clip(size // _KEPT_BYTES + 1, 1, max(1, trace.count // 500)))
-        kept = {name: values[::thinning].copy() for name, values in trace.draws.items()}
-        return Refit(log_likelihood, RefitDraws(held_out, kept), problem)
+        return Refit(log_likelihood, RefitDraws(held_out, _thinned(trace)), problem)
 
-    def _scores(self, draws: Draws, count: int, own: Positions, sizes: Sequence[int]) -> Floats:
-        """A joint likelihood's unit has its whole density in its first column."""
-        scores = self.fitted.log_likelihood(draws, count, own)
-        columns = np.split(np.arange(len(own)), np.cumsum(sizes or [1] * len(own)))
-        for joint, span, units in conditionals.by_variable(self.fitted, [own[c] for c in columns]):
-            if (inside := (own >= span.start) & (own < span.stop)).any():
+    def _scores(
+        self, draws: Draws, count: int, positions: Positions, sizes: Sequence[int]
+    ) -> Floats:
+        """The log likelihood of the held-out `positions`, (count, positions).
+
+        A joint likelihood's unit has its whole density in its first column.
+        """
+        scores = self.fitted.log_likelihood(draws, count, positions)
+        columns = np.split(np.arange(len(positions)), np.cumsum(sizes or [1] * len(positions)))
+        for joint, span, units in conditionals.by_variable(
+            self.fitted, [positions[c] for c in columns]
+        ):
+            if (inside := (positions >= span.start) & (positions < span.stop)).any():
                 scores[:, inside] = 0
                 for unit, values in zip(
                     columns, joint.held_out(draws, count, units).T, strict=True
@@ -76,8 +84,18 @@ class ModelRefitter:
         return scores
 
 
+def _thinned(trace: Trace) -> Draws:
+    """The draws that are kept of a refit: thinned to save memory, but never to below 500."""
+    size = sum(values.nbytes for values in trace.draws.values())
+    thinning = int(np.clip(size // _KEPT_BYTES + 1, 1, max(1, trace.count // 500)))
+    return {name: values[::thinning].copy() for name, values in trace.draws.items()}
+
+
 def _diagnose(trace: Trace, log_likelihood: Floats) -> Diagnosis | None:
-    """R-hat is of the densities and not the parameters, whose labels may switch harmlessly."""
+    """Why a refit cannot be trusted, if so.
+
+    R-hat is of the densities and not the parameters, whose labels may switch harmlessly.
+    """
     if trace.divergences > MAX_DIVERGENT_SHARE * trace.count:
         return Diagnosis(Kind.DIVERGENCES, (trace.divergences, trace.count))
     watched = [log_likelihood.sum(axis=1)]

@@ -32,7 +32,8 @@ class ModelReplicator:
     """A `Replicator`. `order` is the model's position of each of the fit's observations."""
 
     def __init__(self, fitted: FittedModel, order: Positions) -> None:
-        self.fitted, self.order = fitted, order
+        self.fitted = fitted
+        self.order = order
         self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
 
     @property
@@ -45,22 +46,27 @@ class ModelReplicator:
 
     @cached_property
     def _drawn(self) -> dict[str, Likelihood]:
-        pairs = zip(self.fitted.names, self.fitted.likelihoods, strict=True)
-        if drawn := {name: own for name, own in pairs if not isinstance(own, Potential)}:
-            return drawn
-        raise InputError(_NO_DRAWS)
+        """The likelihood of each scored variable that can be drawn, by name."""
+        drawn = {
+            name: likelihood
+            for name, likelihood in zip(self.fitted.names, self.fitted.likelihoods, strict=True)
+            if not isinstance(likelihood, Potential)
+        }
+        if not drawn:
+            raise InputError(_NO_DRAWS)
+        return drawn
 
     @cached_property
     def _in_sample(self) -> Drawer:
-        model, separate = (
-            self.fitted.constrained,
-            [n for n in self._drawn if n not in self.fitted.joint],
-        )
-        pairs = zip(separate, given_parameters(model, separate), strict=True)
+        """The function that draws the variables that have a term for each observation."""
+        model = self.fitted.constrained
+        names = [name for name in self._drawn if name not in self.fitted.joint]
+        rvs = dict(zip(names, given_parameters(model, names), strict=True))
         with drawing():
-            return Drawer(model.value_vars, [self._drawn[name].drawn(rv) for name, rv in pairs])
+            return Drawer(model.value_vars, [self._drawn[name].drawn(rvs[name]) for name in names])
 
     def _separate(self, parameters: Draws, count: int, seed: int) -> dict[str, Array]:
+        """Draws of the variables that have a term for each observation, by name."""
         names = [name for name in self._drawn if name not in self.fitted.joint]
         with drawing():
             return dict(
@@ -81,20 +87,19 @@ class ModelReplicator:
         machine.require_memory(24 * count * len(self.order), "making its predictive draws", remedy)
         if len(self._drawn) < len(self.fitted.names):
             raise InputError(_NO_DRAWS)
-        arrays, out = (
-            self._separate(parameters, count, seed),
-            self.order[[] if without is None else without],
-        )
-        each = zip(self.fitted.joint, conditionals.by_variable(self.fitted, [out]), strict=True)
-        for name, (joint, _, (own,)) in each:
-            arrays[name] = joint.draw(parameters, count, branch(seed, name), own)
+        arrays = self._separate(parameters, count, seed)
+        left_out = self.order[[] if without is None else without]
+        joints = conditionals.by_variable(self.fitted, [left_out])
+        for name, (joint, _, (positions,)) in zip(self.fitted.joint, joints, strict=True):
+            arrays[name] = joint.draw(parameters, count, branch(seed, name), positions)
         rows = [
-            arrays[str(like.name)].reshape(count, like.size, -1) for like in self.fitted.templates
+            arrays[str(template.name)].reshape(count, template.size, -1)
+            for template in self.fitted.templates
         ]
         return joined(rows)[:, self.order]
 
     def log_densities(self, outcomes: Floats, n_draws: int) -> Floats:
-        if any(own.derived for own in self.fitted.likelihoods):
+        if any(likelihood.derived for likelihood in self.fitted.likelihoods):
             raise InputError(
                 "this method needs a plain observed variable, and not a joint, weighted or imputed "
                 "one or a Potential. Use method='stacking'."
@@ -103,6 +108,7 @@ class ModelReplicator:
 
 
 def _log_densities(fitted: FittedModel, outcomes: Floats, n_draws: int) -> Floats:
+    """Σ_i log p(ỹ_i | y) for each set ỹ of `outcomes`, which are in the model's order."""
     model = private_copy(fitted.constrained)
     values = {name: pytensor.shared(fitted.observed(name)) for name in fitted.names}
     for name, value in values.items():
@@ -113,7 +119,7 @@ def _log_densities(fitted: FittedModel, outcomes: Floats, n_draws: int) -> Float
     count = min(n_draws, fitted.n_draws)
     draws = some_draws(fitted.draws, np.arange(count) * fitted.n_draws // count)
 
-    ends = np.cumsum([like.size for like in fitted.templates])
+    ends = np.cumsum([template.size for template in fitted.templates])
     totals = np.empty(len(outcomes))
     with progress.bar("Scoring the reference's draws", len(outcomes)) as advance:
         for number, outcome in enumerate(outcomes):
@@ -125,7 +131,7 @@ def _log_densities(fitted: FittedModel, outcomes: Floats, n_draws: int) -> Float
                         "it is discrete, and the reference is not. Use one of its kind."
                     )
                 value.set_value(new.astype(old.dtype))
-            each = np.hstack([term.reshape(count, -1) for term in function(draws, count)])
-            totals[number] = np.sum(log_mean_exp(each))
+            pointwise = np.hstack([term.reshape(count, -1) for term in function(draws, count)])
+            totals[number] = np.sum(log_mean_exp(pointwise))
             advance(1)
     return totals

@@ -19,19 +19,23 @@ _DIFFERENCE = 1e-5
 
 
 class ModelSummands:
-    """`Summands`. `order` is the model's position of each of the fit's observations.
+    """A `Summands`. `order` is the model's position of each of the fit's observations.
 
     The scored terms come first, then the rest of their likelihoods, and then all other variables'.
     """
 
     def __init__(self, fitted: FittedModel, order: Positions) -> None:
-        self.fitted, self.order, self.weights = fitted, order, fitted.weights
-        model, space = fitted.model, Space(fitted)
+        self.fitted = fitted
+        self.order = order
+        self.weights = fitted.weights
+        model = fitted.model
+        space = Space(fitted)
         others = [v for v in model.basic_RVs + model.potentials if v.name not in fitted.names]
         self._graph = fitted.cache.get("summands", lambda: _graph_of(fitted, space, others))
         self._draws = space.unconstrain(fitted.draws, fitted.n_draws)
         self.evaluator = self._graph.at(self._draws, fitted.n_draws)
-        self.shapes, self.sizes = space.shapes, list(map(math.prod, self.evaluator.shapes))
+        self.shapes = space.shapes
+        self.sizes = list(map(math.prod, self.evaluator.shapes))
         proper = [v in model.free_RVs and priors.fault(model, v) is None for v in others]
         self.normalised = np.repeat([False] * (len(self.sizes) - len(others)) + proper, self.sizes)
         self.block = self.evaluator.line_block
@@ -57,10 +61,14 @@ class ModelSummands:
 
     @cached_property
     def _gradient(self) -> Evaluator | None:
-        """None where an op has no gradient. It is audited with unequal weights of the terms."""
+        """The gradient of the terms' weighted sum, or None where an op has no gradient.
+
+        It is audited with unequal weights of the terms.
+        """
         with falling_back("the gradient, to finite differences"):
             graph = self.fitted.cache.get("slopes", lambda: _gradient_of(self._graph))
-            rng, count = np.random.default_rng(0), self.fitted.n_draws
+            rng = np.random.default_rng(0)
+            count = self.fitted.n_draws
             weights = {
                 variable.name: np.broadcast_to(rng.uniform(0.5, 1.5, shape), (count, *shape))
                 for variable, shape in zip(
@@ -73,6 +81,7 @@ class ModelSummands:
     def _by_differences(
         self, values: Sequence[Array], weights: Sequence[Array], lead: tuple[int, ...]
     ) -> Floats:
+        """`slopes` by central differences, one element of a parameter at a time."""
         slopes = []
         for at, parameter in enumerate(values):
             for element in range(parameter.shape[2]):
@@ -89,11 +98,13 @@ class ModelSummands:
 
 
 def _graph_of(fitted: FittedModel, space: Space, others: list[Variable]) -> Graph:
+    """All terms of the log posterior, in the order that `ModelSummands` gives them."""
     parts = [
         likelihood.summands(fitted.model, variable, term)
         for likelihood, variable, term in fitted.each_term(fitted.model)
     ]
-    scored, rest = [part[0] for part in parts], [term for part in parts for term in part[1:]]
+    scored = [part[0] for part in parts]
+    rest = [term for part in parts for term in part[1:]]
     return Graph(space.value_vars, scored + rest + terms_of(fitted.model, others))
 
 
@@ -101,7 +112,8 @@ def _gradient_of(graph: Graph) -> Graph:
     """The gradient of a weighted sum of the outputs. The weights are further inputs."""
     if graph.forms is None:
         raise NotImplementedError("the graph could not be rewritten")
-    parameters, terms = graph.forms.inputs, graph.forms.unchecked
+    parameters = graph.forms.inputs
+    terms = graph.forms.unchecked
     weights = [pt.tensor(f"weights {at}", shape=t.type.shape) for at, t in enumerate(terms)]
     total = pt.sum([(weight * term).sum() for weight, term in zip(weights, terms, strict=True)])
     with quiet():
@@ -110,4 +122,5 @@ def _gradient_of(graph: Graph) -> Graph:
 
 
 def _shaped(arrays: Sequence[Array], shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Arrays of (draws, points, elements), with their elements in these shapes."""
     return [a.reshape(a.shape[:2] + shape) for a, shape in zip(arrays, shapes, strict=True)]

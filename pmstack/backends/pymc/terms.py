@@ -16,7 +16,10 @@ from pmstack.runtime import Array, Floats, Positions, progress
 
 
 class ComputedMatrix(Matrix):
-    """A model gives all observations of one draw at once, so it is one chunk wide."""
+    """A log likelihood that the model computes a few draws at a time.
+
+    A model gives all observations of one draw at once, so it is one chunk wide.
+    """
 
     def __init__(self, fitted: FittedModel) -> None:
         self.fitted = fitted
@@ -27,7 +30,8 @@ class ComputedMatrix(Matrix):
         return self._slabs(region[0], region[0].stop - region[0].start)
 
     def columns(self, positions: Positions) -> Array:
-        out, done = np.empty((self.n_draws, len(positions))), 0
+        out = np.empty((self.n_draws, len(positions)))
+        done = 0
         with progress.bar("Computing the log likelihood", self.n_draws) as advance:
             for slab in self._slabs(positions, len(positions)):
                 out[done : done + len(slab)] = slab
@@ -42,11 +46,13 @@ class ComputedMatrix(Matrix):
 
 
 class ColumnMatrix(Matrix):
-    """A model that gives a few observations at a time, on any thread."""
+    """A log likelihood that the model computes a few observations at a time, on any thread."""
 
     def __init__(self, fitted: FittedModel, width: int) -> None:
-        self.fitted, self.n_chains, self.n_draws = fitted, fitted.n_chains, fitted.n_draws
-        self.shape, self.chunks = (fitted.n_obs,), (width,)
+        self.fitted = fitted
+        self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
+        self.shape = (fitted.n_obs,)
+        self.chunks = (width,)
 
     @property
     def block_width(self) -> int:
@@ -63,7 +69,7 @@ class ColumnMatrix(Matrix):
 
 
 def computed(fitted: FittedModel) -> Matrix:
-    """In memory if it is small."""
+    """The model's pointwise log likelihood: in memory if it is small, and else on demand."""
     if fitted.n_draws * fitted.n_obs >= TUNED_ELEMENTS and (width := fitted.terms.row_width):
         return ColumnMatrix(fitted, width)
     matrix = ComputedMatrix(fitted)
@@ -74,7 +80,10 @@ def computed(fitted: FittedModel) -> Matrix:
 
 @dataclass(eq=False)
 class ModelTerms(StoredTerms):
-    """`density` and `fitted` give the model's, once they are needed."""
+    """The `Terms` of a fit that has its model, which can score a joint likelihood's units.
+
+    `density` and `fitted` are functions, so that the model is checked only once it is needed.
+    """
 
     density: Callable[[], Density] = field(kw_only=True)
     fitted: Callable[[], FittedModel] = field(kw_only=True)
@@ -84,21 +93,22 @@ class ModelTerms(StoredTerms):
             return super().of_units(members)
         separate = np.ones(self.matrix.n_obs, bool)
         out = np.zeros((self.matrix.n_draws, len(members)))
-        for joint, span, own in conditionals.by_variable(fitted, members):
-            out += joint.of_groups(fitted.draws, fitted.n_draws, own)
+        for joint, span, units in conditionals.by_variable(fitted, members):
+            out += joint.given_all_others(fitted.draws, fitted.n_draws, units)
             separate[span] = False
         return out + super().of_units([unit[separate[unit]] for unit in members])
 
-    def _found_ratio(self) -> Floats | None:
+    def _inferred_log_ratio(self) -> Floats | None:
         if (density := self.density()).n_draws == self.matrix.n_draws:
             return _normal_log_ratio(density)
-        return super()._found_ratio()
+        return super()._inferred_log_ratio()
 
 
 def _normal_log_ratio(density: Density) -> Floats | None:
-    """ADVI and Laplace draws are normal in the unconstrained space, which gives their density.
+    """The log ratio of the posterior's density to a normal approximation's, at each draw.
 
-    None where they are not, or are too few for its covariance to be learned.
+    ADVI and Laplace draws are normal in the unconstrained space, which gives their density. None
+    where the draws are not normal, or are too few for their covariance to be learned.
     """
     if density.discrete or not (points := density.points).size:
         return None

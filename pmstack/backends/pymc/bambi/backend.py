@@ -20,7 +20,10 @@ from pmstack.runtime import Array
 
 
 class BambiBackend(ModelBackend):
-    """`spec` is a shallow copy of the user's model, so that building it leaves theirs alone."""
+    """The back end of a Bambi model, which predicts by its formula.
+
+    `spec` is a shallow copy of the user's model, so that building it leaves theirs alone.
+    """
 
     unchecked: FittedBambi
 

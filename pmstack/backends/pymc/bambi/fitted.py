@@ -1,4 +1,4 @@
-"""Bambi models: their posterior is not their PyMC model's."""
+"""`FittedBambi`: a Bambi model with its draws, as its PyMC model sampled them."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,12 +17,15 @@ if TYPE_CHECKING:
 
 
 class FittedBambi(FittedModel):
+    """A `FittedModel` that undoes what Bambi does to the posterior after sampling."""
+
     def __init__(self, spec: "bambi.Model", names: Sequence[str], posterior: xr.Dataset) -> None:
         super().__init__(private.pymc_model(spec), names, posterior)
         self.spec = spec
 
     @cached_property
     def draws(self) -> Draws:
+        """The draws as they were sampled: with the offsets, and with centred intercepts."""
         draws: Draws = {}
         for rv in self.model.free_RVs:
             dropped = rv.name.endswith("_offset") and rv.name not in self.posterior
@@ -38,8 +41,9 @@ class FittedBambi(FittedModel):
         return draws
 
     def _offset(self, name: str, draws: Draws) -> Array:
-        """Bambi keeps the effect, offset × sigma, and drops the offset."""
-        model, effect = self.constrained, name.removesuffix("_offset")
+        """The draws of an offset that Bambi dropped, from the effect, which is offset × sigma."""
+        model = self.constrained
+        effect = name.removesuffix("_offset")
         values = self.stored(effect)
         ones = as_tensor(model[name]).type.filter_variable(np.ones(values.shape[1:]))
         known = model.rvs_to_values | {model[name]: ones}

@@ -1,4 +1,4 @@
-"""Bambi models predict by their formula, from a data frame."""
+"""The `Predictor` of a Bambi model: by its formula, from a data frame."""
 
 import re
 from collections.abc import Callable, Hashable
@@ -48,30 +48,35 @@ class BambiPredictor:
                 )
             raise reproduction.failure(self._suspects())
         if not any(name in self.fitted.posterior for name in new.redraw):
-            return _OnFrame(self, frame, new)
-        parts = groups.parts(self.fitted, self.response.rows, frame)
+            return _PreparedFrame(self, frame, new)
+        parts = groups.split_by_new_levels(self.fitted, self.response.rows, frame)
         labels = np.asarray(new.coords.get("__obs__", frame.index))
-        each = [
-            _OnFrame(
-                self, frame.iloc[p.rows], replace(new, coords={"__obs__": labels[p.rows]}), p.fresh
+        prepared = [
+            _PreparedFrame(
+                self,
+                frame.iloc[part.rows],
+                replace(new, coords={"__obs__": labels[part.rows]}),
+                part.new_levels,
             )
-            for p in parts
+            for part in parts
         ]
-        return _InParts(each, [part.rows for part in parts])
+        return _PreparedParts(prepared, [part.rows for part in parts])
 
     @cached_property
     def _reproduced(self) -> bool:
+        """Whether fitted rows, sent as new ones, get their fitted terms."""
         n = self.fitted.n_obs
         return all(self._reproduces(rows) for rows in reproduction.trials(np.arange(n), n))
 
     def _reproduces(self, rows: Positions) -> bool:
-        at, frame = reproduction.some_draws_of(self.fitted.n_draws), self.response.rows.iloc[rows]
+        at = reproduction.checked_draws(self.fitted.n_draws)
+        frame = self.response.rows.iloc[rows]
         expected = self.fitted.log_likelihood(some_draws(self.fitted.draws, at), len(at), rows)
-        found = _OnFrame(self, frame, NewData({}, frame, {})).terms(None, at, 0)
-        return reproduction.reproduces(found.values[0], expected)
+        actual = _PreparedFrame(self, frame, NewData({}, frame, {})).terms(None, at, 0)
+        return reproduction.reproduces(actual.values[0], expected)
 
     def _suspects(self) -> list[str]:
-        """Only the columns inside a call can depend on other rows."""
+        """The columns inside a call in the formula: only those can depend on other rows."""
         text = " ".join(self.fitted.spec.formula.get_all_formulas())
         calls = " ".join(re.findall(r"[\w.]\(.*?\)|{.*?}", text))
         return [
@@ -92,48 +97,57 @@ class BambiPredictor:
             ) from error
 
 
-class _InParts:
-    """`Prepared`, for a frame whose `rows` are shared out among `parts`."""
+class _PreparedParts:
+    """A `Prepared` for a frame with new groups, whose `rows` are shared out among `parts`."""
 
-    def __init__(self, parts: list["_OnFrame"], rows: list[Positions]) -> None:
-        self.parts, self.rows, self.back = parts, rows, np.argsort(np.concatenate(rows))
+    def __init__(self, parts: list["_PreparedFrame"], rows: list[Positions]) -> None:
+        self.parts = parts
+        self.rows = rows
+        self.frame_order = np.argsort(np.concatenate(rows))
 
     @property
     def templates(self) -> list[xr.DataArray]:
         return [self._joined([part.templates[0] for part in self.parts])]
 
     def draw(self, positions: Positions, seed: int) -> list[Array]:
-        each = [part.draw(positions, seed, number)[0] for number, part in enumerate(self.parts)]
-        return [np.concatenate(each, axis=1)[:, self.back]]
+        draws = [part.draw(positions, seed, number)[0] for number, part in enumerate(self.parts)]
+        return [np.concatenate(draws, axis=1)[:, self.frame_order]]
 
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
-        if outcomes is not None and outcomes[0].shape[:1] != self.back.shape:
-            raise InputError(f"observed= needs a value for each of the {len(self.back)} rows.")
-        own = (outcomes and [outcomes[0][rows]] for rows in self.rows)
+        if outcomes is not None and outcomes[0].shape[:1] != self.frame_order.shape:
+            raise InputError(
+                f"observed= needs a value for each of the {len(self.frame_order)} rows."
+            )
+        by_part = (None if outcomes is None else [outcomes[0][rows]] for rows in self.rows)
         return [
             self._joined(
-                [part.log_density(y, seed)[0] for part, y in zip(self.parts, own, strict=True)]
+                [part.log_density(y, seed)[0] for part, y in zip(self.parts, by_part, strict=True)]
             )
         ]
 
     def _joined(self, arrays: list[xr.DataArray]) -> xr.DataArray:
-        return xr.concat(arrays, "__obs__").isel(__obs__=self.back)
+        return xr.concat(arrays, "__obs__").isel(__obs__=self.frame_order)
 
 
-class _OnFrame:
-    """`Prepared`, through Bambi's own methods."""
+class _PreparedFrame:
+    """A `Prepared` for one data frame, which predicts through Bambi's own methods.
+
+    `new_levels` has the number of the rows' level for each factor in which they are new.
+    """
 
     def __init__(
         self,
         predictor: BambiPredictor,
         frame: pd.DataFrame,
         new: NewData,
-        fresh: dict[str, int] | None = None,
+        new_levels: dict[str, int] | None = None,
     ) -> None:
-        self.predictor, self.fitted, self.frame = predictor, predictor.fitted, frame
+        self.fitted = predictor.fitted
+        self.response = predictor.response
+        self.frame = frame
         self.rows = np.asarray(new.coords.get("__obs__", frame.index))
         self.new_groups = any(name in self.fitted.posterior for name in new.redraw)
-        self.response, self.fresh = predictor.response, fresh or {}
+        self.new_levels = new_levels or {}
 
     @cached_property
     def templates(self) -> list[xr.DataArray]:
@@ -143,7 +157,8 @@ class _OnFrame:
         return [self._predict(positions, seed, part).values[0]]
 
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
-        count, totals = self.fitted.n_draws, []
+        count = self.fitted.n_draws
+        totals = []
         for positions in batches_of_draws(count, len(self.frame)):
             terms = self.terms(outcomes[0] if outcomes else None, positions, seed)
             totals.append(log_sum_exp(terms.values[0], axis=0))
@@ -161,10 +176,8 @@ class _OnFrame:
                 f"its density needs to know how each row is censored. Add {sorted(lacking)}."
             )
         frame = response.completed(self.frame, coded)
-        spec, given = (
-            response.family(frame),
-            {} if coded is None or response.has_trials else {"y": coded},
-        )
+        spec = response.family(frame)
+        given = {} if coded is None or response.has_trials else {"y": coded}
 
         def log_likelihood(fit: Container) -> xr.DataArray:
             options = {"sample_new_groups": self.new_groups, "random_seed": seed}
@@ -200,14 +213,14 @@ class _OnFrame:
             chain=xr.Variable("sample", chain), draw=xr.Variable("sample", draw)
         )
         picked = picked.rename(sample="draw").assign_coords(draw=np.arange(len(positions)))
-        picked = picked.assign(groups.from_the_prior(self.fitted, self.fresh, positions, seed))
+        picked = picked.assign(groups.from_the_prior(self.fitted, self.new_levels, positions, seed))
         fit = generations.container({"posterior": picked.expand_dims(chain=[0])})
         try:
             held = private.summaries_held(self.fitted.spec, self.response.rows)
             with building, quiet(), held:
                 result: xr.DataArray = function(fit)
         except (KeyError, ValueError) as error:
-            terms = list(groups.terms_of(self.fitted))
+            terms = list(groups.factors_by_term(self.fitted))
             remedy = f"To allow groups that were not fitted, pass redraw={terms}."
             raise InputError(
                 f"Bambi cannot use the new data ({first_line(error)}). Give each column its fitted "
@@ -220,7 +233,7 @@ class _OnFrame:
 
 
 def _require_inputs(response: Response, frame: pd.DataFrame) -> None:
-    """Bambi can turn a missing value into a prediction of 0."""
+    """Refuse a missing column or value, which Bambi can turn into a prediction of 0."""
     trials = response.used(response.text) - {response.column} if response.has_trials else set()
     for name in sorted(response.used() | trials):
         if name not in frame:

@@ -12,7 +12,7 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from pmstack.backends.pymc.bambi.fitted import FittedBambi
-from pmstack.backends.pymc.new_rows.inputs import like_old
+from pmstack.backends.pymc.new_rows.inputs import cast_as_fitted
 from pmstack.errors import InputError, first_line
 from pmstack.runtime import Array
 
@@ -25,7 +25,17 @@ _WRAPPED = re.compile(
 
 
 class Response:
-    """`kind` is the function around the outcome, if it is one of Bambi's, and `column` its name."""
+    """The left-hand side of a Bambi formula.
+
+    Attributes
+    ----------
+    text : str
+        As it is written, such as ``censored(y, status)``.
+    kind : str
+        The function around the outcome, if it is one of Bambi's, and else empty.
+    column : str
+        The outcome's name.
+    """
 
     def __init__(self, fitted: FittedBambi) -> None:
         self.fitted, self.spec = fitted, fitted.spec
@@ -43,18 +53,19 @@ class Response:
         from formulae import model_description  # which comes with Bambi
 
         sides = [f.partition("~")[2] for f in self.spec.formula.get_all_formulas()]
-        names = (model_description(one).var_names for one in (sides if side is None else [side]))
+        names = (model_description(text).var_names for text in (sides if side is None else [side]))
         return set().union(*names).intersection(self.spec.data.columns)
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        """Those that were fitted: Bambi may have dropped the others."""
-        own = {self.column} & set(self.spec.data.columns) or set()
-        own |= self.used(self.text) if self.kind or not own else set()
-        return self.spec.data.dropna(subset=sorted(self.used() | own))
+        """The rows of the data frame that were fitted: Bambi may have dropped the others."""
+        outcome_columns = {self.column} & set(self.spec.data.columns)
+        if self.kind or not outcome_columns:
+            outcome_columns |= self.used(self.text)
+        return self.spec.data.dropna(subset=sorted(self.used() | outcome_columns))
 
     def completed(self, frame: pd.DataFrame, outcome: Array | None) -> pd.DataFrame:
-        """With the outcome's column, which Bambi reads beside the trials even to predict."""
+        """`frame` with the outcome's column, which Bambi reads beside the trials to predict."""
         if not self.kind or self.column not in self.spec.data:
             return frame
         if outcome is not None:
@@ -83,7 +94,7 @@ class Response:
                 f"the new {column!r} needs a value for each of the {len(frame)} rows: a number, or "
                 "a level that was fitted."
             )
-        return like_old(column, values.to_numpy(), modelled)
+        return cast_as_fitted(column, values.to_numpy(), modelled)
 
     def family(self, frame: pd.DataFrame) -> "bambi.Model":
         """The model, with a distribution that is censored or truncated as these rows are.
@@ -95,10 +106,12 @@ class Response:
             return self.spec
         from bambi.families.family import get_response_dist
 
-        plain, (values, *bounds) = get_response_dist(self.spec.family), self._matrix(frame).T
+        plain = get_response_dist(self.spec.family)
+        values, *bounds = self._matrix(frame).T
         limited = pm.Truncated
         if self.kind == "censored":
-            limited, (side,) = pm.Censored, bounds
+            limited = pm.Censored
+            (side,) = bounds
             bounds = [np.where(side == -1, values, -np.inf), np.where(side == 1, values, np.inf)]
         lower, upper = (None if np.isinf(bound).all() else bound for bound in bounds)
 
@@ -114,6 +127,7 @@ class Response:
         return spec
 
     def _matrix(self, frame: pd.DataFrame) -> Array:
+        """The left-hand side at these rows: the outcome, and then its censoring or bounds."""
         from bambi.transformations import transformations_namespace
         from formulae import design_matrices
 

@@ -12,7 +12,10 @@ from pmstack.backends.pymc.likelihoods.separate import Likelihood, Potential, We
 
 
 def likelihood_of(model: pm.Model, name: str, in_order: bool = False) -> Likelihood:
-    """`in_order` asks for a joint likelihood's terms given the past, and not given all others."""
+    """The form of likelihood that a scored variable has.
+
+    `in_order` asks for a joint likelihood's terms given the past, and not given all others.
+    """
     variable = model[name]
     if variable in model.potentials:
         return Potential()

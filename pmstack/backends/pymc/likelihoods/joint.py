@@ -13,14 +13,15 @@ from pmstack.runtime import Array, Floats
 
 
 class Sequential(Likelihood):
-    """Each point given those before it. These terms sum to the joint."""
+    """A joint likelihood, scored by each point given those before it. The terms sum to the joint."""
 
     given = Given.PAST
     derived = True
 
     def scored(self, model: pm.Model, variable: Variable, term: Variable) -> Variable:
         form = whitening.whitened(model, variable)
-        squares, counts = form.errors**2, pt.arange(form.errors.shape[0])
+        squares = form.errors**2
+        counts = pt.arange(form.errors.shape[0])
         if form.nu is None:
             return radial(pt, squares, 1, None) + pt.log(form.diagonal)
         distances = pt.cumsum(squares)
@@ -32,23 +33,27 @@ class Sequential(Likelihood):
 
 
 class Conditional(Likelihood):
-    """Each point given all the others. Leaving several out integrates over them together."""
+    """A joint likelihood, scored by each point given all the others.
+
+    Leaving several out integrates over them together.
+    """
 
     given = Given.OTHERS
     derived = True
 
     def scored(self, model: pm.Model, variable: Variable, term: Variable) -> Variable:
         form = whitening.whitened(model, variable)
-        own, n = form.pull**2 / form.precision, form.errors.shape[0]
+        squares = form.pull**2 / form.precision
+        n = form.errors.shape[0]
         if form.nu is None:
-            return radial(pt, own, 1, None) + pt.log(form.precision) / 2
+            return radial(pt, squares, 1, None) + pt.log(form.precision) / 2
         distance = (form.errors**2).sum()
-        others = radial(pt, distance - own, n - 1, form.nu)
+        others = radial(pt, distance - squares, n - 1, form.nu)
         return radial(pt, distance, n, form.nu) - others + pt.log(form.precision) / 2
 
     def summands(self, model: pm.Model, variable: Variable, term: Variable) -> list[Variable]:
-        own = self.scored(model, variable, term)
-        return [own, -own, Sequential().scored(model, variable, term).sum()]
+        scored = self.scored(model, variable, term)
+        return [scored, -scored, Sequential().scored(model, variable, term).sum()]
 
     def switches(self, powers: Floats) -> list[Array]:
         """The positions that are not wholly in, at least one, and their powers."""
@@ -58,18 +63,20 @@ class Conditional(Likelihood):
     def tempered(
         self, model: pm.Model, variable: Variable, term: Variable, switches: list[Variable]
     ) -> Variable:
-        """Between the marginal density without the tempered points and that with them."""
-        (at, powers), form = switches, whitening.whitened(model, variable)
+        """A log density between the marginal without the tempered points and that with them."""
+        at, powers = switches
+        form = whitening.whitened(model, variable)
         pull, precision = form.block(at)
-        distance, n = (form.errors**2).sum(), form.errors.shape[0]
+        distance = (form.errors**2).sum()
+        n = form.errors.shape[0]
 
         def without(mask: Variable) -> Variable:
             out = mask.astype(float)
             root = pt.linalg.cholesky(
                 precision * pt.outer(out, out) + pt.eye(at.shape[0]) * (1 - out)
             )
-            own = pt.linalg.solve_triangular(root, pull * out, lower=True, b_ndim=1)
-            rest = radial(pt, distance - (own**2).sum(), n - out.sum(), form.nu)
+            errors = pt.linalg.solve_triangular(root, pull * out, lower=True, b_ndim=1)
+            rest = radial(pt, distance - (errors**2).sum(), n - out.sum(), form.nu)
             return rest - pt.log(pt.diagonal(root)).sum()
 
         power = (powers * (powers < 1)).max()

@@ -15,14 +15,15 @@ from pmstack.runtime import Array, Mask
 
 
 class Imputed(Likelihood):
-    """Whole observations are missing. The others keep the labels of their rows."""
+    """An outcome of which whole observations are missing. The others keep their rows' labels."""
 
     derived = True
 
 
 def seen(model: pm.Model, name: str) -> Mask:
     """Which elements of the whole variable are in `name`, its observed part."""
-    stem, observed = name.removesuffix("_observed"), model[name]
+    stem = name.removesuffix("_observed")
+    observed = model[name]
     unobserved = model[f"{stem}_unobserved"]
     marks = {}
     for mark, variable in enumerate((unobserved, observed)):
@@ -55,28 +56,32 @@ class PartlyMissing(Imputed):
 
     @property
     def _rows(self) -> Array:
+        """The rows in which anything was observed, and which therefore have a term."""
         return np.flatnonzero(~self.missing.all(axis=1))
 
     def scored(self, model: pm.Model, variable: Variable, term: Variable) -> Variable:
-        whole, (n, k) = variable.owner.inputs[0], self.missing.shape
+        whole = variable.owner.inputs[0]
+        n, k = self.missing.shape
         nu, mean, covariance = whitening.elliptical(model, whole)
         batch = pm.pytensorf.constant_fold([whole.shape], raise_not_constant=False)[0]
         mean = pt.broadcast_to(mean, (*(batch[a] for a in range(whole.ndim - 1)), k))
         covariance = pt.broadcast_to(covariance, (*tuple(mean.shape), k)).reshape((n, k, k))
-        kept = (~self.missing).astype(float)
-        values = pt.zeros(n * k)[np.flatnonzero(kept)].set(model.rvs_to_values[variable])
-        residuals = (values.reshape((n, k)) - mean.reshape((n, k))) * kept
+        present = (~self.missing).astype(float)
+        values = pt.zeros(n * k)[np.flatnonzero(present)].set(model.rvs_to_values[variable])
+        residuals = (values.reshape((n, k)) - mean.reshape((n, k))) * present
         # A missing value gets a unit variance of its own and no residual, so it adds nothing.
-        masked = covariance * kept[:, None] * kept[..., None] + np.eye(k) * self.missing[:, None]
+        masked = (
+            covariance * present[:, None] * present[..., None] + np.eye(k) * self.missing[:, None]
+        )
         root = pt.linalg.cholesky(masked)
         errors = pt.linalg.solve_triangular(root, residuals, lower=True, b_ndim=1)
         nu = None if nu is None else pt.broadcast_to(nu, tuple(mean.shape)[:-1]).ravel()
-        radial = whitening.radial(pt, (errors**2).sum(axis=1), kept.sum(axis=1), nu)
+        radial = whitening.radial(pt, (errors**2).sum(axis=1), present.sum(axis=1), nu)
         return (radial - pt.log(root[:, np.arange(k), np.arange(k)]).sum(axis=1))[self._rows]
 
     def summands(self, model: pm.Model, variable: Variable, term: Variable) -> list[Variable]:
-        own = self.scored(model, variable, term)
-        return [own, term[self._rows].inc(-own)]
+        scored = self.scored(model, variable, term)
+        return [scored, term[self._rows].inc(-scored)]
 
     def outcome(self, values: Array) -> Array:
         whole = np.full(self.missing.shape, np.nan)

@@ -41,9 +41,12 @@ class Likelihood:
     def tempered(
         self, model: pm.Model, variable: Variable, term: Variable, switches: list[Variable]
     ) -> Variable:
-        (power,), (own, *rest) = switches, self.summands(model, variable, term)
+        """The total log density, with each observation's part raised to its power."""
+        (power,) = switches
+        pointwise, *rest = self.summands(model, variable, term)
         # A switch, because 0 times a term of -inf would be NaN.
-        return pt.add(0, *(part.sum() for part in (pt.switch(power > 0, power * own, 0), *rest)))
+        tempered = pt.switch(power > 0, power * pointwise, 0)
+        return pt.add(0, *(part.sum() for part in (tempered, *rest)))
 
     def outcome(self, values: Array) -> Array:
         """The observed values, with one row for each term."""
@@ -55,7 +58,7 @@ class Likelihood:
 
 
 class Potential(Likelihood):
-    """It has a density for each observation, but no values and no way to draw them."""
+    """A `pm.Potential`: a density for each observation, but no values and no way to draw them."""
 
     derived = True
 
@@ -75,21 +78,19 @@ def at_a_bound(model: pm.Model, variable: Variable) -> Variable | None:
     """Which values of a censored variable are probabilities, and not densities."""
     if type(variable.owner.op).__name__ != "CensoredRV":
         return None
-    y, (lower, upper) = (
-        model.rvs_to_values[variable],
-        model.replace_rvs_by_values(variable.owner.inputs[1:3]),
-    )
+    y = model.rvs_to_values[variable]
+    lower, upper = model.replace_rvs_by_values(variable.owner.inputs[1:3])
     return pt.eq(y, lower) | pt.eq(y, upper)
 
 
-def weights_of(weighted: Floats, own: Floats) -> Floats:
-    """From the two kinds of term at some draws, (draws, obs)."""
-    best = np.nan_to_num(abs(own), posinf=0).argmax(axis=0), np.arange(own.shape[1])
+def weights_of(weighted: Floats, plain: Floats) -> Floats:
+    """Each observation's weight, from its weighted and plain terms at some draws, (draws, obs)."""
+    best = np.nan_to_num(abs(plain), posinf=0).argmax(axis=0), np.arange(plain.shape[1])
     with quiet():
-        return np.nan_to_num(weighted[best] / own[best], nan=1).round(10)
+        return np.nan_to_num(weighted[best] / plain[best], nan=1).round(10)
 
 
 def unscaled(variable: Variable) -> Variable:
-    """Without the wrapper that `total_size` puts around a random variable."""
+    """A random variable without the wrapper that `total_size` puts around it."""
     wrapped = isinstance(variable.owner.op, MinibatchRandomVariable)
     return variable.owner.inputs[0] if wrapped else variable

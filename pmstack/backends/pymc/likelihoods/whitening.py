@@ -30,7 +30,21 @@ def radial(library: ModuleType, distance: Any, count: Any, nu: Any) -> Any:
 
 
 class Whitened(ABC):
-    """`errors` is e, `diagonal` that of W, `pull` is Q (y − mean), and `precision` is diag Q."""
+    """A joint normal or t likelihood, as graphs of its whitened errors and their precision.
+
+    Attributes
+    ----------
+    nu : Variable or None
+        The degrees of freedom; None for a normal.
+    errors : Variable
+        e = W (y − mean).
+    diagonal : Variable
+        The diagonal of W.
+    pull : Variable
+        Q (y − mean).
+    precision : Variable
+        The diagonal of Q.
+    """
 
     nu: Variable | None = None
     errors: Variable
@@ -53,6 +67,8 @@ class Whitened(ABC):
 
 
 class Dense(Whitened):
+    """An MvNormal or MvStudentT, for which W is the inverse of the covariance's Cholesky factor."""
+
     def __init__(self, model: pm.Model, variable: Variable, y: Variable) -> None:
         self.nu, mean, self._covariance = elliptical(model, variable)
         self._root = pt.linalg.cholesky(self._covariance)
@@ -69,17 +85,21 @@ class Dense(Whitened):
 
 
 def summands_of(variable: Variable) -> list[Variable]:
+    """The terms whose sum is `variable`; itself alone if it is no sum."""
     op = variable.owner and variable.owner.op
     kind = type(getattr(op, "scalar_op", op)).__name__
     if kind in ("SpecifyShape", "Cast"):
         return summands_of(variable.owner.inputs[0])
     if kind != "Add":
         return [variable]
-    return [summand for own in variable.owner.inputs for summand in summands_of(own)]
+    return [summand for term in variable.owner.inputs for summand in summands_of(term)]
 
 
 class Banded(Whitened):
-    """y[t] is normal about `offset`[t] + Σ `lags`[j][t] y[t − 1 − j], with sd `scale`[t]."""
+    """A series in which each point depends on a few before it, so that W is banded.
+
+    y[t] is normal about `offset`[t] + Σ `lags`[j][t] y[t − 1 − j], with sd `scale`[t].
+    """
 
     def __init__(
         self, y: Variable, offset: Variable, lags: list[Variable], scale: Variable
@@ -95,14 +115,18 @@ class Banded(Whitened):
             pt.concatenate([pt.zeros_like(matrix[:j]), matrix[:-j]]) if j else matrix
             for j in range(len(self._bands))
         )
-        return pt.add(*(band[:, None] * own for band, own in zip(self._bands, later, strict=True)))
+        return pt.add(
+            *(band[:, None] * shifted for band, shifted in zip(self._bands, later, strict=True))
+        )
 
 
 def _earlier(vector: Variable, steps: int) -> Variable:
+    """A vector moved `steps` places towards its start, and filled with zeros."""
     return pt.concatenate([vector[steps:], pt.zeros(steps)]) if steps else vector
 
 
 def _at_values(model: pm.Model, variables: list[Variable]) -> list[Variable]:
+    """Graphs as floats, with the model's random variables replaced by their values."""
     return [v.astype(float) for v in model.replace_rvs_by_values(variables)]
 
 
@@ -124,8 +148,11 @@ def _normal(model: pm.Model, part: Variable, count: Variable | int, name: str) -
 
 
 def _autoregression(model: pm.Model, variable: Variable, y: Variable) -> Whitened:
-    op, (rho, sigma, start, *_) = variable.owner.op, variable.owner.inputs
-    (rho, sigma), order = _at_values(model, [rho, sigma]), op.ar_order
+    """The banded form of a `pm.AR`."""
+    op = variable.owner.op
+    order = op.ar_order
+    rho, sigma, start, *_ = variable.owner.inputs
+    rho, sigma = _at_values(model, [rho, sigma])
     mean, scale = _normal(model, start, order, variable.name)
 
     def after(first: Variable, value: Variable | float) -> Variable:
@@ -136,9 +163,12 @@ def _autoregression(model: pm.Model, variable: Variable, y: Variable) -> Whitene
 
 
 def _random_walk(model: pm.Model, variable: Variable, y: Variable) -> Whitened:
+    """The banded form of a random walk: one lag, whose coefficient is 1 after the start."""
     start, steps = variable.owner.inputs[:2]
-    parts = (_normal(model, v, n, variable.name) for v, n in ((start, 1), (steps, y.shape[0] - 1)))
-    offset, scale = (pt.concatenate(pair) for pair in zip(*parts, strict=True))
+    start_mean, start_sd = _normal(model, start, 1, variable.name)
+    step_means, step_sds = _normal(model, steps, y.shape[0] - 1, variable.name)
+    offset = pt.concatenate([start_mean, step_means])
+    scale = pt.concatenate([start_sd, step_sds])
     return Banded(y, offset, [pt.ones_like(y)[0].set(0)], scale)
 
 
@@ -151,5 +181,6 @@ FORMS: dict[str, Callable[[pm.Model, Variable, Variable], Whitened]] = {
 
 
 def whitened(model: pm.Model, variable: Variable) -> Whitened:
+    """The whitened form of an observed variable whose op is among `FORMS`."""
     y = pt.as_tensor(model.rvs_to_values[variable]).astype(float)
     return FORMS[type(variable.owner.op).__name__](model, variable, y)

@@ -26,6 +26,7 @@ class Cache:
         return Cache, ()
 
     def get(self, key: Hashable, build: Callable[[], Built]) -> Built:
+        """What is kept under `key`, built now if this is the first time that it is asked for."""
         with building:
             if key not in self._built:
                 self._built[key] = build()
@@ -37,6 +38,7 @@ _by_model: WeakKeyDictionary[pm.Model, tuple[object, Cache]] = WeakKeyDictionary
 
 
 def cache_of(model: pm.Model) -> Cache:
+    """The cache of a user's model, which starts afresh whenever the model has changed."""
     state = _state(model)
     if model not in _by_model or _by_model[model][0] != state:
         _by_model[model] = state, Cache()
@@ -51,6 +53,7 @@ def _state(model: pm.Model) -> object:
 
 
 def _content(leaf: Variable) -> object:
+    """The shape and digest of the array that a constant or shared variable holds, if any."""
     shared = isinstance(leaf, SharedVariable)
     values: Any = leaf.get_value(borrow=True) if shared else getattr(leaf, "data", None)
     if hasattr(values, "tocoo"):

@@ -1,4 +1,4 @@
-"""That a model is the one that a fit was sampled from, and that its terms are pointwise."""
+"""Checks that a model is the one that a fit was sampled from, and that its terms are pointwise."""
 
 import numpy as np
 import xarray as xr
@@ -17,18 +17,21 @@ _CHECKED_DRAWS = 8
 
 
 def require_pointwise(fitted: FittedModel) -> None:
-    for own, like in zip(fitted.likelihoods, fitted.templates, strict=True):
-        if isinstance(own, Potential) and not like.ndim:
+    """Refuse a Potential that is one number, and derived terms that do not sum to their joint."""
+    for likelihood, template in zip(fitted.likelihoods, fitted.templates, strict=True):
+        if isinstance(likelihood, Potential) and not template.ndim:
             raise InputError(
-                f"its Potential {like.name!r} is one number, and leaving one out needs a value for "
+                f"its Potential {template.name!r} is one number, and leaving one out needs a value for "
                 "each observation. Give pm.Potential the terms themselves, without their sum. "
                 "gp.MarginalApprox has no such terms: use gp.Marginal or gp.HSGP."
             )
     for name in fitted.joint:
-        model, variable = fitted.constrained, fitted.constrained[name]
+        model = fitted.constrained
+        variable = model[name]
         (term,) = terms_of(model, [variable])
-        pair = fitted.at_the_ends([term, Sequential().scored(model, variable, term).sum()])
-        if not np.allclose(pair[0], pair[1], rtol=1e-5, atol=1e-3):
+        pointwise = Sequential().scored(model, variable, term)
+        joint, summed = fitted.at_the_ends([term, pointwise.sum()])
+        if not np.allclose(joint, summed, rtol=1e-5, atol=1e-3):
             raise InputError(
                 f"the pointwise terms that pmstack derives for {name!r} do not add up to its joint "
                 "term. Write it with a term for each observation."
@@ -42,19 +45,20 @@ def _checked_draws(fitted: FittedModel, group: xr.Dataset) -> tuple[Positions, P
         return None
     flat = np.zeros((2, _CHECKED_DRAWS), np.intp)
     for dim in SAMPLE_DIMS:
-        mine, theirs = posterior.get_index(dim), group.get_index(dim)
-        if len(mine) == len(theirs):
-            pairs = np.tile(np.arange(len(mine)), (2, 1))
+        in_posterior, in_group = posterior.get_index(dim), group.get_index(dim)
+        if len(in_posterior) == len(in_group):
+            shared = np.tile(np.arange(len(in_posterior)), (2, 1))
         else:
-            pairs = np.array(np.intersect1d(mine, theirs, return_indices=True)[1:])
-        if not pairs.size:
+            shared = np.array(np.intersect1d(in_posterior, in_group, return_indices=True)[1:])
+        if not shared.size:
             return None
-        picks = np.linspace(0, pairs.shape[1] - 1, _CHECKED_DRAWS).round().astype(int)
-        flat = flat * np.array([[len(mine)], [len(theirs)]]) + pairs[:, picks]
+        picks = np.linspace(0, shared.shape[1] - 1, _CHECKED_DRAWS).round().astype(int)
+        flat = flat * np.array([[len(in_posterior)], [len(in_group)]]) + shared[:, picks]
     return flat[0], flat[1]
 
 
 def require_same_log_likelihood(fitted: FittedModel, groups: Groups, order: Positions) -> None:
+    """Refuse a model that does not give the stored log likelihood at a few draws."""
     group = groups["log_likelihood"]
     if (positions := _checked_draws(fitted, group)) is None:
         raise InputError(
@@ -64,32 +68,35 @@ def require_same_log_likelihood(fitted: FittedModel, groups: Groups, order: Posi
     rows = [take_draws(group[name].variable, positions[1]) for name in fitted.names]
     stored = np.hstack([row.reshape(_CHECKED_DRAWS, -1) for row in rows])
     draws = some_draws(fitted.draws, positions[0])
-    found = fitted.log_likelihood(draws, _CHECKED_DRAWS, order)
-    wrong = ~np.isclose(found, stored, rtol=1e-4, atol=1e-4, equal_nan=True)
+    computed = fitted.log_likelihood(draws, _CHECKED_DRAWS, order)
+    wrong = ~np.isclose(computed, stored, rtol=1e-4, atol=1e-4, equal_nan=True)
     if wrong.any():
         draw, point = np.argwhere(wrong)[0]
         label = Observations.of([group[name] for name in fitted.names]).label(point)
         raise InputError(
             f"its model does not reproduce the stored log likelihood at {label} "
-            f"({found[draw, point]:.6g} against {stored[draw, point]:.6g}). {OTHER_MODEL}"
+            f"({computed[draw, point]:.6g} against {stored[draw, point]:.6g}). {OTHER_MODEL}"
         )
 
 
 def require_same_data(fitted: FittedModel, groups: Groups) -> None:
-    for group, values in (
-        ("observed_data", {rv.name: fitted.observed for rv in fitted.model.observed_RVs}),
-        ("constant_data", {data.name: fitted.data for data in fitted.model.data_vars}),
+    """Refuse a model whose observed values or inputs differ from those stored with the fit."""
+    for group, variables, values_of in (
+        ("observed_data", fitted.model.observed_RVs, fitted.observed),
+        ("constant_data", fitted.model.data_vars, fitted.data),
     ):
-        for name in set(values) & set(groups.get(group, ())):
-            own, stored = fitted.labelled(name, values[name](name)), groups[group][name]
-            if not _same(own, stored):
+        for name in {variable.name for variable in variables} & set(groups.get(group, ())):
+            if not _same(fitted.labelled(name, values_of(name)), groups[group][name]):
                 raise InputError(
                     f"its model's {name!r} is not the one in the fit's {group}. {OTHER_MODEL}"
                 )
 
 
 def require_same_prior(fitted: FittedModel, groups: Groups) -> None:
-    """NUTS records the log posterior, which shows a changed prior as the likelihood cannot."""
+    """Refuse a model that does not give the recorded log posterior, up to a constant.
+
+    NUTS records the log posterior, which shows a changed prior as the likelihood cannot.
+    """
     stats = groups.get("sample_stats", xr.Dataset())
     recorded = stats.get("lp", stats.get("logp"))
     library = fitted.posterior.attrs.get("inference_library", stats.attrs.get("inference_library"))
@@ -102,8 +109,8 @@ def require_same_prior(fitted: FittedModel, groups: Groups) -> None:
     space = Space(fitted)
     values = space.unconstrain(some_draws(fitted.draws, positions[0]), _CHECKED_DRAWS)
     expected = take_draws(recorded.variable.compute(), positions[1])
-    points, tolerance = space.flatten(values), 1e-3 + 1e-6 * abs(expected).max()
-    gaps = space.log_posterior(points) - expected
+    tolerance = 1e-3 + 1e-6 * abs(expected).max()
+    gaps = space.log_posterior(space.flatten(values)) - expected
     gaps = gaps[np.isfinite(gaps)]
     if gaps.size and np.median(abs(gaps - np.median(gaps))) > tolerance:
         raise InputError(
@@ -112,10 +119,11 @@ def require_same_prior(fitted: FittedModel, groups: Groups) -> None:
         )
 
 
-def _same(own: xr.DataArray, stored: xr.DataArray) -> bool:
+def _same(modelled: xr.DataArray, stored: xr.DataArray) -> bool:
+    """Whether two arrays hold the same values under the same labels, in whatever order."""
     try:
-        order = alignment.match(Observations.of([own]), Observations.of([stored]), "the fit")
+        order = alignment.match(Observations.of([modelled]), Observations.of([stored]), "the fit")
     except InputError:
         return False
-    values = own.values.ravel()[order]
+    values = modelled.values.ravel()[order]
     return bool(np.allclose(values, stored.values.ravel(), rtol=2e-6, atol=0, equal_nan=True))

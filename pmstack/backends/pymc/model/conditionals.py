@@ -1,4 +1,8 @@
-"""Densities and draws of some points of a joint likelihood, given the others, for each draw."""
+"""Densities and draws of some points of a joint likelihood, given the others, for each draw.
+
+The notation is that of `likelihoods/whitening.py`: Q is the precision matrix, the pull is Q (y −
+mean), and the distance is Σ e², the squared Mahalanobis distance of all points.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -13,52 +17,58 @@ from pmstack.backends.pymc.likelihoods.whitening import radial
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.runtime import Array, Draws, Floats, Positions
 
+# About this many points share one block of the precision matrix, whose size is their square.
 _TOGETHER = 500
 # Diagonal terms that explain less of a point's variance given the others are jitter, not noise.
 _NOISE_SHARE = 0.01
 
 
 class Conditionals:
-    """For one variable. Positions count within it."""
+    """The conditional distributions within one jointly normal or t variable.
+
+    Positions count within that variable. ν, `nu`, is None for a normal.
+    """
 
     def __init__(self, fitted: FittedModel, name: str) -> None:
-        self.fitted, self.y = fitted, fitted.observed(name).astype(float)
+        self.fitted = fitted
+        self.y = fitted.observed(name).astype(float)
         self.form = whitening.whitened(fitted.constrained, fitted.constrained[name])
 
-    def of_groups(self, draws: Draws, count: int, groups: list[Positions]) -> Floats:
+    def given_all_others(self, draws: Draws, count: int, groups: list[Positions]) -> Floats:
         """Each group's joint log density given all other points, (count, groups)."""
-        out, chunk_of = (
-            np.zeros((count, len(groups))),
-            np.cumsum(list(map(len, groups))) // _TOGETHER,
-        )
+        out = np.zeros((count, len(groups)))
+        chunk_of = np.cumsum(list(map(len, groups))) // _TOGETHER
         for chunk in np.unique(chunk_of):
             numbers = [at for at in np.flatnonzero(chunk_of == chunk) if len(groups[at])]
             if not numbers:
                 continue
             at, places = _joined([groups[number] for number in numbers])
-            for rows, nu, distance, pull, precision in self._each(
-                draws, count, self.form.block(at)
-            ):
-                for number, own in zip(numbers, places, strict=True):
-                    part, log_root = _whitened(precision[:, own[:, None], own], pull[:, own])
+            blocks = self._by_block(draws, count, self.form.block(at))
+            for rows, nu, distance, pull, precision in blocks:
+                for number, group in zip(numbers, places, strict=True):
+                    part, log_root = _whitened(precision[:, group[:, None], group], pull[:, group])
                     out[rows, number] = log_root + self._gain(
-                        nu, distance - part, part, len(own), len(own)
+                        nu, distance - part, part, len(group), len(group)
                     )
         return out
 
     def held_out(self, draws: Draws, count: int, units: list[Positions]) -> Floats:
         """Each unit's joint log density given only the points that are in none, (count, units)."""
-        out, (at, places) = np.zeros((count, len(units))), _joined(units)
+        out = np.zeros((count, len(units)))
+        at, places = _joined(units)
         for rows, nu, rest, residuals, covariance in self._given_the_rest(draws, count, at):
-            for number, own in enumerate(places):
-                if own.size:
-                    part, log_root = _whitened(covariance[:, own[:, None], own], residuals[:, own])
-                    out[rows, number] = self._gain(nu, rest, part, len(at), len(own)) - log_root
+            for number, unit in enumerate(places):
+                if unit.size:
+                    part, log_root = _whitened(
+                        covariance[:, unit[:, None], unit], residuals[:, unit]
+                    )
+                    out[rows, number] = self._gain(nu, rest, part, len(at), len(unit)) - log_root
         return out
 
     def draw(self, draws: Draws, count: int, seed: int, without: Positions | None = None) -> Floats:
-        """Each point given all the others, (count, n); those `without`, given none of those."""
-        rng, out = np.random.default_rng(seed), np.empty((count, len(self.y)))
+        """Draws of each point given all others, (count, n); of those `without`, given the rest."""
+        rng = np.random.default_rng(seed)
+        out = np.empty((count, len(self.y)))
 
         def noise(nu: Floats | None, rest: Floats, k: int, variance: Floats) -> Floats:
             if nu is None:
@@ -68,14 +78,13 @@ class Conditionals:
                 variance * (nu[:, None] + rest) / df
             )
 
-        for rows, nu, distance, pull, h in self._each(
-            draws, count, (self.form.pull, self.form.precision)
-        ):
-            out[rows] = self.y - pull / h + noise(nu, distance[:, None] - pull**2 / h, 1, 1 / h)
+        blocks = self._by_block(draws, count, (self.form.pull, self.form.precision))
+        for rows, nu, distance, pull, precision in blocks:
+            rest = distance[:, None] - pull**2 / precision
+            out[rows] = self.y - pull / precision + noise(nu, rest, 1, 1 / precision)
         if without is not None and len(without) > 1:
-            for rows, nu, rest, residuals, covariance in self._given_the_rest(
-                draws, count, without
-            ):
+            blocks = self._given_the_rest(draws, count, without)
+            for rows, nu, rest, residuals, covariance in blocks:
                 spread = noise(nu, rest[:, None], len(without), covariance.diagonal(0, 1, 2))
                 out[rows, without] = self.y[without] - residuals + spread
         return out
@@ -87,9 +96,11 @@ class Conditionals:
         """
         if (noise := self._noise) is None:
             return self.draw(draws, count, seed)
-        rng, n = np.random.default_rng(seed), len(self.y)
-        out, wanted = np.empty((count, n)), (noise, *self.form.block(np.arange(n)))
-        for rows, _, _, d, pull, precision in self._each(draws, count, wanted):
+        rng = np.random.default_rng(seed)
+        n = len(self.y)
+        out = np.empty((count, n))
+        wanted = (noise, *self.form.block(np.arange(n)))
+        for rows, _, _, d, pull, precision in self._by_block(draws, count, wanted):
             scale = np.sqrt(d)
             root = np.linalg.cholesky(2 * np.eye(n) - precision * scale[:, None] * scale[..., None])
             out[rows] = self.y - d * pull + scale * (root @ rng.normal(size=(len(d), n, 1)))[..., 0]
@@ -97,8 +108,9 @@ class Conditionals:
 
     @cached_property
     def _noise(self) -> Variable | None:
-        """The diagonal of the covariance's terms that have nothing else."""
-        n, terms = len(self.y), self.form.noise_terms()
+        """The variance of each point's independent noise, if the covariance has such terms."""
+        n = len(self.y)
+        terms = self.form.noise_terms()
         if len(terms) < 2:
             return None
         precision, *values = self.fitted.at_the_ends([self.form.precision, *terms])
@@ -109,23 +121,32 @@ class Conditionals:
             return None
         return pt.add(0, *(pt.diagonal(terms[at]) for at in white))
 
-    def _gain(self, nu: Floats | None, rest: Floats, part: Floats, out: int, k: int) -> Floats:
-        """Of the radial log density, when k points join all but the `out`."""
+    def _gain(self, nu: Floats | None, rest: Floats, part: Floats, n_out: int, k: int) -> Floats:
+        """The change in the radial log density when k points join all but `n_out` of them.
+
+        `rest` is the distance of the points that were there, and `part` what the k add to it.
+        """
         if nu is None:
             return np.asarray(radial(np, part, k, None))
-        kept = len(self.y) - out
-        return np.asarray(radial(np, rest + part, kept + k, nu) - radial(np, rest, kept, nu))
+        n_rest = len(self.y) - n_out
+        return np.asarray(radial(np, rest + part, n_rest + k, nu) - radial(np, rest, n_rest, nu))
 
     def _given_the_rest(
         self, draws: Draws, count: int, at: Positions
     ) -> Iterator[tuple[slice, Floats | None, Floats, Floats, Floats]]:
-        """ν, the rest's own distance, and these points' residuals and scale matrix."""
-        for rows, nu, distance, pull, precision in self._each(draws, count, self.form.block(at)):
+        """The points `at`, given all the rest.
+
+        For each block of draws: its rows, ν, the rest's own distance, and these points' residuals
+        and scale matrix.
+        """
+        for rows, nu, distance, pull, precision in self._by_block(
+            draws, count, self.form.block(at)
+        ):
             covariance = np.linalg.inv(precision)
             residuals = (covariance @ pull[..., None])[..., 0]
             yield rows, nu, distance - np.sum(pull * residuals, axis=1), residuals, covariance
 
-    def _each(self, draws: Draws, count: int, wanted: Sequence[Variable]) -> Iterator[tuple]:
+    def _by_block(self, draws: Draws, count: int, wanted: Sequence[Variable]) -> Iterator[tuple]:
         """For each block of draws: its rows, ν, Σ e², and what is wanted."""
         nu = [] if self.form.nu is None else [self.form.nu]
         outputs = [(self.form.errors**2).sum(), *wanted, *nu]
@@ -151,5 +172,5 @@ def by_variable(
 ) -> Iterator[tuple[Conditionals, slice, list[Positions]]]:
     """Each joint likelihood, its span among the observations, and each unit's positions in it."""
     for name, span in fitted.joint.items():
-        own = [unit[(unit >= span.start) & (unit < span.stop)] - span.start for unit in units]
-        yield Conditionals(fitted, name), span, own
+        within = [unit[(unit >= span.start) & (unit < span.stop)] - span.start for unit in units]
+        yield Conditionals(fitted, name), span, within

@@ -7,6 +7,7 @@ from pymc.data import MinibatchOp
 from pymc.model.fgraph import clone_model
 from pymc.model.transform import basic
 from pymc.model.transform.conditioning import remove_value_transforms
+from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmstack.backends.pymc.graph import constant_value, quiet
@@ -44,17 +45,20 @@ def as_fitted(model: pm.Model, sampled: Collection[object]) -> pm.Model:
             copy = basic.remove_minibatched_nodes(copy)
     for rv in copy.observed_RVs:
         if unscaled(rv) is not rv:
-            shape = constant_value(copy.rvs_to_values[rv]).shape
-            totals = (
-                constant_value(n) if hasattr(n.type, "dtype") else None for n in rv.owner.inputs[1:]
-            )
-            if any(total not in (None, n) for total, n in zip(totals, shape, strict=True)):
-                raise InputError(
-                    f"the likelihood of {rv.name!r} is scaled for minibatches (total_size), and "
-                    "the model does not hold the data of that size. Build it on all the data, "
-                    "directly or through pm.Minibatch."
-                )
-    kept = [rv for rv in copy.free_RVs if rv.name in sampled]
-    needed = set(ancestors([*copy.observed_RVs, *copy.potentials, *kept]))
+            _require_total_size(copy, rv)
+    parameters = [rv for rv in copy.free_RVs if rv.name in sampled]
+    needed = set(ancestors([*copy.observed_RVs, *copy.potentials, *parameters]))
     private.drop_variables(copy, [rv for rv in copy.free_RVs if rv not in needed])
     return copy
+
+
+def _require_total_size(model: pm.Model, rv: Variable) -> None:
+    """Refuse a likelihood that is scaled to more data than the model holds."""
+    shape = constant_value(model.rvs_to_values[rv]).shape
+    totals = (constant_value(n) if hasattr(n.type, "dtype") else None for n in rv.owner.inputs[1:])
+    if any(total not in (None, n) for total, n in zip(totals, shape, strict=True)):
+        raise InputError(
+            f"the likelihood of {rv.name!r} is scaled for minibatches (total_size), and "
+            "the model does not hold the data of that size. Build it on all the data, "
+            "directly or through pm.Minibatch."
+        )

@@ -5,14 +5,15 @@ Yet both change what it predicts for new rows.
 """
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 
 import numpy as np
 
 from pmstack.backends.protocols import Mark, Marks
 from pmstack.backends.pymc.graph import quiet
+from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.model.log_terms import terms_of
+from pmstack.errors import first_line
 from pmstack.runtime import Array, Floats, digest, some_draws
 
 
@@ -20,7 +21,9 @@ class ModelFingerprint:
     """A `Fingerprint`. With `by_position`, new data refer to the model's labels by their place."""
 
     def __init__(self, fitted: FittedModel, inputs: Mapping[str, Array], by_position: bool) -> None:
-        self.fitted, self.inputs, self.by_position = fitted, inputs, by_position
+        self.fitted = fitted
+        self.inputs = inputs
+        self.by_position = by_position
 
     def needed(self) -> set[str]:
         return {
@@ -36,7 +39,7 @@ class ModelFingerprint:
 
 
 def _input_marks(inputs: Mapping[str, Array]) -> Marks:
-    """Their place and spread, which the order of the rows leaves alone."""
+    """The mean and spread of each numeric input, which the order of the rows leaves alone."""
     marks = {}
     for name, values in inputs.items():
         if values.dtype.kind in "biuf" and (finite := values[np.isfinite(values)]).size:
@@ -48,22 +51,31 @@ def _input_marks(inputs: Mapping[str, Array]) -> Marks:
 
 
 def _prior_marks(fitted: FittedModel) -> Marks:
-    """The change from the first draw to the last, as PyMC's versions differ in constants."""
-    marks, model = {}, fitted.constrained
+    """The change in each log prior from the first draw to the last.
+
+    The log prior itself would not do, as PyMC's versions differ in constants.
+    """
+    model = fitted.constrained
+    marks = {}
     for rv in model.free_RVs:
-        with suppress(NotImplementedError), quiet():
-            first, last = fitted.at_the_ends(terms_of(model, [rv]))[0]
-            change, size = np.sum(last - first, dtype=float), np.sum(abs(last) + 1, dtype=float)
+        try:
+            with quiet():
+                first, last = fitted.at_the_ends(terms_of(model, [rv]))[0]
+                change = np.sum(last - first, dtype=float)
+                size = np.sum(abs(last) + 1, dtype=float)
+        except NotImplementedError as error:
+            log_fallback(f"marking the prior of {rv.name!r}", first_line(error))
+        else:
             marks[f"prior of {rv.name!r}"] = Mark(float(change), float(size))
     return marks
 
 
 def _label_marks(fitted: FittedModel) -> Marks:
-    """Of the parameters' dims, whose order gives an index in new data its meaning."""
-    of_rows = {dim for like in fitted.templates for dim in like.dims}
+    """A hash of the labels of each parameter's dims, whose order gives an index its meaning."""
+    outcome_dims = {dim for template in fitted.templates for dim in template.dims}
     dims = {dim for name in fitted.draws for dim in fitted.model.named_vars_to_dims.get(name, ())}
-    labelled = ((dim, fitted.labels(dim)) for dim in dims - of_rows)
-    return {f"order of {dim!r}": _hashed(own) for dim, own in labelled if own is not None}
+    labelled = ((dim, fitted.labels(dim)) for dim in dims - outcome_dims)
+    return {f"order of {dim!r}": _hashed(labels) for dim, labels in labelled if labels is not None}
 
 
 def _hashed(labels: Iterable[object]) -> Mark:

@@ -29,15 +29,22 @@ OTHER_MODEL = "Pass the model that was fitted; after pm.set_data, set the origin
 
 
 class FittedModel:
-    """Later changes to the user's model do not reach this, nor the other way round.
+    """A private copy of a model, with its posterior draws and its pointwise log likelihood.
 
+    Later changes to the user's model do not reach this, nor the other way round.
     Parameters
     ----------
     names : sequence of str
         The variables that are scored. Their terms are flattened and joined end to end.
     in_order : bool
         Whether a joint likelihood's terms are each given the past, and not given all others.
-    """
+
+    Attributes
+    ----------
+    model : pm.Model
+        The copy, as it was when it was sampled.
+    with_additions : pm.Model or None
+        A copy with the variables that were added since, such as a `gp.conditional`, if any were."""
 
     def __init__(
         self, model: pm.Model, names: Sequence[str], posterior: xr.Dataset, in_order: bool = False
@@ -73,22 +80,30 @@ class FittedModel:
             )
         if any(rv.name == name for rv in self.model.free_RVs):
             self.posterior.variables[name].load()
-        array = self.posterior[name].compute()
         dims = self.model.named_vars_to_dims.get(name, ())
-        own = [dim for dim in array.dims if dim not in SAMPLE_DIMS]
-        repeated = len(set(dims)) < len(dims) == len(own)  # the posterior's were named apart
-        if repeated or set(dims) == set(own):
-            own = own if repeated else list(dims)
-            array = array.transpose(*SAMPLE_DIMS, *own)
-            for dim, labels in zip(own, map(self.labels, dims), strict=True):
-                if labels is None or (found := array.indexes.get(dim)) is None:
-                    continue
-                if found.is_unique and set(labels) == set(found):
-                    array = array.isel({dim: found.get_indexer(labels)})
+        array = self._in_model_order(self.posterior[name].compute(), dims)
         values = array.transpose(*SAMPLE_DIMS, ...).values
         return values.reshape(self.n_draws, *values.shape[2:])
 
+    def _in_model_order(self, array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+        """Draws with their dims and labels ordered as the model's, where they are the same ones."""
+        stored_dims = [dim for dim in array.dims if dim not in SAMPLE_DIMS]
+        # Dims that the model repeats were named apart in the posterior, and go by position.
+        repeated = len(set(dims)) < len(dims) == len(stored_dims)
+        if not repeated:
+            if set(dims) != set(stored_dims):
+                return array
+            stored_dims = list(dims)
+        array = array.transpose(*SAMPLE_DIMS, *stored_dims)
+        for dim, labels in zip(stored_dims, map(self.labels, dims), strict=True):
+            if labels is None or (index := array.indexes.get(dim)) is None:
+                continue
+            if index.is_unique and set(labels) == set(index):
+                array = array.isel({dim: index.get_indexer(labels)})
+        return array
+
     def labels(self, dim: Hashable) -> pd.Index | None:
+        """The model's labels along a dim, if it has any."""
         if (values := self.model.coords.get(dim)) is None:
             return None
         return self.cache.get(("labels", dim), lambda: pd.Index(list(values), tupleize_cols=False))
@@ -96,12 +111,13 @@ class FittedModel:
     def labelled(self, name: str, values: Array) -> xr.DataArray:
         """Values of a variable, or of its pointwise terms, under the model's dims and coords."""
         if name in self._rows and values.shape[:1] == self._rows[name].shape:
-            rows, more = self._rows[name], [f"{name}_dim_{axis}" for axis in range(1, values.ndim)]
+            rows = self._rows[name]
+            more = [f"{name}_dim_{axis}" for axis in range(1, values.ndim)]
             return xr.DataArray(values, rows.coords, [*rows.dims, *more], name)
         return self._by_dims(name, values)
 
     def dims(self, name: str, values: Array) -> Sequence[Hashable]:
-        """Those that `labelled` would give."""
+        """The dims that `labelled` would give these values."""
         return self.labelled(name, values).dims if name in self._rows else self._dims(name, values)
 
     def _dims(self, name: str, values: Array) -> list[str]:
@@ -109,7 +125,8 @@ class FittedModel:
         return [given[axis] or f"{name}_dim_{axis}" for axis in range(values.ndim)]
 
     def _by_dims(self, name: str, values: Array) -> xr.DataArray:
-        dims, coords = self._dims(name, values), {}
+        dims = self._dims(name, values)
+        coords = {}
         for dim, size in zip(dims, values.shape, strict=True):
             labels = self.labels(dim)
             coords[dim] = labels if labels is not None and len(labels) == size else np.arange(size)
@@ -119,8 +136,8 @@ class FittedModel:
     def _rows(self) -> dict[str, xr.DataArray]:
         """For each outcome with missing values, the labels of the rows that have a term."""
         rows = {}
-        for name, own in zip(self.names, self.likelihoods, strict=True):
-            if isinstance(own, Imputed):
+        for name, likelihood in zip(self.names, self.likelihoods, strict=True):
+            if isinstance(likelihood, Imputed):
                 whole = self._by_dims(
                     name.removesuffix("_observed"), missing.seen(self.model, name)
                 )
@@ -132,23 +149,25 @@ class FittedModel:
         return rows
 
     def observed(self, name: str) -> Array:
+        """The values of an observed variable."""
         return self._value(self.model.rvs_to_values[self.model[name]])
 
     def observed_data(self) -> xr.Dataset:
         return xr.merge(self.outcomes().values(), join="outer", compat="override")
 
     def outcomes(self) -> dict[str, xr.DataArray]:
-        """A Potential has no values, and gets NaN."""
+        """The labelled values of each scored variable. A Potential has none, and gets NaN."""
         arrays = {}
-        for own, like in zip(self.likelihoods, self.templates, strict=True):
-            name = str(like.name)
-            if isinstance(own, Potential):
-                arrays[name] = like.copy(data=np.full(like.shape, np.nan))
+        for likelihood, template in zip(self.likelihoods, self.templates, strict=True):
+            name = str(template.name)
+            if isinstance(likelihood, Potential):
+                arrays[name] = template.copy(data=np.full(template.shape, np.nan))
             else:
-                arrays[name] = self.labelled(name, own.outcome(self.observed(name)))
+                arrays[name] = self.labelled(name, likelihood.outcome(self.observed(name)))
         return arrays
 
     def data(self, name: str) -> Array:
+        """The values of a `pm.Data`."""
         return self._value(self.model[name])
 
     def _value(self, variable: Variable) -> Array:
@@ -190,25 +209,28 @@ class FittedModel:
     @cached_property
     def templates(self) -> list[xr.DataArray]:
         """The layout of each scored variable's pointwise terms."""
-        pairs = zip(self.names, self.terms.shapes, strict=True)
-        return [self.labelled(name, np.zeros(shape)) for name, shape in pairs]
+        shapes = zip(self.names, self.terms.shapes, strict=True)
+        return [self.labelled(name, np.zeros(shape)) for name, shape in shapes]
 
     @cached_property
     def spans(self) -> dict[str, slice]:
         """Where each scored variable's terms lie among all."""
-        edges = np.cumsum([0, *(like.size for like in self.templates)]).tolist()
+        edges = np.cumsum([0, *(template.size for template in self.templates)]).tolist()
         return dict(zip(self.names, map(slice, edges, edges[1:]), strict=True))
 
     @property
     def joint(self) -> dict[str, slice]:
         """The `spans` of the variables whose terms are each given all the others."""
-        pairs = zip(self.spans.items(), self.likelihoods, strict=True)
-        return dict(item for item, own in pairs if own.given is Given.OTHERS)
+        return {
+            name: span
+            for (name, span), likelihood in zip(self.spans.items(), self.likelihoods, strict=True)
+            if likelihood.given is Given.OTHERS
+        }
 
     @cached_property
     def weights(self) -> Floats | None:
         """How often each observation counts in the posterior, unless all count once."""
-        if not any(isinstance(own, WeightedLikelihood) for own in self.likelihoods):
+        if not any(isinstance(likelihood, WeightedLikelihood) for likelihood in self.likelihoods):
             return None
         model = self.constrained
         weighted = self.at_the_ends(
@@ -229,7 +251,7 @@ class FittedModel:
         return self.terms.graph.at(draws, count).columns(columns)
 
     def for_refits(self) -> "FittedModel":
-        """Only what a refit needs, to be sent to another process."""
+        """A copy with only what a refit needs, to be sent to another process."""
         slim = object.__new__(FittedModel)
         for name in ("model", "names", "likelihoods", "n_chains", "n_draws", "draws", "templates"):
             setattr(slim, name, getattr(self, name))
@@ -238,4 +260,5 @@ class FittedModel:
 
 
 def _count(posterior: xr.Dataset) -> int:
+    """The number of draws in all chains, and at least 1."""
     return max(1, posterior.sizes["chain"] * posterior.sizes["draw"])

@@ -13,10 +13,16 @@ from pmstack.backends.pymc.graph import as_tensor, parameter_checks, quiet, walk
 
 
 def terms_of(model: pm.Model, variables: Sequence[Variable]) -> list[TensorVariable]:
-    """The model's own terms: pm.logp(rv, value) can leave random variables in the graph."""
+    """The model's own log density of each of these variables, not summed.
+
+    They come from `model.logp`, as `pm.logp(rv, value)` can leave random variables in the graph.
+    """
     with quiet():
         terms = model.logp(list(variables), sum=False) if variables else []
-        terms = [pt.as_tensor(as_tensor(*pair)) for pair in zip(terms, variables, strict=True)]
+        terms = [
+            pt.as_tensor(as_tensor(term, variable))
+            for term, variable in zip(terms, variables, strict=True)
+        ]
     return terms if model.check_bounds else parameter_checks.removed(terms)
 
 

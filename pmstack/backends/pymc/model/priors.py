@@ -11,18 +11,16 @@ _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
 
 
 def fault(model: pm.Model, rv: Variable) -> str | None:
-    """Why it does not, in words for whoever asked for the marginal likelihood."""
-    own = ancestors([rv], blockers=set(model.basic_RVs) - {rv})
-    if any(
-        v.owner and type(v.owner.op).__name__ in _IMPROPER
-        for v in own
-        if v is rv or v not in model.basic_RVs
-    ):
+    """Why a prior does not integrate to 1, if so, in words for whoever asked for the evidence."""
+    others = set(model.basic_RVs) - {rv}
+    components = (v for v in ancestors([rv], blockers=others) if v not in others)
+    if any(v.owner and type(v.owner.op).__name__ in _IMPROPER for v in components):
         return (
             f"the prior of {rv.name!r} is improper, so it has no marginal likelihood. Give every "
             "parameter a proper prior."
         )
-    transform, default = model.rvs_to_transforms[rv], private.default_transform(rv)
+    transform = model.rvs_to_transforms[rv]
+    default = private.default_transform(rv)
     if type(transform) not in (type(None), type(default)) or transform is circular:
         return (
             f"the transform of {rv.name!r} cuts or wraps its prior, which then does not integrate "

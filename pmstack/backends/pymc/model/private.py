@@ -17,6 +17,7 @@ from pmstack.runtime import Floats
 
 
 def default_transform(rv: TensorVariable) -> object:
+    """The transform that PyMC gives a random variable unless it is told otherwise."""
     return _default_transform(rv.owner.op, rv)
 
 
@@ -49,12 +50,14 @@ def anonymise(model: pm.Model) -> dict[str, str]:
         if isinstance(length, SharedVariable) and length not in variables:
             length.name = f"length{number}"
     model.named_vars_to_dims.clear()
-    model.name, model._coords, model._dim_lengths = "", {}, {}
+    model.name = ""
+    model._coords = {}
+    model._dim_lengths = {}
     return names
 
 
 def without_initvals(model: pm.Model) -> pm.Model:
-    """A view of the model, which shares its variables."""
+    """A view of the model without its `initval`s, which shares its variables."""
     view = object.__new__(type(model))
     vars(view).update(vars(model))
     view.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)

@@ -19,7 +19,8 @@ class Space:
     """
 
     def __init__(self, fitted: FittedModel) -> None:
-        self.fitted, self.model = fitted, fitted.model
+        self.fitted = fitted
+        self.model = fitted.model
         self.value_vars = [self.model.rvs_to_values[rv] for rv in self.model.free_RVs]
 
     def unconstrain(self, draws: Draws, count: int) -> Draws:
@@ -40,7 +41,7 @@ class Space:
 
     @staticmethod
     def flatten(values: Draws) -> Floats:
-        """(draws, parameters), from draws of the value variables."""
+        """Points, (draws, parameters), from draws of the value variables."""
         return np.concatenate([v.reshape(len(v), -1) for v in values.values()], axis=1, dtype=float)
 
     def unflatten(self, points: Floats) -> Draws:

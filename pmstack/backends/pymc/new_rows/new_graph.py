@@ -1,4 +1,4 @@
-"""`Rebuilt`: a model's graphs for new rows, made once for each way of asking, and checked."""
+"""`NewGraph`: a model's graphs for new rows, made once for each way of asking, and checked."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -29,7 +29,19 @@ from pmstack.runtime import Array
 
 
 class Request(NamedTuple):
-    """What changes: for each name the axes, and the dims. `given` inputs change their values."""
+    """What new data change in a model, whatever their values. Each request has one `NewGraph`.
+
+    Attributes
+    ----------
+    axes : tuple
+        Each variable that is resized, with the axes that get a new length.
+    dims : tuple
+        The dims that get a new length.
+    given : tuple
+        The inputs that get new values.
+    redrawn : tuple
+        The parameters that are drawn anew from their priors.
+    """
 
     axes: tuple[tuple[str, tuple[int, ...]], ...]
     dims: tuple[str, ...]
@@ -38,7 +50,10 @@ class Request(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """Values by an input's name, lengths by a dim's, and shapes by a random variable's."""
+    """The numbers that one batch of new data puts into a `NewGraph`.
+
+    Values by an input's name, lengths by a dim's, and shapes by a random variable's.
+    """
 
     values: Mapping[str, Array]
     lengths: Mapping[str, int]
@@ -50,42 +65,70 @@ def anew(name: str) -> str:
     return f"{name} anew"
 
 
-class Rebuilt:
-    """`noises` are the further inputs of the Gaussian processes: white, and of `noise_size`."""
+class NewGraph:
+    """A model's outcomes and their densities as graphs for new rows. `at` sets their data.
 
-    def __init__(self, outcomes: Outcomes, request: Request, found: RowAxes) -> None:
-        self.outcomes, self.request, self.found = outcomes, request, found
-        self.fitted, self.axes = outcomes.fitted, dict(request.axes)
-        model, copy = self.fitted.constrained, private_copy(self.fitted.constrained)
+    Attributes
+    ----------
+    parameters : list of Variable
+        The inputs that take draws: the model's parameters, and the redrawn ones.
+    noises : list of Variable
+        Further inputs: white noise of `noise_size` for each Gaussian process. The list grows as
+        the graphs are built, so it is complete only once `random` has been read.
+    """
+
+    def __init__(self, outcomes: Outcomes, request: Request, row_axes: RowAxes) -> None:
+        self.outcomes = outcomes
+        self.request = request
+        self.row_axes = row_axes
+        self.fitted = outcomes.fitted
+        self.axes = dict(request.axes)
+        self.parameters = list(self.fitted.constrained.value_vars)
         self.noises: list[Variable] = []
+        self._noise_of: dict[object, Variable] = {}
         self._moving = {*self.axes, *request.given}
-        self._shared, self._lengths = {}, {dim: copy.dim_lengths[dim] for dim in request.dims}
+        # The shared variables that `at` sets: data, dims' lengths and random variables' sizes.
+        self._shared: dict[str, Variable] = {}
+        self._lengths: dict[str, Variable] = {}
         self._sizes: dict[str, list[Variable]] = {}
-        self._known = {model.dim_lengths[dim]: length for dim, length in self._lengths.items()}
-        for name, variable in outcomes.inputs.items():
-            if name in self.axes or name in request.given or variable not in model.data_vars:
-                is_data = variable in model.data_vars
+        self._replacements: dict[Variable, Variable] = {}
+        self._replace_data()
+        self._replace_redrawn()
+        self._replace_processes()
+
+    def _replace_data(self) -> None:
+        """Give each dim and input that can change a shared variable that only this graph sets."""
+        model = self.fitted.constrained
+        copy = private_copy(model)
+        self._lengths = {dim: copy.dim_lengths[dim] for dim in self.request.dims}
+        shared = {model.dim_lengths[dim]: length for dim, length in self._lengths.items()}
+        for name, variable in self.outcomes.inputs.items():
+            is_data = variable in model.data_vars
+            if name in self._moving or not is_data:
                 self._shared[name] = copy[name] if is_data else _shared_like(variable)
-                self._known[variable] = self._shared[name]
-        self._known = {k: _typed_like(k, v) for k, v in self._known.items()}
-        self.parameters = list(model.value_vars)
-        for name in request.redrawn:
-            old = outcomes.parameter(name)
-            shape = [
-                None if a in self.axes.get(name, ()) else n for a, n in enumerate(old.type.shape)
-            ]
-            self._known[old] = old.type.clone(shape=shape)(anew(name))
-            self.parameters.append(self._known[old])
+                shared[variable] = self._shared[name]
+        self._replacements |= {old: _typed_like(old, new) for old, new in shared.items()}
+
+    def _replace_redrawn(self) -> None:
+        """Give each redrawn parameter a further input, of any length along its resized axes."""
+        for name in self.request.redrawn:
+            old = self.outcomes.parameter(name)
+            resized = self.axes.get(name, ())
+            shape = [None if axis in resized else n for axis, n in enumerate(old.type.shape)]
+            self._replacements[old] = old.type.clone(shape=shape)(anew(name))
+            self.parameters.append(self._replacements[old])
+
+    def _replace_processes(self) -> None:
+        """Continue each parameter that is a Gaussian process over inputs that change."""
         for name in self.fitted.draws:
-            if name not in request.redrawn and outcomes.is_process(name, self._moving):
-                mean, root = self._continued(name, outcomes.parameter(name))
-                self._known[outcomes.parameter(name)] = (
-                    mean + root @ self._noise(name)[: root.shape[0]]
-                )
+            if name not in self.request.redrawn and self.outcomes.is_process(name, self._moving):
+                old = self.outcomes.parameter(name)
+                mean, root = self._continued(name, old)
+                self._replacements[old] = mean + root @ self._noise(name)[: root.shape[0]]
 
     @contextmanager
     def at(self, setting: Setting) -> Iterator[None]:
-        """The graphs are shared by all calls, so each sets its own data, and holds them."""
+        """Set the graphs to some data. All calls share them, so the lock is held meanwhile."""
         with building:
             for name, shared in self._shared.items():
                 values = setting.values.get(name, self.outcomes.known[name])
@@ -98,38 +141,39 @@ class Rebuilt:
             yield
 
     def noise_size(self, setting: Setting) -> int:
-        """Enough for a process over the rows, or over any input."""
+        """A length of white noise that is enough for a process over the rows, or any input."""
         values = (setting.values.get(name, self.outcomes.known[name]) for name in self._shared)
         return max(
-            size for own in (*setting.shapes.values(), *map(np.shape, values)) for size in own
+            size for shape in (*setting.shapes.values(), *map(np.shape, values)) for size in shape
         )
 
     @cached_property
     def random(self) -> dict[str, Variable]:
         """The outcomes and the redrawn parameters, each given the values of all the others."""
-        found = {}
+        random = {}
         for name in (*self.request.redrawn, *self.fitted.names):
             if name in self.fitted.joint:
                 mean, root = self._continued(name, pt.as_tensor(self.outcomes.known[name]))
-                found[name] = pm.MvNormal.dist(mean, chol=root)
+                random[name] = pm.MvNormal.dist(mean, chol=root)
                 continue
-            rv = self._new([self.outcomes.random[name]])[0]
+            rv = self._at_new_rows([self.outcomes.random[name]])[0]
             if name in self.axes and not hasattr(rv.type, "dims"):  # those follow their inputs
                 sizes = list(self._size_of(name, rv.ndim - rv.owner.op.ndim_supp))
-                if name in self.fitted.names and (kept := self.outcomes.selection) and kept.live:
+                selection = self.outcomes.selection if name in self.fitted.names else None
+                if selection and selection.live:
                     sizes[0] = self.selected.shape[0]
                 rv = _resized(rv, sizes)
-            found[name] = rv
-        return found
+            random[name] = rv
+        return random
 
     @cached_property
     def selected(self) -> Variable:
-        """Something at the rows that an input selects."""
+        """A value at the rows that an input selects, whose length is their number."""
         assert self.outcomes.selection is not None
-        return self._new(self.outcomes.selection.live[:1])[0]
+        return self._at_new_rows(self.outcomes.selection.live[:1])[0]
 
     def drawn(self, names: tuple[str, ...]) -> list[Variable]:
-        """Jointly: each is given the draws of those before it."""
+        """These random variables drawn jointly: each is given the draws of those before it."""
         known: dict[Variable, Variable] = {}
         for rv in self.fitted.constrained.basic_RVs:
             if rv.name in names:
@@ -160,18 +204,18 @@ class Rebuilt:
         return terms
 
     def prior_moments(self, name: str) -> list[Variable]:
-        """Of a process over the fitted rows and then the new ones."""
-        return self._both(self.outcomes.random[name].owner.inputs[2:])
+        """The prior mean and covariance of a process over the fitted rows and then the new."""
+        return self._at_all_rows(self.outcomes.random[name].owner.inputs[2:])
 
     @cached_property
     def observed(self) -> list[Variable]:
         """The outcomes as the model computes them from its data."""
-        return self._new(list(self.outcomes.observed.values()))
+        return self._at_new_rows(list(self.outcomes.observed.values()))
 
     @cached_property
     def indices(self) -> list[Variable]:
         """The arrays by which the new rows pick their parameters."""
-        rows = [self._known[self.outcomes.inputs[n]] for n in self.axes if n in self._shared]
+        rows = [self._replacements[self.outcomes.inputs[n]] for n in self.axes if n in self._shared]
         picking = (
             v.owner
             for v in ancestors(self.random.values())
@@ -194,20 +238,23 @@ class Rebuilt:
         return [name for name in others if self._shared[name] in behind]
 
     def _value_of(self, name: str) -> Variable:
+        """What stands for an input's or a parameter's value at the new rows."""
         inputs = self.outcomes.inputs
-        return self._known[inputs[name] if name in inputs else self.outcomes.parameter(name)]
+        return self._replacements[inputs[name] if name in inputs else self.outcomes.parameter(name)]
 
     def _size_of(self, name: str, ndim: int) -> list[Variable]:
+        """The shared lengths of a random variable's first `ndim` axes, made when first needed."""
         sizes = self._sizes.setdefault(name, [])
         sizes += [pytensor.shared(np.int64(1)) for _ in range(ndim - len(sizes))]
         return sizes[:ndim]
 
-    def _new(self, outputs: list[Variable]) -> list[Variable]:
-        return walk.rewritten(outputs, self._known, self._rule)
+    def _at_new_rows(self, outputs: list[Variable]) -> list[Variable]:
+        return walk.rewritten(outputs, self._replacements, self._rewrite)
 
-    def _both(self, outputs: list[Variable]) -> list[Variable]:
-        """At the fitted rows and then the new ones."""
-        model, known = self.fitted.constrained, {}
+    def _at_all_rows(self, outputs: list[Variable]) -> list[Variable]:
+        """The same graphs at the fitted rows followed by the new ones."""
+        model = self.fitted.constrained
+        known = {}
         for name in self._moving & set(self._shared):
             old = pt.as_tensor(self.outcomes.known[name])
             if name not in self.axes and not self._spans(name, outputs):
@@ -217,59 +264,65 @@ class Rebuilt:
             )
         for dim, length in self._lengths.items():
             known[model.dim_lengths[dim]] = model.dim_lengths[dim] + length
-        return walk.rewritten(outputs, known, self._rule)
+        return walk.rewritten(outputs, known, self._rewrite)
 
     def _spans(self, name: str, moments: list[Variable]) -> bool:
         """Whether an input without rows has the places of this process, and not its settings."""
         return (
             self.outcomes.known[name].shape[:1]
-            == (self.outcomes.first.shape(moments[-1]) or ())[-1:]
+            == (self.outcomes.at_first_draw.shape(moments[-1]) or ())[-1:]
         )
 
-    def _rule(self, node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-        if node in self.found.skipped - self.found.summaries:
+    def _rewrite(self, node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+        """A `walk.Rewrite`: drop fixed selections, continue processes and hold summaries."""
+        if node in self.row_axes.skipped - self.row_axes.summaries:
             return inputs[:1]
-        if node in self.found.processes:
+        if node in self.row_axes.processes:
             shift, root = processes.given_noise(
-                self._both(node.inputs[:1])[0], node.inputs[1].ravel()
+                self._at_all_rows(node.inputs[:1])[0], node.inputs[1].ravel()
             )
             values = shift + root @ self._noise(node)[: root.shape[0]]
             return [values if node.outputs[0].ndim == 1 else values[:, None]]
-        return self.found.held(node, inputs, self._as_fitted)
+        return self.row_axes.held(node, inputs, self._as_fitted)
 
     def _as_fitted(self, outputs: list[Variable]) -> list[Variable]:
+        """The same graphs at the fitted data, with the observed values as constants."""
         inputs, values = self.outcomes.inputs, self.outcomes.known
         bare = self.fitted.constrained.observed_RVs
         known = {inputs[v.name]: _typed_like(v, pt.as_tensor(values[v.name])) for v in bare}
         return walk.rewritten(outputs, known)
 
     def _continued(self, name: str, values: Variable) -> tuple[Variable, Variable]:
+        """A process's mean and covariance root at the new rows, given its fitted `values`."""
         mean, covariance = self.prior_moments(name)
         return processes.given_values(mean, covariance, values)
 
     def _noise(self, owner: object) -> Variable:
+        """The input of white noise for one process, made when first needed."""
         if owner not in self._noise_of:
             self._noise_of[owner] = pt.vector(f"white noise {len(self.noises)}")
             self.noises.append(self._noise_of[owner])
         return self._noise_of[owner]
 
-    @cached_property
-    def _noise_of(self) -> dict[object, Variable]:
-        return {}
-
 
 def _resized(rv: Variable, sizes: list[Variable]) -> Variable:
-    """PyMC resizes a `CustomDist(dist=)` with the parameters that it was first given."""
+    """A random variable with other sizes.
+
+    PyMC resizes a `CustomDist(dist=)` with the parameters that it was first given.
+    """
     new = change_dist_size(rv, sizes)
     if not isinstance(rv.owner.op, CustomSymbolicDistRV):
         return walk.rewritten([new], {}, _shape_without_drawing)[0]
     size, *rest = zip(new.owner.inputs, rv.owner.inputs, strict=True)
-    inputs = (fresh if isinstance(own.type, RandomType) else own for fresh, own in rest)
+    inputs = (fresh if isinstance(current.type, RandomType) else current for fresh, current in rest)
     return new.owner.op(size[0], *inputs)
 
 
 def _shape_without_drawing(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """A resized mixture asks its old components for their shape, which no longer fits the data."""
+    """A `walk.Rewrite` that takes a random variable's shape from its size and parameters.
+
+    A resized mixture asks its old components for their shape, which no longer fits the data.
+    """
     drawn = inputs[0].owner if isinstance(node.op, Shape) else None
     if drawn is None or not isinstance(drawn.op, RandomVariable) or not inputs[0].ndim:
         return None
@@ -282,7 +335,7 @@ def _shared_like(variable: Variable) -> Variable:
 
 
 def _typed_like(variable: Variable, tensor: Variable) -> Variable:
-    """With the dims of a variable of `pymc.dims`."""
+    """`tensor`, with the dims of `variable` if that is one of `pymc.dims`."""
     if hasattr(variable.type, "dims") and not hasattr(tensor.type, "dims"):
         from pytensor.xtensor import as_xtensor
 

@@ -8,66 +8,93 @@ import numpy as np
 import xarray as xr
 
 from pmstack.backends.pymc.graph import GraphValues, PerDraw, constant_value, drawing, quiet
-from pmstack.backends.pymc.new_rows.inputs import NEW_GROUP, NewInputs, like_old
-from pmstack.backends.pymc.new_rows.new_graph import Rebuilt, Request, Setting, anew
+from pmstack.backends.pymc.new_rows.inputs import NEW_GROUP, NewInputs, cast_as_fitted
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request, Setting, anew
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
-from pmstack.backends.pymc.new_rows.validate import Trial
+from pmstack.backends.pymc.new_rows.validate import Validation
 from pmstack.data import NewData, axis_key
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_sum_exp
 from pmstack.runtime import Array, Draws, Positions, branch, machine, some_draws
 
 
-class Resized:
-    """`proven` keeps the graphs that have passed their trial, for later calls."""
+class PreparedModel:
+    """A `Prepared`: a PyMC model that is set to one batch of new data.
 
-    def __init__(self, outcomes: Outcomes, new: NewData, proven: dict[Request, Rebuilt]) -> None:
-        self.outcomes, self.fitted, self.new = outcomes, outcomes.fitted, new
+    Attributes
+    ----------
+    changes : dict
+        For each input or redrawn parameter that is resized, the new length of each such axis.
+    graph : NewGraph
+        The model's graphs for new rows, shared by all data that make the same `Request`.
+    setting : Setting
+        The values, lengths and shapes that these data give the graph.
+    """
+
+    def __init__(
+        self, outcomes: Outcomes, new: NewData, validated: dict[Request, NewGraph]
+    ) -> None:
+        """`validated` keeps the graphs that have passed their validation, for later calls."""
+        self.outcomes = outcomes
+        self.fitted = outcomes.fitted
+        self.new = new
         self.inputs = NewInputs(outcomes, new)
         self.new_lengths = {**new.lengths, **self.inputs.lengths()}
         # A process is continued from the fit, which drawing it again would discard.
         redrawn = [n for n in self.fitted.draws if n in new.redraw and not outcomes.in_process(n)]
-        self.changes = {n: own for n in (*outcomes.inputs, *redrawn) if (own := self._changes(n))}
-        lengths = self._dim_lengths()
-        axes = tuple((name, tuple(own)) for name, own in self.changes.items())
-        request = Request(axes, tuple(lengths), tuple(self.inputs.values), tuple(redrawn))
-        if request not in proven:
-            proven[request] = Trial(outcomes, request, set(self.inputs.groups)).rebuilt()
-        self.model = proven[request]
-        shapes = {
-            str(like.name): self._shape(str(like.name), like.shape)
-            for like in self.fitted.templates
+        self.changes = {
+            name: changes
+            for name in (*outcomes.inputs, *redrawn)
+            if (changes := self._changes(name))
         }
-        shapes |= {name: self._shape(name, self.fitted.draws[name].shape[1:]) for name in redrawn}
-        self.setting = Setting(self.inputs.values, lengths, shapes)
+        lengths = self._dim_lengths()
+        axes = tuple((name, tuple(changes)) for name, changes in self.changes.items())
+        request = Request(axes, tuple(lengths), tuple(self.inputs.values), tuple(redrawn))
+        if request not in validated:
+            validation = Validation(outcomes, request, set(self.inputs.groups))
+            validated[request] = validation.validated_graph()
+        self.graph = validated[request]
+        self.setting = Setting(self.inputs.values, lengths, self._random_shapes(redrawn))
         self._require_inputs()
         self._try_out()
+
+    def _random_shapes(self, redrawn: list[str]) -> dict[str, tuple[int, ...]]:
+        """The new shape of each outcome's terms, and of each redrawn parameter."""
+        old = {str(template.name): template.shape for template in self.fitted.templates}
+        old |= {name: self.fitted.draws[name].shape[1:] for name in redrawn}
+        return {name: self._shape(name, shape) for name, shape in old.items()}
 
     def _new_length(self, keys: Sequence[Hashable]) -> int | None:
         return next((self.new_lengths[key] for key in keys if key in self.new_lengths), None)
 
     def _changes(self, name: str) -> dict[int, int]:
         """The new length of each of a variable's axes that has one."""
-        found = {
-            a: n for a, keys in self.inputs.axes(name).items() if (n := self._new_length(keys))
+        changes = {
+            axis: length
+            for axis, keys in self.inputs.axes(name).items()
+            if (length := self._new_length(keys))
         }
         dims = self.fitted.model.named_vars_to_dims.get(name, ())
-        return found | {dims.index(d): len(at) for d, at in self.inputs.groups.items() if d in dims}
+        return changes | {
+            dims.index(d): len(at) for d, at in self.inputs.groups.items() if d in dims
+        }
 
     def _dim_lengths(self) -> dict[str, int]:
+        """The new length of each of the model's dims that gets one and can be resized."""
         model = self.fitted.constrained
-        found: dict[Any, int] = {}
+        lengths: dict[Any, int] = {}
         for name, changes in self.changes.items():
             dims = model.named_vars_to_dims.get(name, ())
-            found |= {dims[axis]: length for axis, length in changes.items() if axis < len(dims)}
-        found |= {d: n for d, n in self.new_lengths.items() if d in model.dim_lengths}
-        return {d: n for d, n in found.items() if hasattr(model.dim_lengths.get(d), "set_value")}
+            lengths |= {dims[axis]: length for axis, length in changes.items() if axis < len(dims)}
+        lengths |= {d: n for d, n in self.new_lengths.items() if d in model.dim_lengths}
+        return {d: n for d, n in lengths.items() if hasattr(model.dim_lengths.get(d), "set_value")}
 
     def _shape(self, name: str, old: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(self.changes.get(name, {}).get(axis, size) for axis, size in enumerate(old))
 
     def _require_inputs(self) -> None:
-        for name in self.model.needs(list(self.model.random.values())):
+        """Refuse data that lack an input, would change nothing, or need too much memory."""
+        for name in self.graph.needs(list(self.graph.random.values())):
             if name not in self.inputs.values:
                 raise InputError(
                     f"it also needs the input {name!r} for the new rows. Add it to the data."
@@ -84,31 +111,21 @@ class Resized:
                 f"its outcome does not depend on {list(self.inputs.values)}, so they would change "
                 "nothing. Put the inputs that it was fitted with in pm.Data, and pass those."
             )
-        if self.model.noises or self.fitted.joint:
+        if self.graph.noises or self.fitted.joint:
             size = self.fitted.n_obs + self.setting.shapes[self.fitted.names[0]][0]
             machine.require_memory(
                 80 * size**2, "its process at the new rows", "Predict fewer at a time."
             )
 
     def _try_out(self) -> None:
-        """At one draw, for what is wrong with these values and not with the model."""
+        """Evaluate the graph at one draw, to find what is wrong with the new values themselves."""
         try:
             draws = self._draws(np.zeros(1, np.intp), 0, interpreted=True)
-            inputs = self.model.parameters + self.model.noises
-            with self.model.at(self.setting), quiet():
-                values = GraphValues((v, draws[v.name][0]) for v in inputs).fill(
-                    list(self.model.random.values())
-                )
-                kept = self.outcomes.selection
-                if kept and kept.live and self.changes:
-                    (name,), rows = (
-                        self.fitted.names,
-                        len(values.fill([self.model.selected])[self.model.selected]),
-                    )
-                    shape = (rows, *self.setting.shapes[name][1:])
-                    self.setting = self.setting._replace(
-                        shapes={**self.setting.shapes, name: shape}
-                    )
+            inputs = self.graph.parameters + self.graph.noises
+            with self.graph.at(self.setting), quiet():
+                values = GraphValues((v, draws[v.name][0]) for v in inputs)
+                values = values.fill(list(self.graph.random.values()))
+                self._count_selected_rows(values)
         except IndexError as error:
             raise InputError(
                 f"the new data hold an index that it has no parameter for ({first_line(error)}). "
@@ -121,56 +138,73 @@ class Resized:
                 f"the new data do not fit its model ({first_line(error)}). Give each input its "
                 "fitted shape, but for the number of rows."
             ) from error
+        self._refuse_negative_indices(values)
+
+    def _count_selected_rows(self, values: GraphValues) -> None:
+        """Where an input selects the outcome's rows, give the outcome as many as it selects."""
+        selection = self.outcomes.selection
+        if selection and selection.live and self.changes:
+            (name,) = self.fitted.names
+            selected = self.graph.selected
+            n_rows = len(values.fill([selected])[selected])
+            shape = (n_rows, *self.setting.shapes[name][1:])
+            self.setting = self.setting._replace(shapes={**self.setting.shapes, name: shape})
+
+    def _refuse_negative_indices(self, values: GraphValues) -> None:
+        """Refuse an index that counts from the end, unless the fitted data may do so too."""
         counts_back = any(
             np.min(v, initial=0) < 0 for v in self.outcomes.known.values() if v.dtype.kind == "i"
         )
-        for index in (values[v] for v in self.model.indices):
-            if (
-                index is not GraphValues.UNKNOWN
-                and np.min(index, initial=0) < 0
-                and not counts_back
-            ):
+        for index in (values[v] for v in self.graph.indices):
+            is_negative = index is not GraphValues.UNKNOWN and np.min(index, initial=0) < 0
+            if is_negative and not counts_back:
                 raise InputError(
                     "the new data hold a negative index, which would count from the end; pandas "
                     f"codes an unknown level as -1. {NEW_GROUP}"
                 )
 
     def _draws(self, positions: Positions | None, seed: int, interpreted: bool = False) -> Draws:
-        """With what is new: the redrawn parameters, and the processes' white noise. None is all."""
-        model, count = self.model, self.fitted.n_draws if positions is None else len(positions)
+        """Posterior draws (all, for None), with the redrawn parameters and the processes' noise."""
+        graph = self.graph
+        count = self.fitted.n_draws if positions is None else len(positions)
         draws = some_draws(self.fitted.draws, slice(None) if positions is None else positions)
-        random = model.random  # which finds the noises
-        if model.noises:
+        random = graph.random  # which finds the noises
+        if graph.noises:
             rng = np.random.default_rng(branch(seed, "processes"))
-            for noise in model.noises:
-                draws[noise.name] = rng.normal(size=(count, model.noise_size(self.setting)))
-        for name in model.request.redrawn:
-            inputs = [v for v in model.parameters + model.noises if v.name in draws]
-            with model.at(self.setting):
-                (values,) = PerDraw(inputs, [random[name]], interpreted)(
-                    draws, count, branch(seed, anew(name))
-                )
-            dims = self.fitted.model.named_vars_to_dims.get(name, ())
-            places = [
-                self.inputs.groups.get(dim, np.arange(n))
-                for dim, n in zip(dims, values.shape[1:], strict=False)
-            ]
-            if set(dims) & set(self.inputs.groups) and not self._along_rows(name):
-                fitted = np.ix_(range(count), *(at[at >= 0] for at in places))
-                values[np.ix_(range(count), *(np.flatnonzero(at >= 0) for at in places))] = draws[
-                    name
-                ][fitted]
-            draws[anew(name)] = values
+            for noise in graph.noises:
+                draws[noise.name] = rng.normal(size=(count, graph.noise_size(self.setting)))
+        for name in graph.request.redrawn:
+            inputs = [v for v in graph.parameters + graph.noises if v.name in draws]
+            with graph.at(self.setting):
+                draw_from_prior = PerDraw(inputs, [random[name]], interpreted)
+                (redrawn,) = draw_from_prior(draws, count, branch(seed, anew(name)))
+            self._restore_fitted_groups(name, redrawn, draws[name])
+            draws[anew(name)] = redrawn
         return draws
+
+    def _restore_fitted_groups(self, name: str, redrawn: Array, posterior: Array) -> None:
+        """Put the posterior draws of the groups that were fitted back into `redrawn`."""
+        dims = self.fitted.model.named_vars_to_dims.get(name, ())
+        if set(dims).isdisjoint(self.inputs.groups) or self._along_rows(name):
+            return
+        places = [
+            self.inputs.groups.get(dim, np.arange(length))
+            for dim, length in zip(dims, redrawn.shape[1:], strict=False)
+        ]
+        all_draws = range(len(redrawn))
+        source = np.ix_(all_draws, *(at[at >= 0] for at in places))
+        target = np.ix_(all_draws, *(np.flatnonzero(at >= 0) for at in places))
+        redrawn[target] = posterior[source]
 
     def _along_rows(self, name: str) -> bool:
         return any(map(self._new_length, self.inputs.axes(name).values()))
 
     def _labelled(self, number: int, values: Array) -> xr.DataArray:
-        name, like = self.fitted.names[number], self.fitted.templates[number]
+        """Values of the `number`th outcome, under the new rows' labels and the other dims' old."""
+        name, template = self.fitted.names[number], self.fitted.templates[number]
         resized = {
             axis: dim
-            for axis, dim in enumerate(like.dims)
+            for axis, dim in enumerate(template.dims)
             if self._new_length([dim, axis_key(self.fitted.names, number, axis)]) is not None
         }
         dims, coords = list(resized.values()), {}
@@ -181,15 +215,17 @@ class Resized:
             return xr.DataArray(values, list(map(np.arange, values.shape)), dims, name)
         for axis, dim in resized.items():
             rows = self.new.frame.index if self.new.frame is not None and not axis else None
-            labels, count = self.new.coords.get(str(dim), rows), values.shape[axis]
+            labels = self.new.coords.get(str(dim), rows)
+            count = values.shape[axis]
             labels = np.arange(count) if labels is None or len(labels) != count else labels
-            coords = {key: own for key, own in coords.items() if dims[axis] not in own.dims}
-            dims[axis], coords[dim] = dim, xr.Variable([dim], np.asarray(labels))
+            coords = {key: coord for key, coord in coords.items() if dims[axis] not in coord.dims}
+            dims[axis] = dim
+            coords[dim] = xr.Variable([dim], np.asarray(labels))
         return xr.DataArray(values, coords, dims, name)
 
     @cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
-        """Of each outcome, with the values of a vector."""
+        """The shape of each outcome, with a last axis for the values of a vector."""
         shapes = [self.setting.shapes[name] for name in self.fitted.names]
         known = (self.outcomes.known[name] for name in self.fitted.names)
         return [shape + old.shape[len(shape) :] for shape, old in zip(shapes, known, strict=True)]
@@ -200,41 +236,43 @@ class Resized:
 
     def draw(self, positions: Positions, seed: int) -> list[Array]:
         draws = self._draws(positions, seed)
-        with self.model.at(self.setting), drawing():
-            return self.model.sampler(draws, len(positions), seed)
+        with self.graph.at(self.setting), drawing():
+            return self.graph.sampler(draws, len(positions), seed)
 
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
-        values, count = {}, self.fitted.n_draws
+        values = {}
         for name, given, shape in zip(
             self.fitted.names, outcomes or self._coded(), self._shapes, strict=True
         ):
-            values[name] = like_old(name, given, self.outcomes.known[name])
+            values[name] = cast_as_fitted(name, given, self.outcomes.known[name])
             if given.shape != shape:
                 raise InputError(
                     f"the new outcome {name!r} has shape {given.shape}, but the new inputs give it "
                     f"shape {shape}. Pass one value for each row."
                 )
-        draws, terms = self._draws(None, seed), self.model.terms
-        totals = [np.array(-np.inf)] * len(terms)
+        count = self.fitted.n_draws
+        draws = self._draws(None, seed)
+        totals = [np.array(-np.inf)] * len(self.graph.terms)
         with (
-            self.model.at(self.setting._replace(values={**self.setting.values, **values})),
+            self.graph.at(self.setting._replace(values={**self.setting.values, **values})),
             quiet(),
         ):
-            for _, block in self.model.density.at(draws, count).blocks():
+            for _, block in self.graph.density.at(draws, count).blocks():
                 totals = [
-                    np.logaddexp(a, log_sum_exp(np.asfortranarray(b), axis=0))
-                    for a, b in zip(totals, block, strict=True)
+                    np.logaddexp(total, log_sum_exp(np.asfortranarray(terms), axis=0))
+                    for total, terms in zip(totals, block, strict=True)
                 ]
         return [self._labelled(n, np.asarray(t - np.log(count))) for n, t in enumerate(totals)]
 
     def _coded(self) -> list[Array]:
         """The outcomes, where the model computes them from its data."""
-        coded, needed = self.model.observed, [self.model.needs([v]) for v in self.model.observed]
+        coded = self.graph.observed
+        needed = [self.graph.needs([outcome]) for outcome in coded]
         if not all(names and set(names) <= set(self.inputs.values) for names in needed):
             data = [name for names in needed for name in names]
             raise InputError(
                 f"the new data lack its outcome, {self.fitted.names}. Pass it as observed="
                 + (f", or add {data} to the data." if data else ".")
             )
-        with self.model.at(self.setting):
+        with self.graph.at(self.setting):
             return list(map(constant_value, coded))

@@ -18,8 +18,9 @@ def given_values(
     mean: Variable, covariance: Variable, values: Variable
 ) -> tuple[Variable, Variable]:
     """The new rows' mean and root, from the prior of all rows and the values at the fitted ones."""
-    n, root = values.shape[0], pt.linalg.cholesky(covariance)
+    n = values.shape[0]
+    root = pt.linalg.cholesky(covariance)
     mean = pt.broadcast_to(mean, root.shape[:1])
     white = pt.linalg.solve_triangular(root[:n, :n], values - mean[:n], lower=True, b_ndim=1)
-    shift, own = given_noise(root, white)
-    return mean[n:] + shift, own
+    shift, new_root = given_noise(root, white)
+    return mean[n:] + shift, new_root

@@ -9,14 +9,16 @@ DRAWS = 3
 _ROWS = 24
 
 
-def some_draws_of(count: int) -> Positions:
+def checked_draws(count: int) -> Positions:
+    """The positions of the draws that are checked, spread from the first to the last."""
     return np.arange(DRAWS) * (count - 1) // (DRAWS - 1)
 
 
 def trials(rows: Positions, total: int) -> list[Positions]:
-    """Some of `rows`, shuffled and never `total` of them; a single one; and nearly all."""
+    """Three sets of `rows` to try: some, shuffled and never `total`; a single one; nearly all."""
     count = min(_ROWS, max(2, len(rows) * 2 // 3))
-    count += count == total
+    if count == total:
+        count += 1
     # From the later rows, so that no summary is likely to come out as it does for all.
     later = np.resize(
         np.random.default_rng(0).permutation(rows[-max(count, len(rows) // 2) :]), count
@@ -26,13 +28,14 @@ def trials(rows: Positions, total: int) -> list[Positions]:
     return [later, later[:1], most]
 
 
-def reproduces(found: Floats, expected: Floats, tolerance: float = 1e-4) -> bool:
-    if found.shape != expected.shape:
+def reproduces(actual: Floats, expected: Floats, tolerance: float = 1e-4) -> bool:
+    if actual.shape != expected.shape:
         return False
-    return bool(np.allclose(found, expected, rtol=tolerance, atol=tolerance, equal_nan=True))
+    return bool(np.allclose(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True))
 
 
 def failure(inputs: list[str]) -> InputError:
+    """The error for a model that fails the check, naming the `inputs` that may be the cause."""
     through = f" through {', '.join(map(repr, inputs))}" if inputs else ""
     return InputError(
         f"a row's prediction depends on its place or on its neighbours{through}, as with a lag, a "

@@ -75,7 +75,8 @@ class RowAxes:
             has_rows = any(variable in rows for variable in node.inputs)
             is_arithmetic = bool(counted) and isinstance(node.op, Elemwise)
             if is_arithmetic and (has_rows or node.outputs[0].dtype.startswith("float")):
-                self.counts[node], counted = counted, []
+                self.counts[node] = counted
+                counted = []
             if not (counted or has_rows) or node.outputs[0] in outside:
                 continue
             sources = [rows, lengths] if counted else [rows]
@@ -101,7 +102,8 @@ class RowAxes:
         """
         if not (shape := self.fitted.shape(data)) or shape[0] < 2:
             return
-        nodes, one_more = walk.nodes(outputs), np.r_[: shape[0], 0]
+        nodes = walk.nodes(outputs)
+        one_more = np.r_[: shape[0], 0]
         random = [v for node in nodes for v in node.outputs if self.fitted.shape(v) is None]
         outside = walk.dependents(outputs, [*by_row, *random])
         rows = GraphValues([(data, self.fitted[data][one_more])])
@@ -128,6 +130,7 @@ class RowAxes:
         return None
 
     def _run(self, node: Apply, inputs: list[Any], rows: GraphValues) -> list[Any]:
+        """A node's outputs at the picked rows, or a `Misfit` if it cannot take them."""
         output = node.outputs[0]
         if node in self.skipped:
             if node.inputs[0] not in rows:
@@ -146,13 +149,14 @@ class RowAxes:
             raise Misfit(stale) from error
 
     def _is_process(self, product: Apply, rows: GraphValues) -> bool:
+        """Whether a product is of a Cholesky factor that has rows with white noise."""
         root, noise = product.inputs
         while kind_of(noise) == "DimShuffle":
             noise = noise.owner.inputs[0]
         return kind_of(root) == "Cholesky" and root in rows and noise in self.white
 
     def _picked(self, variable: Variable, axes: Collection[int]) -> Array:
-        """Its fitted values at the picked rows, along those of `axes` that have a fitted length."""
+        """A variable's fitted values at the picked rows, along those `axes` that have rows."""
         values = np.asarray(self.fitted[variable])
         for axis in (axis for axis in axes if values.shape[axis] in self.picks):
             values = values.take(self.picks[values.shape[axis]], axis)
@@ -171,7 +175,10 @@ class RowAxes:
 
 
 class _SideAxes(RowAxes):
-    """A side input may meet parameters of its fitted length, such as the groups' own effects."""
+    """The `RowAxes` of an input that has rows of its own, where a misfit is no error.
+
+    A side input may meet parameters of its fitted length, such as the groups' own effects.
+    """
 
     def _run(self, node: Apply, inputs: list[Any], rows: GraphValues) -> list[Any]:
         try:

@@ -14,7 +14,7 @@ from pmstack.runtime import Positions
 
 
 class Selection(NamedTuple):
-    """The outcome is at just these `rows` of the `total` that the inputs have.
+    """The `rows` at which the outcome is observed, among the `total` that the inputs have.
 
     `fixed` nodes pick them by constants, which new rows do not have; `live` ones by an input.
     """
@@ -25,27 +25,42 @@ class Selection(NamedTuple):
     live: list[Variable]
 
 
-def find_selection(outputs: Sequence[Variable], old: GraphValues, n_rows: int) -> Selection | None:
-    """Of a random variable and its observed value. None where nodes differ, as a lag's do."""
-    found: list[Selection] = []
-    for node in walk.nodes(outputs, []):
-        if not node.inputs or kind_of(out := node.outputs[0]) not in INDEXING:
-            continue
-        before, after = old.shape(node.inputs[0]), old.shape(out)
-        if before and after and before[1:] == after[1:] and before[0] > after[0] == n_rows:
-            numbers = np.indices(before)[0]
-            (rows,) = old.apply(node, [numbers, *(old[v] for v in node.inputs[1:])])
-            rows = np.asarray(rows, np.intp).reshape(n_rows, -1)[:, 0]
-            live = any(isinstance(v, SharedVariable) for v in ancestors(node.inputs[1:]))
-            picks_by_index = live and any(
-                getattr(v, "dtype", "") != "bool" for v in node.inputs[1:]
-            )
-            if (np.diff(rows) > 0).all() and not picks_by_index:
-                found.append(Selection(rows, before[0], set() if live else {node}, [out] * live))
-    if not found or any(not np.array_equal(one.rows, found[0].rows) for one in found):
+def find_selection(
+    outputs: Sequence[Variable], fitted: GraphValues, n_rows: int
+) -> Selection | None:
+    """The selection of rows behind `outputs`: a random variable, and its observed value.
+
+    None if there is none, or if nodes pick different rows, as those of a lag do.
+    """
+    candidates = (_selection_at(node, fitted, n_rows) for node in walk.nodes(outputs, []))
+    selections = [selection for selection in candidates if selection is not None]
+    if not selections:
         return None
-    fixed = set().union(*(one.fixed for one in found))
+    first = selections[0]
+    if any(not np.array_equal(selection.rows, first.rows) for selection in selections):
+        return None
+    fixed = set().union(*(selection.fixed for selection in selections))
     sliced = any(kind_of(node.outputs[0]) == "Subtensor" for node in fixed)
     if sliced and fixed.isdisjoint(walk.nodes(outputs[1:], [])):
         return None  # x[:-1] is a lag, unless the outcome is seen to be sliced likewise
-    return Selection(found[0].rows, found[0].total, fixed, [v for one in found for v in one.live])
+    live = [variable for selection in selections for variable in selection.live]
+    return Selection(first.rows, first.total, fixed, live)
+
+
+def _selection_at(node: Apply, fitted: GraphValues, n_rows: int) -> Selection | None:
+    """The selection that one node makes, if it takes `n_rows` of more rows, in their order."""
+    if not node.inputs or kind_of(output := node.outputs[0]) not in INDEXING:
+        return None
+    source, *indices = node.inputs
+    before, after = fitted.shape(source), fitted.shape(output)
+    if not (before and after and before[1:] == after[1:] and before[0] > after[0] == n_rows):
+        return None
+    row_numbers = np.indices(before)[0]
+    (rows,) = fitted.apply(node, [row_numbers, *(fitted[index] for index in indices)])
+    rows = np.asarray(rows, np.intp).reshape(n_rows, -1)[:, 0]
+    if not (np.diff(rows) > 0).all():
+        return None
+    if not any(isinstance(v, SharedVariable) for v in ancestors(indices)):
+        return Selection(rows, before[0], fixed={node}, live=[])
+    is_mask = all(getattr(index, "dtype", "") == "bool" for index in indices)
+    return Selection(rows, before[0], fixed=set(), live=[output]) if is_mask else None

@@ -1,4 +1,4 @@
-"""Rebuild a model for new rows, and prove it on some of the fitted ones."""
+"""Build a model's graph for new rows, and validate it on some of the fitted ones."""
 
 import numpy as np
 from pytensor.graph import Constant, Variable
@@ -8,24 +8,51 @@ from pmstack.backends.pymc.graph import Graph, GraphValues
 from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.new_rows import reproduction
 from pmstack.backends.pymc.new_rows.inputs import TIED
-from pmstack.backends.pymc.new_rows.new_graph import Rebuilt, Request, Setting, anew
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request, Setting, anew
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.row_axes import Misfit, RowAxes
 from pmstack.errors import InputError, first_line
-from pmstack.runtime import Array, Positions, some_draws
+from pmstack.runtime import Array, Draws, Positions, some_draws
 
 # A process at a fitted row is its fitted value only up to the jitter in its covariance.
 _WITH_JITTER = 0.05
+_WITHOUT_JITTER = 1e-4
 
 
-class Trial:
-    """`groups` are the lengths of the dims that get further groups, and keep the fitted ones."""
+class Validation:
+    """The check that fitted rows, sent through a `NewGraph` as new ones, get their fitted terms.
+
+    `groups` names the dims that get further groups, and keep the fitted ones.
+    """
 
     def __init__(self, outcomes: Outcomes, request: Request, groups: set[str]) -> None:
-        self.outcomes, self.request, self.groups = outcomes, request, groups
-        self.fitted, self.axes = outcomes.fitted, dict(request.axes)
+        self.outcomes = outcomes
+        self.request = request
+        self.groups = groups
+        self.fitted = outcomes.fitted
+        self.axes = dict(request.axes)
 
-    def rebuilt(self) -> Rebuilt:
+    def validated_graph(self) -> NewGraph:
+        """The graph for the request, or an error that says why it would predict wrongly."""
+        self._refuse_dependent_rows()
+        try:
+            row_axes = self._find_row_axes()
+            graph = NewGraph(self.outcomes, self.request, row_axes)
+            # A process at nearly all its own rows again would have a singular covariance.
+            n_trials = 2 if row_axes.processes or graph.noises or self.fitted.joint else 3
+            if not all(self._reproduces(graph, trial) for trial in range(n_trials)):
+                raise reproduction.failure(self._suspects(row_axes))
+        except InputError:
+            raise
+        except Misfit as misfit:
+            raise self._explain_misfit(misfit.stale, misfit.__cause__ or misfit) from misfit
+        except Exception as error:
+            scored = [self.outcomes.random[name] for name in self.fitted.names]
+            raise self._explain_misfit(scored, error) from error
+        return graph
+
+    def _refuse_dependent_rows(self) -> None:
+        """Refuse a joint likelihood that is no Gaussian process, and new values that are lagged."""
         for name in self.fitted.joint:
             if kind_of(self.outcomes.random[name]) != "MvNormalRV":
                 raise InputError(
@@ -35,49 +62,45 @@ class Trial:
                 )
         if lagged := [name for name in self.outcomes.lagged if name in self.request.given]:
             raise reproduction.failure(lagged)
-        try:
-            model = Rebuilt(self.outcomes, self.request, found := self._structure())
-            # A process at nearly all its own rows again would have a singular covariance.
-            trials = range(2 if found.processes or model.noises or self.fitted.joint else 3)
-            if not all(self._reproduces(model, trial) for trial in trials):
-                behind = (
-                    list(self.outcomes.random.values()) if found.astray is None else [found.astray]
-                )
-                raise reproduction.failure(
-                    [n for n in self.outcomes.names_behind(behind)[0] if n in self.axes]
-                )
-        except InputError:
-            raise
-        except Misfit as misfit:
-            raise self._stale(misfit.stale, misfit.__cause__ or misfit) from misfit
-        except Exception as error:
-            raise self._stale(
-                [self.outcomes.random[n] for n in self.fitted.names], error
-            ) from error
-        return model
 
-    def _old(self, name: str) -> Array:
+    def _suspects(self, row_axes: RowAxes) -> list[str]:
+        """The resized inputs behind the first value that went astray, or else behind any."""
+        astray = row_axes.astray
+        variables = list(self.outcomes.random.values()) if astray is None else [astray]
+        inputs, _ = self.outcomes.names_behind(variables)
+        return [name for name in inputs if name in self.axes]
+
+    def _fitted_values(self, name: str) -> Array:
+        """An input's fitted values, or a parameter's first draw."""
         known = self.outcomes.known
         return known[name] if name in known else self.fitted.draws[name][0]
 
     def _picks(self, trial: int) -> dict[int, Positions]:
         """The trial's rows for each fitted length: only rows in which nothing was imputed."""
-        kept, picks = self.outcomes.selection, {}
+        selection = self.outcomes.selection
+        picks = {}
         for name in (name for name in self.fitted.names if name in self.axes):
-            for total in (self._old(name).shape[axis] for axis in self.axes[name]):
+            for total in (self._fitted_values(name).shape[axis] for axis in self.axes[name]):
                 complete = np.ones(total, bool)
                 for other, axes in self.axes.items():
-                    values = np.moveaxis(self._old(other), axes[0], 0)
-                    values = values[kept.rows] if kept and len(values) == kept.total else values
+                    values = np.moveaxis(self._fitted_values(other), axes[0], 0)
+                    if selection and len(values) == selection.total:
+                        values = values[selection.rows]
                     if len(values) == total and values.dtype.kind == "f":
                         complete &= ~np.isnan(values.reshape(total, -1)).any(axis=1)
                 picks[total] = reproduction.trials(np.flatnonzero(complete), total)[trial]
-        if kept and len(kept.rows) in picks:
-            picks[kept.total] = kept.rows[picks[len(kept.rows)]]
+        if selection and len(selection.rows) in picks:
+            picks[selection.total] = selection.rows[picks[len(selection.rows)]]
         return picks
 
-    def _taken(self, name: str, values: Array, picks: dict[int, Positions], lead: int = 0) -> Array:
-        dims = self.fitted.dims(name, self._old(name))
+    def _at_picked_rows(
+        self, name: str, values: Array, picks: dict[int, Positions], lead: int = 0
+    ) -> Array:
+        """A variable's values at a trial's rows, with one more group where groups are added.
+
+        `lead` counts the axes, such as that of the draws, that come before the variable's own.
+        """
+        dims = self.fitted.dims(name, self._fitted_values(name))
         for axis in self.axes.get(name, ()):
             if axis + lead < values.ndim:
                 total = values.shape[axis + lead]
@@ -86,19 +109,23 @@ class Trial:
         return values
 
     def _lengths(self, picks: dict[int, Positions]) -> dict[str, int]:
+        """The length that a trial gives each resized dim."""
         lengths = self.fitted.constrained.dim_lengths
         totals = {dim: int(lengths[dim].get_value()) for dim in self.request.dims}
         return {
             d: n + 1 if d in self.groups else len(picks.get(n, range(n))) for d, n in totals.items()
         }
 
-    def _structure(self) -> RowAxes:
-        outcomes, picks, rows = self.outcomes, self._picks(0), GraphValues()
+    def _find_row_axes(self) -> RowAxes:
+        """Find which values have rows, by running the model at the first trial's rows."""
+        outcomes = self.outcomes
+        picks = self._picks(0)
+        rows = GraphValues()
         for name in self.axes:
             variable = (
                 outcomes.inputs[name] if name in outcomes.inputs else outcomes.parameter(name)
             )
-            rows[variable] = self._taken(name, self._old(name), picks)
+            rows[variable] = self._at_picked_rows(name, self._fitted_values(name), picks)
         for name, draws in self.fitted.draws.items():
             if outcomes.is_process(name, self.axes) and name not in self.request.redrawn:
                 rows[outcomes.parameter(name)] = draws[0][picks[len(draws[0])]]
@@ -109,67 +136,98 @@ class Trial:
         skipped = outcomes.selection.fixed if outcomes.selection and picks else set()
         names = [*self.fitted.names, *self.request.redrawn]
         names += [name for name in self.fitted.draws if outcomes.is_process(name, self.axes)]
-        found = RowAxes(outcomes.first, picks, skipped, outcomes.white)
-        found.follow([outcomes.random[name] for name in names], rows, lengths)
+        row_axes = RowAxes(outcomes.at_first_draw, picks, skipped, outcomes.white)
+        row_axes.follow([outcomes.random[name] for name in names], rows, lengths)
         for name in sorted(set(self.request.given) - set(self.axes)):
             outputs = [outcomes.random[name] for name in self.fitted.names]
-            found.follow_side_input(outputs, outcomes.inputs[name], rows)
+            row_axes.follow_side_input(outputs, outcomes.inputs[name], rows)
         try:
-            return found.follow(list(outcomes.observed.values()), rows, lengths)
+            return row_axes.follow(list(outcomes.observed.values()), rows, lengths)
         except Misfit:  # it can still be given as it is
-            return found
+            return row_axes
 
-    def _reproduces(self, model: Rebuilt, trial: int) -> bool:
-        fitted, picks = self.fitted, self._picks(trial)
-        values = {
-            n: self._taken(n, self._old(n), picks) for n in self.axes if n in self.outcomes.known
-        }
-        shapes = {
-            like.name: self._taken(str(like.name), like.values, picks).shape
-            for like in fitted.templates
-        }
-        draws = some_draws(fitted.draws, reproduction.some_draws_of(fitted.n_draws))
-        expected = fitted.log_likelihood(draws, reproduction.DRAWS, slice(None))
-        draws |= {
-            anew(name): self._taken(name, draws[name], picks, 1) for name in self.request.redrawn
-        }
-        outputs, wanted = list(model.terms), []
-        for like, span in zip(fitted.templates, fitted.spans.values(), strict=True):
-            terms = expected[:, span].reshape(-1, *like.shape)
-            wanted.append(self._taken(str(like.name), terms, picks, 1))
+    def _reproduces(self, graph: NewGraph, trial: int) -> bool:
+        """Whether one trial's rows get their fitted terms, and their fitted outcomes."""
+        fitted = self.fitted
+        picks = self._picks(trial)
+        setting = self._setting(picks)
+        draws = some_draws(fitted.draws, reproduction.checked_draws(fitted.n_draws))
+        expected = self._fitted_terms(draws, picks)
+        for name in self.request.redrawn:
+            draws[anew(name)] = self._at_picked_rows(name, draws[name], picks, lead=1)
+        outputs = list(graph.terms)
         for at, name in enumerate(fitted.names):
-            if name in fitted.joint:  # whose terms at a fitted row would be given that row itself
-                rows = np.r_[: len(self._old(name)), picks[len(self._old(name))]]
-                mean, covariance = model.prior_moments(name)
-                outputs[at] = mean + covariance[0]
-                old = self.outcomes.random[name].owner.inputs[2:]
-                wanted[at] = self._evaluate(model, [old[0] + old[1][0]], draws)[0][:, rows]
-        setting = Setting(values, self._lengths(picks), {str(k): v for k, v in shapes.items()})
-        for noise in model.noises:
-            draws[noise.name] = np.zeros((reproduction.DRAWS, model.noise_size(setting)))
-        with model.at(setting):
+            if name in fitted.joint:
+                outputs[at], expected[at] = self._prior_check(graph, name, draws, picks)
+        for noise in graph.noises:
+            draws[noise.name] = np.zeros((reproduction.DRAWS, graph.noise_size(setting)))
+        with graph.at(setting):
             if fitted.joint:
-                found = self._evaluate(model, outputs, draws)
+                actual = self._evaluate(graph, outputs, draws)
             else:
-                found = model.density(draws, reproduction.DRAWS)
-            for name, coded in zip(fitted.names, model.observed, strict=True):
-                if model.needs([coded]):
-                    found.append(self._evaluate(model, [coded], draws)[0][0])
-                    wanted.append(self._taken(name, self._old(name), picks))
-        tolerance = _WITH_JITTER if model.noises else 1e-4
+                actual = graph.density(draws, reproduction.DRAWS)
+            for name, coded in zip(fitted.names, graph.observed, strict=True):
+                if graph.needs([coded]):
+                    actual.append(self._evaluate(graph, [coded], draws)[0][0])
+                    expected.append(self._at_picked_rows(name, self._fitted_values(name), picks))
+        tolerance = _WITH_JITTER if graph.noises else _WITHOUT_JITTER
         return all(
-            reproduction.reproduces(*pair, tolerance) for pair in zip(found, wanted, strict=True)
+            reproduction.reproduces(new, old, tolerance)
+            for new, old in zip(actual, expected, strict=True)
         )
 
+    def _setting(self, picks: dict[int, Positions]) -> Setting:
+        """The picked rows of the fitted data, as if they were new."""
+        values = {
+            name: self._at_picked_rows(name, self._fitted_values(name), picks)
+            for name in self.axes
+            if name in self.outcomes.known
+        }
+        shapes = {
+            name: self._at_picked_rows(name, template.values, picks).shape
+            for name, template in zip(self.fitted.names, self.fitted.templates, strict=True)
+        }
+        return Setting(values, self._lengths(picks), shapes)
+
+    def _fitted_terms(self, draws: Draws, picks: dict[int, Positions]) -> list[Array]:
+        """Each scored variable's terms at the picked rows, as the fitted model gives them."""
+        fitted = self.fitted
+        log_likelihood = fitted.log_likelihood(draws, reproduction.DRAWS, slice(None))
+        picked = []
+        for template, span in zip(fitted.templates, fitted.spans.values(), strict=True):
+            terms = log_likelihood[:, span].reshape(-1, *template.shape)
+            picked.append(self._at_picked_rows(str(template.name), terms, picks, lead=1))
+        return picked
+
+    def _prior_check(
+        self, graph: NewGraph, name: str, draws: Draws, picks: dict[int, Positions]
+    ) -> tuple[Variable, Array]:
+        """A graph of a joint outcome's prior moments, and the values that it must give.
+
+        Its terms cannot be compared: at a fitted row they would be given that row itself.
+        """
+        n_rows = len(self._fitted_values(name))
+        rows = np.r_[:n_rows, picks[n_rows]]
+        mean, covariance = graph.prior_moments(name)
+        old_mean, old_covariance = self.outcomes.random[name].owner.inputs[2:]
+        output = mean + covariance[0]
+        (expected,) = self._evaluate(graph, [old_mean + old_covariance[0]], draws)
+        return output, expected[:, rows]
+
     @staticmethod
-    def _evaluate(model: Rebuilt, outputs: list[Variable], draws: dict[str, Array]) -> list[Array]:
-        inputs = [v for v in model.parameters + model.noises if v.name in draws]
+    def _evaluate(graph: NewGraph, outputs: list[Variable], draws: Draws) -> list[Array]:
+        inputs = [v for v in graph.parameters + graph.noises if v.name in draws]
         return Graph(inputs, outputs)(draws, reproduction.DRAWS)
 
-    def _stale(self, variables: list[Variable], error: BaseException) -> InputError:
-        """Say what it is that has a value for each fitted row and none for the new ones."""
-        lengths, (_, parameters) = set(self._picks(0)), self.outcomes.names_behind(variables)
-        latent = [n for n in parameters if lengths & set(self._old(n).shape) and n not in self.axes]
+    def _explain_misfit(self, variables: list[Variable], error: BaseException) -> InputError:
+        """The error that says what has a value for each fitted row and none for the new ones."""
+        lengths = set(self._picks(0))
+        _, parameters = self.outcomes.names_behind(variables)
+        latent = [
+            n
+            for n in parameters
+            if lengths & set(self._fitted_values(n).shape) and n not in self.axes
+        ]
         of_process = [name for name in latent if self.outcomes.in_process(name)]
         kernels = [root for name in of_process for root in self.outcomes.covariances(name)]
         if set(self.outcomes.names_behind(kernels)[0]) & set(self.request.given):

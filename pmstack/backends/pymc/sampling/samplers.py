@@ -16,7 +16,7 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pytensor.graph import Variable
 
-from pmstack.backends.pymc.graph import as_tensor, quiet
+from pmstack.backends.pymc.graph import as_tensor, falling_back, quiet
 from pmstack.backends.pymc.likelihoods.separate import Likelihood
 from pmstack.backends.pymc.model import private
 from pmstack.backends.pymc.model.copies import private_copy
@@ -42,9 +42,18 @@ class Trace:
 
 
 class MaskedModel(pm.Model):
-    """Every sampler gets its density from `logp`, so that is all that needs to change.
+    """A copy of a model in which each observation's term can be raised to a power.
 
-    The data stay as they are, and with them priors, bases and levels that depend on the data.
+    Every sampler gets its density from `logp`, so that is all that needs to change. The data stay
+    as they are, and with them priors, bases and levels that depend on the data.
+
+    Attributes
+    ----------
+    switches : dict
+        For each scored variable: its likelihood, its terms' shape, and the shared variables that
+        set their powers.
+    new_names : dict
+        The name here of each of the user's variables.
     """
 
     switches: dict[str, tuple[Likelihood, tuple[int, ...], list[Variable]]]
@@ -55,16 +64,18 @@ class MaskedModel(pm.Model):
         model = private_copy(fitted.model)
         model.__class__ = cls
         # Samplers parse names and labels, and refuse some. So none of the user's reaches them.
-        model.new_names, model.switches = private.anonymise(model), {}
-        for own, like in zip(fitted.likelihoods, fitted.templates, strict=True):
-            name, ones = model.new_names[like.name], np.ones(like.shape)
+        model.new_names = private.anonymise(model)
+        model.switches = {}
+        for likelihood, template in zip(fitted.likelihoods, fitted.templates, strict=True):
+            name = model.new_names[template.name]
+            ones = np.ones(template.shape)
             shared = [
                 pytensor.shared(
-                    value, f"{name}_switch{at}", shape=like.shape if value is ones else None
+                    value, f"{name}_switch{at}", shape=template.shape if value is ones else None
                 )
-                for at, value in enumerate(own.switches(ones))
+                for at, value in enumerate(likelihood.switches(ones))
             ]
-            model.switches[name] = own, like.shape, shared
+            model.switches[name] = likelihood, template.shape, shared
         return model
 
     def values_for(self, held_out: Positions, powers: Floats) -> dict[Variable, Array]:
@@ -74,16 +85,18 @@ class MaskedModel(pm.Model):
         values: dict[Variable, Array] = {}
         flat[held_out] = powers
         pieces = np.split(flat, np.cumsum(sizes)[:-1])
-        for (own, shape, shared), piece in zip(self.switches.values(), pieces, strict=True):
-            values.update(zip(shared, own.switches(piece.reshape(shape)), strict=True))
+        for (likelihood, shape, shared), piece in zip(self.switches.values(), pieces, strict=True):
+            values.update(zip(shared, likelihood.switches(piece.reshape(shape)), strict=True))
         return values
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
         chosen = self.free_RVs + self.observed_RVs + self.potentials if vars is None else vars
         chosen = list(chosen) if isinstance(chosen, Sequence) else [chosen]
         terms = []
-        for variable, own in zip(chosen, super().logp(chosen, jacobian, sum=False), strict=True):
-            term = as_tensor(own, variable)
+        for variable, untempered in zip(
+            chosen, super().logp(chosen, jacobian, sum=False), strict=True
+        ):
+            term = as_tensor(untempered, variable)
             if variable.name in self.switches:
                 likelihood, _, shared = self.switches[variable.name]
                 term = likelihood.tempered(self, variable, term, shared)
@@ -92,7 +105,7 @@ class MaskedModel(pm.Model):
 
 
 class Sampler:
-    """nutpie where it can sample the model, and PyMC's own step methods where it cannot."""
+    """A sampler of the masked model: nutpie where it can, and else PyMC's own step methods."""
 
     def __init__(self, fitted: FittedModel, settings: Settings) -> None:
         self.model = MaskedModel.from_fitted(fitted)
@@ -111,6 +124,7 @@ class Sampler:
         self.compiled = self._compile() if wanted and not self.model.discrete_value_vars else None
 
     def sample(self, held_out: Positions, powers: Floats, settings: Settings, seed: int) -> Trace:
+        """Sample the posterior in which the terms at `held_out` have these `powers`."""
         shared = self.model.values_for(held_out, powers)
         with quiet():
             if self.compiled is None:
@@ -121,19 +135,19 @@ class Sampler:
         return replace(trace, draws={self.old_names[k]: v for k, v in trace.draws.items()})
 
     def _compile(self) -> CompiledPyMCModel | None:
+        """The model compiled for nutpie, or None if nutpie cannot sample it."""
         points = Space.flatten(self.unconstrained)
-        try:
-            with quiet():
-                # An op that falls back on Python would hold the GIL in nutpie's threads.
-                warnings.filterwarnings("error", message=".*object mode")
-                compiled = nutpie.compile_pymc_model(self.model, var_names=self.names)
-        except Exception:
-            return None
-        return private.starting_at(compiled, points)
+        compiled = None
+        with falling_back("nutpie, to PyMC's step methods"), quiet():
+            # An op that falls back on Python would hold the GIL in nutpie's threads.
+            warnings.filterwarnings("error", message=".*object mode")
+            compiled = nutpie.compile_pymc_model(self.model, var_names=self.names)
+        return None if compiled is None else private.starting_at(compiled, points)
 
     def _by_nutpie(self, compiled: CompiledPyMCModel, settings: Settings, seed: int) -> Trace:
         result = run_nutpie(compiled, settings, seed)
-        count, stats = settings.chains * settings.draws, result["sample_stats"]
+        count = settings.chains * settings.draws
+        stats = result["sample_stats"]
         draws = {
             name: result["posterior"][name].values.reshape(count, *self.starts[name].shape[1:])
             for name in self.names
@@ -174,6 +188,7 @@ class Sampler:
         return Trace(settings.chains, count, draws, int(np.sum(diverging)), None)
 
     def _step(self, settings: Settings) -> CompoundStep | BlockedStep:
+        """PyMC's step methods for these settings, compiled when they are first needed."""
         key = settings.target_accept, settings.max_treedepth
         if key not in self.steps:
             point = {name: np.array(values[0]) for name, values in self.unconstrained.items()}
@@ -189,6 +204,7 @@ class Sampler:
 
 
 def run_nutpie(compiled: CompiledPyMCModel, settings: Settings, seed: int) -> Container:
+    """Sample a compiled model with nutpie, so that Ctrl-C stops it."""
     # Not blocking, because a blocking call turns Ctrl-C into a short trace.
     running = nutpie.sample(
         compiled,

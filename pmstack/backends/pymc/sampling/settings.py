@@ -34,7 +34,10 @@ _IRRELEVANT = {
 
 @dataclass(frozen=True)
 class Settings:
-    """Arguments of `pm.sample`, except that `step` is a class and not an instance."""
+    """The arguments of `pm.sample` for a refit, except that `step` is a class and not an instance.
+
+    `fixed` names those that the user chose.
+    """
 
     draws: int = 1000
     tune: int = 1000
@@ -47,7 +50,7 @@ class Settings:
     fixed: frozenset[str] = frozenset()
 
     def more_careful(self) -> "Settings":
-        """For a second try. What the user chose stays."""
+        """The settings for a second try: longer, and in smaller steps. What the user chose stays."""
         changes: dict[str, Any] = {
             "draws": 2 * self.draws,
             "tune": max(2 * self.tune, 1000),
@@ -62,10 +65,10 @@ def recorded(posterior: xr.Dataset, groups: Groups) -> Settings:
     by_mcmc = (stats or "tuning_steps" in posterior.attrs) and not is_approximate(groups)
     if not by_mcmc or "log_marginal_likelihood" in stats:
         return Settings()
-    found: dict[str, Any] = {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]}
+    options: dict[str, Any] = {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]}
     attrs = {**stats.attrs, **posterior.attrs}
     if "tuning_steps" in attrs:
-        found["tune"] = int(attrs["tuning_steps"])
+        options["tune"] = int(attrs["tuning_steps"])
     nutpie = json.loads(attrs.get("inference_library_settings", "{}")).get("settings", {})
     step_size = nutpie.get("adapt_options", {}).get("step_size_settings", {})
     for name, holder, key in (
@@ -74,13 +77,14 @@ def recorded(posterior: xr.Dataset, groups: Groups) -> Settings:
         ("target_accept", step_size, "target_accept"),
     ):
         if key in holder:
-            found[name] = holder[key]
+            options[name] = holder[key]
     if "diverging" not in stats and "nstep_in" in stats:
-        found["step"] = pm.Slice
-    return Settings(**found)
+        options["step"] = pm.Slice
+    return Settings(**options)
 
 
 def overridden(settings: Settings, sample_kwargs: SampleKwargs) -> Settings:
+    """`settings` with the user's `sample_kwargs`, once those have been checked."""
     given = {key: value for key, value in (sample_kwargs or {}).items() if key not in _IRRELEVANT}
     given |= given.pop("nuts", {})
     known = [field.name for field in fields(Settings) if field.name != "fixed"]

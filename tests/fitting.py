@@ -3,14 +3,17 @@
 import pickle
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant
 
 from pmstack.cv import LOO
 from pmstack.cv.repairs import refit
+from pmstack.data.generations import container
 from tests.truth import Regression
 
 
@@ -19,6 +22,34 @@ def sample(model, draws=1000, **options):
     settings = {"tune": 500, "chains": 4, "cores": 1, "random_seed": 0, "nuts_sampler": sampler}
     quiet = {"progressbar": False, "compute_convergence_checks": False}
     return pm.sample(draws, model=model, **quiet, **settings | options)
+
+
+def stored(name, make):
+    """Arrays that take a sampler to make, where that sampler is not what is tested.
+
+    They are kept in tests/stored. Delete a file, and the next run makes it again.
+    """
+    path = Path(__file__).parent / "stored" / f"{name}.npz"
+    if not path.exists():
+        np.savez_compressed(path, **make())
+    with np.load(path) as arrays:
+        return dict(arrays)
+
+
+def stored_fit(name, model):
+    """The draws of nutpie's fit of this model, from `stored`."""
+
+    def make():
+        posterior = sample(model, 500).posterior
+        return {rv.name: posterior[rv.name].values for rv in model.free_RVs}
+
+    posterior = xr.Dataset(
+        {
+            key: (("chain", "draw", *(f"{key}_dim_{at}" for at in range(values.ndim - 2))), values)
+            for key, values in stored(name, make).items()
+        }
+    )
+    return container({"posterior": posterior})
 
 
 def fingerprint(model):

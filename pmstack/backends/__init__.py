@@ -1,6 +1,6 @@
 """What a fit can do: the protocols, and the back ends that offer them.
 
-Each back end is a module that has what `Kind` lists, and a place in `BACKENDS`.
+Each back end is a module that has what `BackendModule` lists, and a place in `BACKENDS`.
 """
 
 from typing import Protocol
@@ -11,8 +11,8 @@ from pmstack.backends.pymc import bambi
 from pmstack.errors import InputError
 
 
-class Kind(Protocol):
-    """One kind of back end."""
+class BackendModule(Protocol):
+    """The module of one kind of back end."""
 
     def recognises(self, supplied: Supplied) -> bool: ...
 
@@ -21,7 +21,7 @@ class Kind(Protocol):
 
 
 # Each that recognises a fit extends what those before it have made.
-BACKENDS: tuple[Kind, ...] = (stored, pymc, bambi, hook)
+BACKENDS: tuple[BackendModule, ...] = (stored, pymc, bambi, hook)
 
 
 def backend_for(supplied: Supplied) -> Backend:

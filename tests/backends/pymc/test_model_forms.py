@@ -16,7 +16,7 @@ from scipy import stats
 import pmstack
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.sampling.samplers import MaskedModel, Sampler
-from tests.fitting import Refit, sample
+from tests.fitting import Refit, sample, stored, stored_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains", "ignore:Numba will use object")
 
@@ -163,9 +163,12 @@ FORMS = [
 BY_STEPS = {discrete_latent, python_op}
 
 
-def check(fit, densities, position=0):
-    """`densities` (chain, draw) are the held-out point's under the model built without it."""
-    batches = densities.reshape(40, -1).mean(axis=1)
+def check(fit, name, densities, position=0):
+    """`densities()` (chain, draw) are the held-out point's under the model built without it."""
+    truth = stored(
+        f"{name}_without_a_point", lambda: {"batches": densities().reshape(40, -1).mean(1)}
+    )
+    batches = truth["batches"]
     truth, truth_mcse = np.log(batches.mean()), stats.sem(batches) / batches.mean()
     result = pmstack.stack({"m": fit}, cv=Refit(points=(position,)), random_seed=0)
     found = result.elpd["m"]
@@ -233,13 +236,18 @@ def test_a_refit_is_the_model_without_the_point(form, monkeypatch):
     with pm.Model() as rebuilt:
         density = form(REST)
     options = {"nuts_sampler": "pymc"} if form in BY_STEPS else {}
-    posterior = sample(rebuilt, 4000, **options).posterior
-    densities = density({name: posterior[name].values for name in posterior.data_vars})
+
+    def densities():
+        posterior = sample(rebuilt, 4000, **options).posterior
+        return density({name: posterior[name].values for name in posterior.data_vars})
 
     monkeypatch.delattr(Sampler, "_by_nutpie" if form in BY_STEPS else "_by_steps")
     var_name = ["other", "y"] if form is two_variables else None
-    fit = pmstack.Fit(sample(full, **options), full, var_name=var_name)
-    result = check(fit, densities, 3 if form is two_variables else 0)
+    # A refit reads its settings from what each sampler records, so some fits are made here.
+    is_live = form in BY_STEPS or form is data_and_dims
+    draws = sample(full, **options) if is_live else stored_fit(form.__name__, full)
+    fit = pmstack.Fit(draws, full, var_name=var_name)
+    result = check(fit, form.__name__, densities, 3 if form is two_variables else 0)
     if form is not custom:  # which says nothing of how to draw
         mixed = result.posterior_predictive(20)
         for name, observed in mixed.observed_data.data_vars.items():
@@ -263,8 +271,13 @@ def test_bambi_with_group_effects():
         bmb.Model("y ~ x + c + (1|g)", rows, priors=priors) for rows in (data, data[1:])
     )
     fit = full.fit(**options)
-    held_out = rebuilt.compute_log_likelihood(rebuilt.fit(4000, **options), data[:1], inplace=False)
-    result = check(pmstack.Fit(fit, full), np.exp(held_out.log_likelihood["y"].values))
+
+    def densities():
+        refit = rebuilt.fit(4000, **options)
+        held_out = rebuilt.compute_log_likelihood(refit, data[:1], inplace=False)
+        return np.exp(held_out.log_likelihood["y"].values)
+
+    result = check(pmstack.Fit(fit, full), "bambi_groups", densities)
 
     theirs = full.compute_log_likelihood(fit, inplace=False).log_likelihood["y"].values
     ours = result.elpd["m"]._fit.terms.matrix.columns(ALL)

@@ -22,8 +22,8 @@ def require_pointwise(fitted: FittedModel) -> None:
         if isinstance(likelihood, Potential) and not template.ndim:
             raise InputError(
                 f"its Potential {template.name!r} is one number, and leaving one out needs a "
-                "value for each observation. Give pm.Potential the terms themselves, without their sum. "
-                "gp.MarginalApprox has no such terms: use gp.Marginal or gp.HSGP."
+                "value for each observation. Give pm.Potential the terms themselves, without their "
+                "sum. gp.MarginalApprox has no such terms: use gp.Marginal or gp.HSGP."
             )
     for name in fitted.joint:
         model = fitted.constrained

@@ -46,6 +46,8 @@ RULED = {
     "all and any": pt.all(m > -1, axis=1) ^ pt.any(m > 1, axis=0),
     "cumsum": m.cumsum(axis=0) + m.cumsum()[:4],
     "cumprod": m.cumprod(axis=1) + k.cumprod()[-1],
+    "sort": pt.sort(m) + 2 * pt.sort(m, axis=0, kind="stable") + pt.sort(m, axis=None)[:4],
+    "sorted integers": pt.sort(k, kind="heapsort") + pt.sort(k > 0, kind="mergesort"),
     "softmax": pt.special.softmax(m, axis=0) + pt.special.log_softmax(m, axis=None),
     "views": pt.specify_shape(pytensor.gradient.zero_grad(v), (4,)),
     "reshape": m.reshape((2, -1)).T[:, None].squeeze(1),
@@ -79,7 +81,7 @@ LOOPED = {
     "ignored duplicates": pt.inc_subtensor(m[REPEATED, [0, 1, 0]], v[1:], ignore_duplicates=True),
     "unit diagonal": solve(m, v, lower=True, unit_diagonal=True),
     "varying place": m[k[0], 1:].set(v[1:]),
-    "sort": pt.sort(v),
+    "no rule": pt.argsort(v),
 }
 
 

@@ -1,10 +1,11 @@
-"""Rules for ops that work along axes: sums and other reductions, running totals and softmax."""
+"""Rules for ops that work along axes: reductions, running totals, sorting and softmax."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import All, Any, Max, Min, Prod, Sum
+from pytensor.tensor.sort import SortOp
 from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy import special
 
@@ -45,6 +46,14 @@ def cumulative(call: Call) -> Function | None:
         return None
     (axis,), dtype = _block_axes(call.op.axis, call.inputs[0].ndim), call.dtype
     return lambda x: ufunc.accumulate(x, axis=axis, dtype=dtype)
+
+
+@rule(SortOp, knows=("kind", "axis"), may_vary=[0])
+def sort(call: Call) -> Function:
+    """The axis is an input in PyTensor 2, and a property in PyTensor 3."""
+    values, *others = call.inputs
+    (axis,), kind = _block_axes(others[0] if others else call.op.axis, values.ndim), call.op.kind
+    return lambda x, *_: np.sort(x, axis=axis, kind=kind)
 
 
 @rule(Softmax, LogSoftmax, knows=("axis",))

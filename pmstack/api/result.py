@@ -169,8 +169,10 @@ class Stack:
         >>> result.predict({"x": [0.0, 2.0]}, draws=500).posterior_predictive["y"].shape
         (1, 500, 2)
         """
-        shares = self._shares(random_seed).for_rows(data, covariates)
-        new = None if data is None else new_inputs.read(data, coords, redraw, shares)
+        shares = self._shares(random_seed)
+        if data is None:
+            return predictions.predict(shares.for_rows(None, covariates), None, draws)
+        shares, new = new_inputs.read(shares, data, coords, redraw, covariates)
         return predictions.predict(shares, new, draws)
 
     @_with_progress
@@ -208,16 +210,16 @@ class Stack:
         """
         if data is None and by_model is None:
             raise InputError("log_density needs new data, or each model's densities as by_model=.")
-        shares = self._shares(random_seed).for_rows(data, covariates)
+        shares = self._shares(random_seed)
         if by_model is None:
-            new = new_inputs.read(data, coords, redraw, shares)
-            return new_density.from_models(shares, new, observed)
+            shares, new = new_inputs.read(shares, data, coords, redraw, covariates, observed)
+            return new_density.from_models(shares, new)
         if data is not None or observed is not None or coords is not None or redraw:
             raise InputError(
                 "by_model= holds the models' densities, so data, observed, coords and redraw "
                 "would not be used. Pass one or the other."
             )
-        return new_density.from_given(shares, named_fits(by_model))
+        return new_density.from_given(shares.for_rows(None, covariates), named_fits(by_model))
 
     @_with_progress
     def predict_mean(
@@ -241,9 +243,7 @@ class Stack:
         shares = self._shares(random_seed, mixing=False)
         if data is None:
             return predictions.fitted_mean(shares)
-        shares = shares.for_rows(data, covariates)
-        new = new_inputs.read(data, coords, redraw, shares)
-        return predictions.new_mean(shares, new)
+        return predictions.new_mean(*new_inputs.read(shares, data, coords, redraw, covariates))
 
     @_with_progress
     def posterior(

@@ -2,30 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from pmstack.backends.protocols import Predictor
 from pmstack.combine import row_order
-from pmstack.combine.new_inputs import require_one_order
 from pmstack.combine.predictions import predictor_of
 from pmstack.combine.shares import Shares
 from pmstack.cv.core import as_given
 from pmstack.data import Alignment, NewData, Observations, alignment, axis_key, log_likelihood
+from pmstack.data.new_data import Labelled
 from pmstack.errors import InputError, about_model
 from pmstack.fits import Fit, FitData, Fits, line_up, opened
 from pmstack.montecarlo import log_mixture
 from pmstack.runtime import Array, Floats
 
 
-def from_models(shares: Shares, new: NewData, observed: ArrayLike | None) -> xr.DataArray:
+def from_models(shares: Shares, new: NewData) -> xr.DataArray:
     """Each model evaluates its own density."""
-    if observed is not None:
-        require_one_order({**new.inputs, "observed=": observed})
-    first, outcomes = _outcomes(shares.fits, new, observed)
+    first, outcomes = _outcomes(shares.fits, new)
     layouts, densities = {}, {}
     for name in shares.in_use:
         with about_model(name):
@@ -75,14 +71,17 @@ def _mixed(shares: Shares, densities: Mapping[str, Floats], lined_up: Alignment)
 
 
 def _evaluated(
-    fit: FitData, new: NewData, outcomes: list[Array] | None, seed: int
+    fit: FitData, new: NewData, given: list[Labelled] | None, seed: int
 ) -> list[xr.DataArray]:
     """One model's pointwise log density of each scored variable, on the outcome's own scale."""
-    if outcomes is not None and not new.lengths:  # no model has inputs
-        names = fit.observations.names
-        sizes = {axis_key(names, at, 0): len(y) for at, y in enumerate(outcomes) if y.ndim}
+    names = fit.observations.names
+    if given is not None and not new.lengths:  # no model has inputs
+        pairs = zip(given, fit.observations.parts, strict=False)
+        shapes = (_transposed(y, part).values.shape for y, part in pairs)
+        sizes = {axis_key(names, at, 0): shape[0] for at, shape in enumerate(shapes) if shape}
         new = replace(new, lengths=sizes)
     model = predictor_of(fit).prepare(new)
+    outcomes = None if given is None else _laid_out(given, model.templates, names, new)
     if fit.transform is None:
         return model.log_density(outcomes, seed)
     if outcomes is None:
@@ -106,19 +105,36 @@ def _evaluated(
     return arrays
 
 
-def _outcomes(fits: Fits, new: NewData, observed: Any) -> tuple[Observations, list[Array] | None]:
+def _outcomes(fits: Fits, new: NewData) -> tuple[Observations, list[Labelled] | None]:
     """Some fit's scored variables, and the new value of each on the outcome's own scale."""
     first = next(iter(fits.values())).observations
-    if observed is not None:
-        given = observed if len(first.parts) > 1 else [observed]
-        if len(given) != len(first.parts):
-            names = [part.name for part in first.parts]
-            raise InputError(f"observed= must be a list with an array for each of {names}.")
-        return first, [np.asarray(y) for y in given]
+    if new.observed is not None:
+        return first, list(map(Labelled.from_input, new.observed))
     for fit in fits.values():
         if fit.backend.offers(Predictor) and fit.transform is None:
             options = predictor_of(fit).names.outcomes
             names = [next((n for n in aliases if n in new.inputs), None) for aliases in options]
             if None not in names:
-                return fit.observations, [np.asarray(new.inputs[str(name)]) for name in names]
+                return fit.observations, [Labelled.from_input(new.inputs[str(n)]) for n in names]
     return first, None
+
+
+def _transposed(outcome: Labelled, template: xr.DataArray) -> Labelled:
+    return outcome.transposed(template.dims, [template.indexes.get(dim) for dim in template.dims])
+
+
+def _laid_out(
+    outcomes: list[Labelled], templates: list[xr.DataArray], names: list[str], new: NewData
+) -> list[Array]:
+    """The outcomes as one model has them. Their new rows are in the inputs' order already."""
+    if len(outcomes) != len(templates):
+        raise InputError(f"it scores {names}, and needs one new array for each of them.")
+    arrays = []
+    for number, (outcome, template) in enumerate(zip(outcomes, templates, strict=True)):
+        fitted = {
+            axis: template.indexes[dim].rename(dim)
+            for axis, dim in enumerate(template.dims)
+            if dim in template.indexes and not {dim, axis_key(names, number, axis)} & {*new.lengths}
+        }
+        arrays.append(_transposed(outcome, template).in_order(names[number], fitted, renamed=False))
+    return arrays

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,49 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmstack.backends.protocols import Predictor
+from pmstack.combine import new_labels
 from pmstack.combine.shares import Shares
-from pmstack.data import NewData, axis_key, indexes_of
+from pmstack.data import NewData, axis_key
+from pmstack.data.new_data import Labelled
 from pmstack.errors import InputError, about_model
 from pmstack.fits import serving
-from pmstack.runtime import as_names
+from pmstack.runtime import as_names, digest
 
 
 def read(
+    shares: Shares,
     data: object,
     coords: Mapping[str, ArrayLike] | None,
     redraw: str | Sequence[str],
+    covariates: object,
+    observed: object = None,
+) -> tuple[Shares, NewData]:
+    """The weights at the new rows, and those rows, checked against the models and covariates."""
+    new = _in_one_order(shares, data, coords, tuple(as_names(redraw)), observed)
+    shares = shares.for_rows(new.inputs, covariates)
+    models = _predictors(shares)
+    names = [serving.names_of(fit) for fit in shares.fits.values()]
+    inputs, dims, parameters = (
+        {name for model_names in names for name in model_names.get(kind, ())}
+        for kind in ("input", "dim", "parameter")
+    )
+    inputs |= set(shares.covariates)
+    # A formula picks its own columns from a frame, so others may be there too.
+    if new.frame is None or not any(model.takes_frames for model in models.values()):
+        _require_known("input", new.inputs, inputs, " log_density takes the outcome as observed=.")
+    _require_known("dim", new.coords, dims)
+    _require_known("parameter", new.redraw, parameters)
+    lengths = _lengths(shares, models, new)
+    return shares, replace(new, lengths=lengths, digest=_digest(shares, new, inputs))
+
+
+def _in_one_order(
     shares: Shares,
+    data: object,
+    coords: Mapping[str, ArrayLike] | None,
+    redraw: tuple[str, ...],
+    observed: Any,
 ) -> NewData:
-    """Check the names in the user's new data against the models and the weights' covariates."""
     if not isinstance(data, Mapping | pd.DataFrame):
         raise InputError(
             f"The new data are a {type(data).__name__}. Pass a dict from the names of the models' "
@@ -33,7 +62,27 @@ def read(
     inputs = {str(name): values for name, values in data.items()}
     if coords is None and isinstance(data, xr.Dataset):
         coords = {str(dim): index for dim, index in data.indexes.items()}
-    new = NewData(inputs, frame, coords or {}, tuple(as_names(redraw)))
+    coords = coords or {}
+    scored = next(iter(shares.fits.values())).observations.names
+    outcomes = {}
+    if observed is not None:
+        given = observed if len(scored) > 1 else [observed]
+        if len(given) != len(scored):
+            raise InputError(f"observed= must be a list with an array for each of {scored}.")
+        outcomes = {f"observed {name}": y for name, y in zip(scored, given, strict=True)}
+    # A frame's rows stay as they are, and coords= only renames them.
+    ordered = new_labels.in_one_order(inputs | outcomes, coords if frame is None else {})
+    new_labels.require_one_fitted_order((fit.observations for fit in shares.fits.values()), ordered)
+    return NewData(
+        {name: ordered[name] for name in inputs},
+        frame,
+        coords,
+        redraw,
+        observed=[ordered[name] for name in outcomes] or None,
+    )
+
+
+def _predictors(shares: Shares) -> dict[str, Predictor]:
     models = {}
     for name, fit in shares.fits.items():
         if fit.backend.offers(Predictor):
@@ -43,18 +92,11 @@ def read(
         with about_model(first := (shares.in_use or list(shares.fits))[0]):
             shares.fits[first].backend.require_draws()
         raise InputError("New data need the models. Pass each fit as pmstack.Fit(idata, model).")
+    return models
 
-    names = [serving.names_of(fit) for fit in shares.fits.values()]
-    # A formula picks its own columns from a frame, so others may be there too.
-    if frame is None or not any(model.takes_frames for model in models.values()):
-        known = [shares.covariates, *(model_names.get("input", ()) for model_names in names)]
-        _require_known("input", inputs, known, " log_density takes the outcome as observed=.")
-    _require_known("dim", new.coords, [model_names.get("dim", ()) for model_names in names])
-    _require_known(
-        "parameter", new.redraw, [model_names.get("parameter", ()) for model_names in names]
-    )
-    if frame is None and not isinstance(data, xr.Dataset):
-        require_one_order(inputs)
+
+def _lengths(shares: Shares, models: Mapping[str, Predictor], new: NewData) -> dict[Hashable, int]:
+    """See `NewData.lengths`."""
     lengths: dict[Hashable, int] = {}
     for name, model in models.items():
         with about_model(name):
@@ -63,29 +105,35 @@ def read(
     if not lengths and shares.by_row is not None:  # models without inputs
         lengths = {rows: len(shares.by_row)}
     taken = set().union(*(model.names.inputs for model in models.values()))
-    if not lengths and (others := {np.shape(v)[:1] for k, v in inputs.items() if k not in taken}):
+    others = {np.shape(values)[:1] for name, values in new.inputs.items() if name not in taken}
+    if not lengths and others:
         if len(others) > 1 or not min(others):  # only models that were left out have them
             raise InputError("The new data leave the number of rows open. Give coords= for them.")
         lengths = {rows: min(others)[0]}
-    return replace(new, lengths=lengths)
+    return lengths
 
 
-def require_one_order(columns: Mapping[str, object]) -> None:
-    """New rows go by position, so labelled inputs must not list the same rows in two orders."""
-    firsts = {name: next(iter(indexes_of(values)), None) for name, values in columns.items()}
-    labelled = [(name, index) for name, index in firsts.items() if index is not None]
-    for (name, index), (other, theirs) in combinations(labelled, 2):
-        if not index.equals(theirs) and len(index) == len(theirs) and set(index) == set(theirs):
-            raise InputError(
-                f"The new {name!r} and {other!r} have the same labels in different orders. Put "
-                "them in one order, or pass plain arrays."
-            )
+def _digest(shares: Shares, new: NewData, used: set[str]) -> str:
+    """A hash of the inputs that are `used` and of their labels, the same in every process."""
+    arrays = [shares.by_row, *(new.coords[dim] for dim in sorted(new.coords))]
+    for name in sorted(used & set(new.inputs)):
+        values, _, indexes = Labelled.from_input(new.inputs[name])
+        arrays += [name, values, *indexes]
+    if new.frame is not None:
+        arrays.append(new.frame.index)
+    return digest(b"".join(_hashed(array) for array in arrays if array is not None)).hex()
 
 
-def _require_known(
-    kind: str, given: Iterable[str], known: Sequence[Iterable[Hashable]], hint: str = ""
-) -> None:
-    names = sorted(map(str, set().union(*known)))
+def _hashed(given: Any) -> bytes:
+    array = np.asarray(given)
+    if array.dtype.kind in "biuf":
+        return digest(array.astype(float).tobytes())
+    return digest("\0".join(map(str, array.ravel())).encode(errors="replace"))
+
+
+def _require_known(kind: str, given: Iterable[str], known: set[str], hint: str = "") -> None:
     for name in given:
-        if name not in names:
-            raise InputError(f"No model has the {kind} {name!r}. Choose from {names}.{hint}")
+        if name not in known:
+            raise InputError(
+                f"No model has the {kind} {name!r}. Choose from {sorted(known)}.{hint}"
+            )

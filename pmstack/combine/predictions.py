@@ -120,8 +120,9 @@ def _predicted(shares: Shares, new: NewData | None, name: str) -> Source:
     fit = shares.fits[name]
     fit.backend.require_draws()
     if new is not None:
-        source = sources.drawn(predictor_of(fit), new, shares.seeds.integer(f"draw {name}"))
-        return sources.on_outcome_scale(fit, source)
+        # Calls share their posterior draws, as the rows of one call do, but not their noise.
+        seed = shares.seeds.integer(f"draw {name} {new.digest}")
+        return sources.on_outcome_scale(fit, sources.drawn(predictor_of(fit), new, seed))
     if (stored := sources.stored_predictive(fit, "predictions")) is None:
         raise InputError(
             "it has no predictions group. Pass new data, or run pm.sample_posterior_predictive("

@@ -5,5 +5,5 @@ from pmstack.data.diagnoses import Diagnosis, Kind, Noted, imprecision
 from pmstack.data.elpd_data import HeldOut
 from pmstack.data.generations import Container, Groups
 from pmstack.data.log_likelihood import valid_blocks
-from pmstack.data.new_data import NewData, axis_key, indexes_of
+from pmstack.data.new_data import NewData, axis_key
 from pmstack.data.observations import Observations

@@ -109,12 +109,6 @@ def test_the_columns_of_a_new_input_go_by_label(interpreted):
         result.predict({"X": frame.rename(columns={"dose": "weight"})})
 
 
-def test_labelled_inputs_in_two_orders_are_refused():
-    x = pd.Series([1.0, 2], ["p", "q"])
-    with pytest.raises(InputError, match="'x' and 'observed=' have the same labels"):
-        stacked(known(with_dims, b=1.0)).log_density({"x": x}, x[::-1])
-
-
 def test_a_group_that_was_not_fitted(interpreted):
     def towns():
         pm.modelcontext(None).add_coord("town", ["A", "B"])

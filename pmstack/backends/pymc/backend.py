@@ -198,6 +198,10 @@ class ModelBackend:
     @cached_property
     def fitted(self) -> FittedModel:
         """The model, once it has been seen to be the fit's own."""
+        self._require_fits_own_model()
+        return self.unchecked
+
+    def _require_fits_own_model(self) -> None:
         if self.stored:
             checks.require_same_log_likelihood(self.unchecked, self.groups, self.order)
         elif not self._in_batches:  # whose fit has kept just one batch
@@ -205,7 +209,6 @@ class ModelBackend:
         # What is not among the draws may still have been in the recorded log posterior.
         if self.unchecked.with_additions is None:
             checks.require_same_prior(self.unchecked, self.groups)
-        return self.unchecked
 
     @cached_property
     def order(self) -> Positions:

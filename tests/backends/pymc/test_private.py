@@ -9,8 +9,11 @@ import pytest
 import xarray as xr
 from pymc.model.fgraph import clone_model
 
+import pmstack
 from pmstack.backends.pymc.bambi import private as bambi_private
+from pmstack.backends.pymc.bambi.components import Component
 from pmstack.backends.pymc.model import private
+from pmstack.data.generations import container
 from pmstack.psis.matrix import is_in_memory
 
 
@@ -64,9 +67,23 @@ def test_bambi_backend_model():
     assert [rv.name for rv in bambi_private.pymc_model(built_bambi()).observed_RVs] == ["y"]
 
 
-def test_bambi_distributional_components_and_design_matrix_without_intercept():
-    ((intercept, slopes, means),) = bambi_private.centring(built_bambi())
-    assert (intercept, slopes, means.tolist()) == ("Intercept", ["x"], [6])
+def test_bambi_parameters_response_term_links_and_distribution():
+    model = built_bambi()
+    assert list(bambi_private.conditional_parameters(model)["mu"].common_terms) == ["x"]
+    assert list(bambi_private.marginal_parameters(model)) == ["sigma"]
+    assert bambi_private.label(bambi_private.response_term(model)) == "y"
+    assert bambi_private.inverse_link(model, "mu")(3) == 3
+    assert bambi_private.distribution(model) is pm.Normal
+
+
+def test_a_bambi_that_cannot_be_read_is_named_as_the_cause(monkeypatch):
+    model = built_bambi()
+    draws = dict.fromkeys(["Intercept", "x", "sigma"], (("chain", "draw"), np.ones((2, 50))))
+    fit = container({"posterior": xr.Dataset(draws, attrs={"modeling_interface": "bambi"})})
+    monkeypatch.setattr(bmb, "__version__", "0.30.0")
+    monkeypatch.delattr(type(bambi_private.conditional_parameters(model)["mu"]), "common_terms")
+    with pytest.raises(pmstack.InputError, match=r"could not read this one of Bambi 0\.30\.0"):
+        pmstack.loo(pmstack.Fit(fit, model))
 
 
 def test_xarray_variable__in_memory(tmp_path):
@@ -79,8 +96,6 @@ def test_xarray_variable__in_memory(tmp_path):
 def test_formulaes_lazy_calls_args_callee_and_eval():
     frame = pd.DataFrame({"y": [1.0, 3, 2, 5], "x": [4.0, 5, 6, 9]})
     model = bmb.Model("y ~ 0 + I(x - np.mean(x))", frame)
-    model.build()
-    design = model.backend.distributional_components["mu"].component.design.common
-    with bambi_private.summaries_held(model, frame):
-        assert design.evaluate_new_data(frame[:1]).design_matrix.item() == -2
-    assert design.evaluate_new_data(frame[:1]).design_matrix.item() == 0
+    (term,) = bambi_private.conditional_parameters(model)["mu"].common_terms.values()
+    assert Component(term.term.components[0], frame).matrix(frame[:1]).item() == -2
+    assert term.term.eval_new_data(frame[:1]).item() == 0

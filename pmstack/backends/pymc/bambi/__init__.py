@@ -8,6 +8,8 @@ def recognises(supplied: Supplied) -> bool:
 
 
 def extend(backend: Backend, supplied: Supplied) -> Backend:
+    from pmstack.backends.pymc.bambi import private
     from pmstack.backends.pymc.bambi.backend import BambiBackend
 
-    return backend | BambiBackend(supplied).protocols()
+    with private.reading():
+        return backend | BambiBackend(supplied).protocols()

@@ -11,7 +11,6 @@ from pmstack.backends.pymc.backend import ModelBackend
 from pmstack.backends.pymc.bambi import private
 from pmstack.backends.pymc.bambi.fitted import FittedBambi
 from pmstack.backends.pymc.bambi.predictor import BambiPredictor
-from pmstack.backends.pymc.bambi.response import Response
 from pmstack.backends.pymc.graph import quiet
 from pmstack.backends.pymc.model.fingerprint import ModelFingerprint
 from pmstack.backends.pymc.model.fitted import FittedModel
@@ -36,7 +35,7 @@ class BambiBackend(ModelBackend):
 
     def column(self, name: str) -> Array | None:
         """A column of the fitted rows of its data frame."""
-        frame = self._response.rows
+        frame = self.fitted.rows
         if name not in frame or len(frame) != len(self.order):
             return None
         return np.asarray(frame[name])[self.order]
@@ -53,16 +52,17 @@ class BambiBackend(ModelBackend):
         super()._require_same_data()
 
     @cached_property
+    def fitted(self) -> FittedBambi:
+        with private.reading():
+            self._require_fits_own_model()
+        return self.unchecked
+
+    @cached_property
     def predictor(self) -> Predictor:
-        return BambiPredictor(self._response)
+        return BambiPredictor(self.fitted)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
         """Its new data name their groups, so the order of the labels does not matter."""
-        inputs = {name: np.asarray(self._response.rows[name]) for name in self._response.used()}
+        inputs = {name: np.asarray(self.fitted.rows[name]) for name in self.fitted.input_columns}
         return ModelFingerprint(self.fitted, inputs, by_position=False)
-
-    @cached_property
-    def _response(self) -> Response:
-        assert isinstance(self.fitted, FittedBambi)
-        return Response(self.fitted)

@@ -1,26 +1,23 @@
 """The outcome of a Bambi formula at new rows: its coding, trials, censoring and truncation."""
 
-import copy
 import re
 from functools import cached_property
-from types import SimpleNamespace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-from pytensor.graph import Variable
 
+from pmstack.backends.pymc.bambi import private
+from pmstack.backends.pymc.bambi.components import Component
 from pmstack.backends.pymc.bambi.fitted import FittedBambi
 from pmstack.backends.pymc.new_rows.inputs import cast_as_fitted
-from pmstack.errors import InputError, first_line
+from pmstack.errors import InputError
 from pmstack.runtime import Array
 
-if TYPE_CHECKING:
-    import bambi
+# The names of the inputs that a left-hand side can give the model.
+TRIALS, LOWER, UPPER = "number of trials", "lower bound", "upper bound"
 
 _WRAPPED = re.compile(
-    r"(censored|truncated|constrained|weighted|p|prop|proportion)\(\s*(`[^`]+`|[^,()]+)"
+    r"(censored|truncated|constrained|weighted|p|prop|proportion)\(\s*(`[^`]+`|[^,]+)"
 )
 
 
@@ -47,99 +44,84 @@ class Response:
             inner.split("`")[1] if inner.startswith("`") else inner.partition("[")[0].strip()
         )
         self.has_trials = self.kind.startswith("p")
-
-    def used(self, side: str | None = None) -> set[str]:
-        """The columns of one side of a formula; by default, of all right-hand sides."""
-        from formulae import model_description  # which comes with Bambi
-
-        sides = [f.partition("~")[2] for f in self.spec.formula.get_all_formulas()]
-        names = (model_description(text).var_names for text in (sides if side is None else [side]))
-        return set().union(*names).intersection(self.spec.data.columns)
+        self._modelled = fitted.observed(fitted.names[0])
 
     @cached_property
-    def rows(self) -> pd.DataFrame:
-        """The rows of the data frame that were fitted: Bambi may have dropped the others."""
-        outcome_columns = {self.column} & set(self.spec.data.columns)
-        if self.kind or not outcome_columns:
-            outcome_columns |= self.used(self.text)
-        return self.spec.data.dropna(subset=sorted(self.used() | outcome_columns))
+    def component(self) -> Component:
+        return Component(private.response_term(self.spec).term.components[0], self.fitted.rows)
 
-    def completed(self, frame: pd.DataFrame, outcome: Array | None) -> pd.DataFrame:
-        """`frame` with the outcome's column, which Bambi reads beside the trials to predict."""
-        if not self.kind or self.column not in self.spec.data:
-            return frame
+    def coded(self, frame: pd.DataFrame, outcome: Array | None) -> Array:
+        """The new outcome as the model has it: that given, or else the one in the frame."""
+        column, rows = self.column, self.fitted.rows
+        is_text = self.component.levels is not None and column not in rows
         if outcome is not None:
-            return frame.assign(**{self.column: outcome})
-        return frame.assign(**{self.column: 0}) if self.has_trials else frame
-
-    def coded(self, frame: pd.DataFrame, outcome: Array | None) -> Array | None:
-        """The new outcome as the model has it; None if it is a function that Bambi evaluates."""
-        column = self.column
-        if outcome is None and column not in self.spec.data:
-            return None
-        if outcome is None and column not in frame:
-            raise InputError(f"the new data lack its outcome, {column!r}. Add that column.")
-        given = frame[column] if outcome is None else outcome
+            given = outcome
+        elif column in rows:
+            self._require(frame, [column])
+            given = frame[column]
+        else:
+            self._require(frame, self.component.columns)
+            given = self.component.values(frame)
+            given = given[:, 0] if self.kind else given
+        if self._modelled.ndim > 1:
+            return cast_as_fitted(column, np.asarray(given), self._modelled)
         values = pd.Series(np.asarray(given) if np.ndim(given) == 1 else [np.nan])
-        modelled = self.fitted.observed(self.fitted.names[0])
-        raw = self.rows.get(column, modelled)
-        if not np.array_equal(raw, modelled) or isinstance(
-            getattr(raw, "dtype", None), pd.CategoricalDtype
-        ):
-            # Bambi would number the levels from the new rows.
-            values = values.astype(object).map(dict(zip(raw, modelled.tolist(), strict=True)))
+        raw = self.component.values(rows) if is_text else rows.get(column, self._modelled)
+        if not np.array_equal(raw, self._modelled) or self.component.levels is not None:
+            values = values.astype(object).map(dict(zip(raw, self._modelled.tolist(), strict=True)))
         values = pd.to_numeric(values, errors="coerce")
         if len(values) != len(frame) or values.isna().any():
             raise InputError(
                 f"the new {column!r} needs a value for each of the {len(frame)} rows: a number, or "
                 "a level that was fitted."
             )
-        return cast_as_fitted(column, values.to_numpy(), modelled)
+        return cast_as_fitted(column, values.to_numpy(), self._modelled)
 
-    def family(self, frame: pd.DataFrame) -> "bambi.Model":
-        """The model, with a distribution that is censored or truncated as these rows are.
+    def inputs(self, frame: pd.DataFrame, coded: Array | None = None) -> dict[str, Array]:
+        """The rows' trials or bounds. `coded` is their outcome, if its density is wanted."""
+        if self._modelled.ndim > 1:  # counts, whose sum is given
+            counts = self.coded(frame, None) if coded is None else coded
+            return {TRIALS: counts.sum(axis=1).astype(int)}
+        if not self.kind or self.kind == "weighted":
+            return {}
+        is_censored = self.kind == "censored"
+        if is_censored and coded is None and not set(self.component.columns) <= set(frame):
+            return {LOWER: np.full(len(frame), -np.inf), UPPER: np.full(len(frame), np.inf)}
+        if self.column in self.fitted.rows and (coded is not None or not is_censored):
+            frame = frame.assign(**{self.column: 0 if coded is None else coded})
+        self._require(frame, self.component.columns)
+        values, *others = np.asarray(self.component.values(frame), float).T
+        if self.has_trials:
+            return {TRIALS: others[0].astype(int)}
+        if is_censored:
+            values = values if coded is None else coded
+            lower = np.where(others[0] == -1, values, -np.inf)
+            return {LOWER: lower, UPPER: np.where(others[0] == 1, values, np.inf)}
+        return self._truncation(*others)
 
-        Rows that do not say how they are censored are not.
-        """
-        unknown = self.kind == "censored" and not self.used(self.text) <= set(frame.columns)
-        if self.kind not in ("censored", "truncated") or unknown:
-            return self.spec
-        from bambi.families.family import get_response_dist
+    def _truncation(self, lower: Array, upper: Array) -> dict[str, Array]:
+        """The bounds on the sides on which any fitted row has one."""
+        fitted = np.isfinite(private.response_term(self.spec).data[:, 1:]).any(axis=0)
+        bounds = {}
+        for name, values, is_bounded in zip((LOWER, UPPER), (lower, upper), fitted, strict=True):
+            if is_bounded:
+                bounds[name] = values
+            elif np.isfinite(values).any():
+                raise InputError(f"no fitted row has a {name}, so no new row can. Remove it.")
+        return bounds
 
-        plain = get_response_dist(self.spec.family)
-        values, *bounds = self._matrix(frame).T
-        limited = pm.Truncated
-        if self.kind == "censored":
-            limited = pm.Censored
-            (side,) = bounds
-            bounds = [np.where(side == -1, values, -np.inf), np.where(side == 1, values, np.inf)]
-        lower, upper = (None if np.isinf(bound).all() else bound for bound in bounds)
+    def _require(self, frame: pd.DataFrame, columns: list[str]) -> None:
+        if self.column in columns and self.column not in frame:
+            raise InputError(f"the new data lack its outcome, {self.column!r}. Add that column.")
+        require_columns(frame, columns)
 
-        def dist(**parameters: Array) -> Variable:
-            # PyMC draws a truncated normal in the wrong shape unless it is told the size.
-            size = np.broadcast_shapes(*map(np.shape, parameters.values()), (len(frame),))
-            return limited.dist(plain.dist(**parameters), lower=lower, upper=upper, size=size)
 
-        spec = copy.copy(self.spec)
-        spec.family = copy.copy(spec.family)
-        spec.family.likelihood = copy.copy(spec.family.likelihood)
-        spec.family.likelihood.dist = SimpleNamespace(dist=dist)
-        return spec
-
-    def _matrix(self, frame: pd.DataFrame) -> Array:
-        """The left-hand side at these rows: the outcome, and then its censoring or bounds."""
-        from bambi.transformations import transformations_namespace
-        from formulae import design_matrices
-
-        if self.column not in frame:  # a truncated outcome that is to be drawn
-            frame = frame.assign(**{self.column: np.nan})
-        try:
-            options = {"na_action": "pass", "extra_namespace": transformations_namespace}
-            return np.asarray(
-                design_matrices(f"0 + {self.text}", frame, **options).common.design_matrix, float
-            )
-        except Exception as error:
+def require_columns(frame: pd.DataFrame, columns: list[str]) -> None:
+    """Refuse a frame that lacks one of these columns, or a value in one."""
+    for name in columns:
+        if name not in frame:
+            raise InputError(f"it also needs the input {name!r} for the new rows. Add that column.")
+        if (missing := frame[name].isna()).any():
             raise InputError(
-                f"{self.text} cannot be had for the new rows ({first_line(error)}). Give them the "
-                f"columns {sorted(self.used(self.text))}."
-            ) from error
+                f"the new {name!r} has no value in row {missing.idxmax()}. Drop or fill that row."
+            )

@@ -28,6 +28,9 @@ def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
             f"PyMC cannot copy its model ({first_line(error)}). Pass the outermost model, or "
             "leave the model out and use Fit(..., refit=function)."
         ) from error
+    if not transforms:  # PyMC leaves a part of a transform's name on, if that has an underscore
+        for rv in copy.free_RVs:
+            copy.rvs_to_values[rv].name = rv.name
     copy.check_bounds = model.check_bounds
     return copy
 

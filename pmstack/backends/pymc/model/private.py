@@ -21,16 +21,17 @@ def default_transform(rv: TensorVariable) -> object:
     return _default_transform(rv.owner.op, rv)
 
 
-def drop_variables(model: pm.Model, parameters: Sequence[TensorVariable]) -> None:
-    """Take parameters out of a model, with the deterministics that follow from them."""
-    derived = [v for v in model.deterministics if not set(parameters).isdisjoint(ancestors([v]))]
-    for variable in [*parameters, *derived]:
-        (model.deterministics if variable in derived else model.free_RVs).remove(variable)
+def drop_variables(model: pm.Model, random: Sequence[TensorVariable]) -> None:
+    """Take random variables out of a model, with the deterministics that follow from them."""
+    derived = [v for v in model.deterministics if not set(random).isdisjoint(ancestors([v]))]
+    for variable in [*random, *derived]:
+        kinds = model.deterministics, model.free_RVs, model.observed_RVs
+        next(kind for kind in kinds if variable in kind).remove(variable)
         del model.named_vars[variable.name]
         model.named_vars_to_dims.pop(variable.name, None)
-    for rv in parameters:
-        del model.values_to_rvs[model.rvs_to_values.pop(rv)]
-        del model.rvs_to_transforms[rv], model.rvs_to_initial_values[rv]
+    for rv in random:
+        del model.values_to_rvs[model.rvs_to_values.pop(rv)], model.rvs_to_transforms[rv]
+        model.rvs_to_initial_values.pop(rv, None)
 
 
 def anonymise(model: pm.Model) -> dict[str, str]:

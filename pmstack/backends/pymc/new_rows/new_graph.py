@@ -19,10 +19,9 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
 from pmstack.backends.pymc.graph import Drawer, Graph, building, quiet, walk
-from pmstack.backends.pymc.graph.op_classes import INDEXING, kind_of
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.log_terms import log_density
-from pmstack.backends.pymc.new_rows import processes
+from pmstack.backends.pymc.new_rows import processes, zero_sum
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.row_axes import RowAxes
 from pmstack.runtime import Array
@@ -41,12 +40,18 @@ class Request(NamedTuple):
         The inputs that get new values.
     redrawn : tuple
         The parameters that are drawn anew from their priors.
+    groups : tuple
+        The dims of the parameters that get other labels.
+    reordered : tuple
+        Those of them whose new labels do not begin with all the fitted ones, in their order.
     """
 
     axes: tuple[tuple[str, tuple[int, ...]], ...]
     dims: tuple[str, ...]
     given: tuple[str, ...]
     redrawn: tuple[str, ...]
+    groups: tuple[str, ...]
+    reordered: tuple[str, ...]
 
 
 class Setting(NamedTuple):
@@ -92,6 +97,7 @@ class NewGraph:
         self._lengths: dict[str, Variable] = {}
         self._sizes: dict[str, list[Variable]] = {}
         self._replacements: dict[Variable, Variable] = {}
+        self._prior_samplers: dict[str, Drawer] = {}
         self._replace_data()
         self._replace_redrawn()
         self._replace_processes()
@@ -156,8 +162,9 @@ class NewGraph:
                 mean, root = self._continued(name, pt.as_tensor(self.outcomes.known[name]))
                 random[name] = pm.MvNormal.dist(mean, chol=root)
                 continue
-            rv = self._at_new_rows([self.outcomes.random[name]])[0]
-            if name in self.axes and not hasattr(rv.type, "dims"):  # those follow their inputs
+            rv = self.at_new_rows([self.outcomes.random[name]])[0]
+            # A variable of pymc.dims follows its inputs, and a zero sum is not drawn as it stands.
+            if name in self.axes and not hasattr(rv.type, "dims") and not self.sums_to_zero(name):
                 sizes = list(self._size_of(name, rv.ndim - rv.owner.op.ndim_supp))
                 selection = self.outcomes.selection if name in self.fitted.names else None
                 if selection and selection.live:
@@ -166,24 +173,40 @@ class NewGraph:
             random[name] = rv
         return random
 
+    def sums_to_zero(self, name: str) -> bool:
+        return name in self.request.redrawn and bool(zero_sum.axes(self.outcomes.random[name]))
+
     @cached_property
     def selected(self) -> Variable:
         """A value at the rows that an input selects, whose length is their number."""
         assert self.outcomes.selection is not None
-        return self._at_new_rows(self.outcomes.selection.live[:1])[0]
+        return self.at_new_rows(self.outcomes.selection.live[:1])[0]
 
     def drawn(self, names: tuple[str, ...]) -> list[Variable]:
         """These random variables drawn jointly: each is given the draws of those before it."""
         known: dict[Variable, Variable] = {}
         for rv in self.fitted.constrained.basic_RVs:
             if rv.name in names:
-                known[self._value_of(rv.name)] = walk.rewritten([self.random[rv.name]], known)[0]
-        return [known[self._value_of(name)] for name in names]
+                known[self.value_of(rv.name)] = walk.rewritten([self.random[rv.name]], known)[0]
+        return [known[self.value_of(name)] for name in names]
 
     @cached_property
     def sampler(self) -> Drawer:
         outputs = self.drawn(tuple(self.fitted.names))
         return Drawer(self.parameters + self.noises, outputs)
+
+    def prior_sampler(self, name: str) -> Drawer:
+        """Draws a redrawn parameter, given those that come before it."""
+        if name not in self._prior_samplers:
+            self._prior_samplers[name] = Drawer(
+                self.inputs_of([self.random[name]]), [self.random[name]]
+            )
+        return self._prior_samplers[name]
+
+    def inputs_of(self, outputs: list[Variable]) -> list[Variable]:
+        """The parameters and noises that these follow from."""
+        behind = set(ancestors(outputs))
+        return [v for v in self.parameters + self.noises if v in behind]
 
     @cached_property
     def density(self) -> Graph:
@@ -200,7 +223,7 @@ class NewGraph:
                 mean, covariance = rv.owner.inputs[2:]
                 rv = pm.Normal.dist(mean, pt.sqrt(pt.diagonal(covariance)))
             with quiet():
-                terms.append(log_density(rv, self._value_of(name)))
+                terms.append(log_density(rv, self.value_of(name)))
         return terms
 
     def prior_moments(self, name: str) -> list[Variable]:
@@ -210,24 +233,7 @@ class NewGraph:
     @cached_property
     def observed(self) -> list[Variable]:
         """The outcomes as the model computes them from its data."""
-        return self._at_new_rows(list(self.outcomes.observed.values()))
-
-    @cached_property
-    def indices(self) -> list[Variable]:
-        """The arrays by which the new rows pick their parameters."""
-        rows = [self._replacements[self.outcomes.inputs[n]] for n in self.axes if n in self._shared]
-        picking = (
-            v.owner
-            for v in ancestors(self.random.values())
-            if kind_of(v) in INDEXING - {"Subtensor"}
-        )
-        arrays = (
-            v
-            for node in picking
-            for v in node.inputs[1:]
-            if getattr(v, "dtype", "").startswith("int")
-        )
-        return [v for v in arrays if not set(rows).isdisjoint(ancestors([v]))]
+        return self.at_new_rows(list(self.outcomes.observed.values()))
 
     def needs(self, outputs: list[Variable]) -> list[str]:
         """The inputs with rows that these follow from, besides the outcomes."""
@@ -237,7 +243,7 @@ class NewGraph:
         )
         return [name for name in others if self._shared[name] in behind]
 
-    def _value_of(self, name: str) -> Variable:
+    def value_of(self, name: str) -> Variable:
         """What stands for an input's or a parameter's value at the new rows."""
         inputs = self.outcomes.inputs
         return self._replacements[inputs[name] if name in inputs else self.outcomes.parameter(name)]
@@ -248,7 +254,7 @@ class NewGraph:
         sizes += [pytensor.shared(np.int64(1)) for _ in range(ndim - len(sizes))]
         return sizes[:ndim]
 
-    def _at_new_rows(self, outputs: list[Variable]) -> list[Variable]:
+    def at_new_rows(self, outputs: list[Variable]) -> list[Variable]:
         return walk.rewritten(outputs, self._replacements, self._rewrite)
 
     def _at_all_rows(self, outputs: list[Variable]) -> list[Variable]:

@@ -149,12 +149,6 @@ class Outcomes:
             roots.append(rv.owner.inputs[-1])
         return roots
 
-    def is_tied(self, name: str, axis: int) -> bool:
-        """Whether a parameter's values along an axis depend on each other, as a walk's do."""
-        rv = self.random[name]
-        tied = axis >= rv.ndim - getattr(rv.owner.op, "ndim_supp", 0)
-        return tied and kind_of(rv) != "ZeroSumNormalRV"
-
     @cached_property
     def lagged(self) -> list[str]:
         """The inputs that are sliced down to the outcome's rows, and not as the outcome is."""

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.pymc.graph import GraphValues, PerDraw, constant_value, drawing, quiet
+from pmstack.backends.pymc.graph import GraphValues, constant_value, drawing, quiet
+from pmstack.backends.pymc.new_rows import indices, redraw
 from pmstack.backends.pymc.new_rows.inputs import NEW_GROUP, NewInputs, cast_as_fitted
 from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request, Setting, anew
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
@@ -42,6 +43,8 @@ class PreparedModel:
         self.new_lengths = {**new.lengths, **self.inputs.lengths()}
         # A process is continued from the fit, which drawing it again would discard.
         redrawn = [n for n in self.fitted.draws if n in new.redraw and not outcomes.in_process(n)]
+        # What is listed under just its fitted labels has nothing new to draw.
+        redrawn = [n for n in redrawn if self._changes(n) or not self.inputs.fitted_places(n)]
         self.changes = {
             name: changes
             for name in (*outcomes.inputs, *redrawn)
@@ -49,14 +52,27 @@ class PreparedModel:
         }
         lengths = self._dim_lengths()
         axes = tuple((name, tuple(changes)) for name, changes in self.changes.items())
-        request = Request(axes, tuple(lengths), tuple(self.inputs.values), tuple(redrawn))
+        groups = self.inputs.groups
+        reordered = tuple(dim for dim in groups if not self._extends(dim))
+        request = Request(
+            axes,
+            tuple(lengths),
+            tuple(self.inputs.values),
+            tuple(redrawn),
+            tuple(groups),
+            reordered,
+        )
         if request not in validated:
-            validation = Validation(outcomes, request, set(self.inputs.groups))
-            validated[request] = validation.validated_graph()
+            validated[request] = Validation(outcomes, request).validated_graph()
         self.graph = validated[request]
         self.setting = Setting(self.inputs.values, lengths, self._random_shapes(redrawn))
         self._require_inputs()
         self._try_out()
+
+    def _extends(self, dim: str) -> bool:
+        """Whether a dim's new labels begin with all the fitted ones, in their order."""
+        n_fitted = len(self.fitted.model.coords[dim])
+        return np.array_equal(self.inputs.groups[dim][:n_fitted], np.arange(n_fitted))
 
     def _random_shapes(self, redrawn: list[str]) -> dict[str, tuple[int, ...]]:
         """The new shape of each outcome's terms, and of each redrawn parameter."""
@@ -86,7 +102,8 @@ class PreparedModel:
         for name, changes in self.changes.items():
             dims = model.named_vars_to_dims.get(name, ())
             lengths |= {dims[axis]: length for axis, length in changes.items() if axis < len(dims)}
-        lengths |= {d: n for d, n in self.new_lengths.items() if d in model.dim_lengths}
+        resizable = set(model.dim_lengths) - self.inputs.kept
+        lengths |= {d: n for d, n in self.new_lengths.items() if d in resizable}
         return {d: n for d, n in lengths.items() if hasattr(model.dim_lengths.get(d), "set_value")}
 
     def _shape(self, name: str, old: tuple[int, ...]) -> tuple[int, ...]:
@@ -120,12 +137,13 @@ class PreparedModel:
     def _try_out(self) -> None:
         """Evaluate the graph at one draw, to find what is wrong with the new values themselves."""
         try:
-            draws = self._draws(np.zeros(1, np.intp), 0, interpreted=True)
+            draws = self._draws(np.zeros(1, np.intp), 0)
             inputs = self.graph.parameters + self.graph.noises
             with self.graph.at(self.setting), quiet():
                 values = GraphValues((v, draws[v.name][0]) for v in inputs)
                 values = values.fill(list(self.graph.random.values()))
                 self._count_selected_rows(values)
+                indices.refuse_unknown_levels(self.graph, self.inputs.values, values)
         except IndexError as error:
             raise InputError(
                 f"the new data hold an index that it has no parameter for ({first_line(error)}). "
@@ -138,7 +156,6 @@ class PreparedModel:
                 f"the new data do not fit its model ({first_line(error)}). Give each input its "
                 "fitted shape, but for the number of rows."
             ) from error
-        self._refuse_negative_indices(values)
 
     def _count_selected_rows(self, values: GraphValues) -> None:
         """Where an input selects the outcome's rows, give the outcome as many as it selects."""
@@ -150,54 +167,23 @@ class PreparedModel:
             shape = (n_rows, *self.setting.shapes[name][1:])
             self.setting = self.setting._replace(shapes={**self.setting.shapes, name: shape})
 
-    def _refuse_negative_indices(self, values: GraphValues) -> None:
-        """Refuse an index that counts from the end, unless the fitted data may do so too."""
-        counts_back = any(
-            np.min(v, initial=0) < 0 for v in self.outcomes.known.values() if v.dtype.kind == "i"
-        )
-        for index in (values[v] for v in self.graph.indices):
-            is_negative = index is not GraphValues.UNKNOWN and np.min(index, initial=0) < 0
-            if is_negative and not counts_back:
-                raise InputError(
-                    "the new data hold a negative index, which would count from the end; pandas "
-                    f"codes an unknown level as -1. {NEW_GROUP}"
-                )
-
-    def _draws(self, positions: Positions | None, seed: int, interpreted: bool = False) -> Draws:
+    def _draws(self, positions: Positions | None, seed: int) -> Draws:
         """Posterior draws (all, for None), with the redrawn parameters and the processes' noise."""
         graph = self.graph
         count = self.fitted.n_draws if positions is None else len(positions)
         draws = some_draws(self.fitted.draws, slice(None) if positions is None else positions)
-        random = graph.random  # which finds the noises
+        assert graph.random  # which finds the noises
         if graph.noises:
             rng = np.random.default_rng(branch(seed, "processes"))
             for noise in graph.noises:
                 draws[noise.name] = rng.normal(size=(count, graph.noise_size(self.setting)))
         for name in graph.request.redrawn:
-            inputs = [v for v in graph.parameters + graph.noises if v.name in draws]
+            places = self.inputs.fitted_places(name)
             with graph.at(self.setting):
-                draw_from_prior = PerDraw(inputs, [random[name]], interpreted)
-                (redrawn,) = draw_from_prior(draws, count, branch(seed, anew(name)))
-            self._restore_fitted_groups(name, redrawn, draws[name])
-            draws[anew(name)] = redrawn
+                draws[anew(name)] = redraw.drawn(
+                    graph, name, self.setting.shapes[name], places, draws, branch(seed, anew(name))
+                )
         return draws
-
-    def _restore_fitted_groups(self, name: str, redrawn: Array, posterior: Array) -> None:
-        """Put the posterior draws of the groups that were fitted back into `redrawn`."""
-        dims = self.fitted.model.named_vars_to_dims.get(name, ())
-        if set(dims).isdisjoint(self.inputs.groups) or self._along_rows(name):
-            return
-        places = [
-            self.inputs.groups.get(dim, np.arange(length))
-            for dim, length in zip(dims, redrawn.shape[1:], strict=False)
-        ]
-        all_draws = range(len(redrawn))
-        source = np.ix_(all_draws, *(at[at >= 0] for at in places))
-        target = np.ix_(all_draws, *(np.flatnonzero(at >= 0) for at in places))
-        redrawn[target] = posterior[source]
-
-    def _along_rows(self, name: str) -> bool:
-        return any(map(self._new_length, self.inputs.axes(name).values()))
 
     def _labelled(self, number: int, values: Array) -> xr.DataArray:
         """Values of the `number`th outcome, under the new rows' labels and the other dims' old."""
@@ -206,6 +192,7 @@ class PreparedModel:
             axis: dim
             for axis, dim in enumerate(template.dims)
             if self._new_length([dim, axis_key(self.fitted.names, number, axis)]) is not None
+            and dim not in self.inputs.kept
         }
         dims, coords = list(resized.values()), {}
         if len(resized) < values.ndim:

@@ -107,7 +107,7 @@ class RowAxes:
         random = [v for node in nodes for v in node.outputs if self.fitted.shape(v) is None]
         outside = walk.dependents(outputs, [*by_row, *random])
         rows = GraphValues([(data, self.fitted[data][one_more])])
-        side = _SideAxes(self.fitted, {shape[0]: one_more}, set(), self.white)
+        side = SideAxes(self.fitted, {shape[0]: one_more}, set(), self.white)
         side.follow(outputs, rows, GraphValues(), outside)
         self.processes |= side.processes
         if any(v in rows for node in nodes if node.outputs[0] in outside for v in node.inputs):
@@ -174,7 +174,7 @@ class RowAxes:
                 self.astray = variable
 
 
-class _SideAxes(RowAxes):
+class SideAxes(RowAxes):
     """The `RowAxes` of an input that has rows of its own, where a misfit is no error.
 
     A side input may meet parameters of its fitted length, such as the groups' own effects.

@@ -4,12 +4,13 @@ import numpy as np
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pmstack.backends.pymc.graph import Graph, GraphValues
+from pmstack.backends.pymc.graph import Graph, GraphValues, quiet
 from pmstack.backends.pymc.graph.op_classes import kind_of
-from pmstack.backends.pymc.new_rows import reproduction
-from pmstack.backends.pymc.new_rows.inputs import TIED
+from pmstack.backends.pymc.model.log_terms import log_density, terms_of
+from pmstack.backends.pymc.new_rows import redraw, reproduction
 from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request, Setting, anew
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
+from pmstack.backends.pymc.new_rows.prior import Prior
 from pmstack.backends.pymc.new_rows.row_axes import Misfit, RowAxes
 from pmstack.errors import InputError, first_line
 from pmstack.runtime import Array, Draws, Positions, some_draws
@@ -20,21 +21,19 @@ _WITHOUT_JITTER = 1e-4
 
 
 class Validation:
-    """The check that fitted rows, sent through a `NewGraph` as new ones, get their fitted terms.
+    """The check that fitted rows, sent through a `NewGraph` as new ones, get their fitted terms."""
 
-    `groups` names the dims that get further groups, and keep the fitted ones.
-    """
-
-    def __init__(self, outcomes: Outcomes, request: Request, groups: set[str]) -> None:
+    def __init__(self, outcomes: Outcomes, request: Request) -> None:
         self.outcomes = outcomes
         self.request = request
-        self.groups = groups
+        self.groups = request.groups
         self.fitted = outcomes.fitted
         self.axes = dict(request.axes)
 
     def validated_graph(self) -> NewGraph:
         """The graph for the request, or an error that says why it would predict wrongly."""
         self._refuse_dependent_rows()
+        redraw.require_sound(self.outcomes, self.request)
         try:
             row_axes = self._find_row_axes()
             graph = NewGraph(self.outcomes, self.request, row_axes)
@@ -153,6 +152,7 @@ class Validation:
         setting = self._setting(picks)
         draws = some_draws(fitted.draws, reproduction.checked_draws(fitted.n_draws))
         expected = self._fitted_terms(draws, picks)
+        fitted_draws = dict(draws)
         for name in self.request.redrawn:
             draws[anew(name)] = self._at_picked_rows(name, draws[name], picks, lead=1)
         outputs = list(graph.terms)
@@ -170,6 +170,9 @@ class Validation:
                 if graph.needs([coded]):
                     actual.append(self._evaluate(graph, [coded], draws)[0][0])
                     expected.append(self._at_picked_rows(name, self._fitted_values(name), picks))
+            for name in self.request.redrawn:
+                if name in self.axes and not graph.sums_to_zero(name):
+                    self._require_same_prior(graph, name, fitted_draws, draws, picks)
         tolerance = _WITH_JITTER if graph.noises else _WITHOUT_JITTER
         return all(
             reproduction.reproduces(new, old, tolerance)
@@ -187,7 +190,33 @@ class Validation:
             name: self._at_picked_rows(name, template.values, picks).shape
             for name, template in zip(self.fitted.names, self.fitted.templates, strict=True)
         }
+        for name in self.request.redrawn:
+            shapes[name] = self._at_picked_rows(name, self._fitted_values(name), picks).shape
         return Setting(values, self._lengths(picks), shapes)
+
+    def _require_same_prior(
+        self, graph: NewGraph, name: str, fitted: Draws, draws: Draws, picks: dict[int, Positions]
+    ) -> None:
+        """Refuse a redrawn parameter whose picked elements do not get their fitted prior."""
+        model = self.fitted.constrained
+        (terms,) = Graph(model.value_vars, terms_of(model, [model[name]]))(
+            fitted, reproduction.DRAWS
+        )
+        expected = self._at_picked_rows(name, terms, picks, lead=1)
+        try:
+            with quiet():
+                term = log_density(graph.random[name], graph.value_of(name))
+            (actual,) = self._evaluate(graph, [term], draws)
+        except (ValueError, AssertionError, IndexError) as error:
+            raise redraw.by_place(name) from error
+        # A group that follows all the fitted ones may have a prior of its own.
+        extended = set(self.groups) - set(self.request.reordered)
+        dims = self.fitted.dims(name, self._fitted_values(name))[: terms.ndim - 1]
+        compared = (..., *(slice(-1 if dim in extended else None) for dim in dims))
+        if actual.shape != expected.shape or not reproduction.reproduces(
+            actual[compared], expected[compared], _WITH_JITTER if graph.noises else _WITHOUT_JITTER
+        ):
+            raise redraw.by_place(name)
 
     def _fitted_terms(self, draws: Draws, picks: dict[int, Positions]) -> list[Array]:
         """Each scored variable's terms at the picked rows, as the fitted model gives them."""
@@ -241,8 +270,10 @@ class Validation:
                 "are not among the new data. Put those in pm.Data, and pass them; or add a "
                 "gp.conditional whose Xnew is a pm.Data, and pass that."
             )
-        if tied := [name for name in latent if self.outcomes.is_tied(name, 0)]:
-            return InputError(f"{tied} have no values for the new rows. {TIED}")
+        for name in latent:
+            shape = self._fitted_values(name).shape
+            axis = next(axis for axis, length in enumerate(shape) if length in lengths)
+            Prior(self.fitted, name).require_independent(axis)
         if latent:
             return InputError(
                 f"{latent} have a fitted value for each old row, and none for the new ones. To "

@@ -1,0 +1,203 @@
+"""New rows of Bambi models, against Bambi's own likelihood and against moments worked by hand."""
+
+import bambi as bmb
+import formulae
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import pmstack
+from pmstack import Fit, InputError
+from pmstack.data.generations import container
+from tests.combine.test_new_data import stacked
+from tests.combine.test_redraw import assert_normal, drawn
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning"),
+    pytest.mark.usefixtures("interpreted"),
+]
+N, RNG = 36, np.random.default_rng(0)
+FRAME = pd.DataFrame(
+    {
+        "x": RNG.normal(size=N),
+        "z": RNG.uniform(1, 2, N),
+        "c": np.resize(list("abc"), N),
+        "t": np.resize(["yes", "no"], N),
+        "g": np.repeat(list("pqrs"), N // 4),
+        "k": RNG.permutation(np.resize([3, 5, 7], N)),
+        "y": RNG.normal(size=N),
+        "share": RNG.uniform(0.1, 0.9, N),
+        "count": RNG.integers(0, 5, N),
+        "other": RNG.integers(1, 5, N),
+        "n": RNG.integers(5, 9, N),
+        "kind": RNG.permutation(np.resize(list("uvw"), N)),
+    }
+)
+
+
+def at_one_point(formula, family="gaussian", count=2000, **options):
+    """A fit whose draws are all one made-up point, and that point."""
+    model = bmb.Model(formula, FRAME, family=family, **options)
+    model.build()
+    built, rng = model.backend.model, np.random.default_rng(1)
+    dims = built.named_vars_to_dims
+    point = {}
+    for rv in built.free_RVs:
+        values = rng.uniform(0.2, 0.8, tuple(len(built.coords[d]) for d in dims.get(rv.name, ())))
+        point[rv] = np.sort(values) if rv.name == "threshold" else values
+    derived = [v for v in built.deterministics if "__obs__" not in dims[v.name]]
+    point |= {v: v.eval(point, on_unused_input="ignore") for v in derived}
+    coords = {dim: list(labels) for dim, labels in built.coords.items() if dim != "__obs__"}
+    one = xr.Dataset({v.name: (dims.get(v.name, ()), point[v]) for v in point}, coords)
+    posterior = one.expand_dims(chain=[0], draw=range(count)).assign_attrs(modeling_interface="any")
+    return Fit(container({"posterior": posterior}), model), one
+
+
+FAMILIES = [
+    ("y ~ bs(x, df=4) + scale(z):c + C(k) + S(g)", "gaussian"),
+    ("y ~ 1", "t"),
+    ("y ~ x + (x + c|g) + (1|c:t)", "laplace"),
+    ("y ~ hsgp(x, m=50, c=2) + offset(z)", "gaussian"),
+    ("y ~ 0 + hsgp(x, z, by=c, m=4, c=2, scale=True)", "gaussian"),
+    ("constrained(y, -3, 3) ~ x", "gaussian"),
+    ("center(y) ~ x", "asymmetriclaplace"),
+    (bmb.Formula("y ~ x", "sigma ~ z + (1|g)"), "gaussian"),
+    ("z ~ x", "gamma"),
+    ("z ~ x", "weibull"),
+    ("z ~ x", "hurdle_lognormal"),
+    ("share ~ x", "beta"),
+    ("count ~ x + offset(z) + offset(share)", "poisson"),
+    ("count ~ x", "zero_inflated_negativebinomial"),
+    ("count ~ x", "hurdle_poisson"),
+    ("p(count, n) ~ x", "beta_binomial"),
+    ("p(count, 9) ~ x", "binomial"),
+    ("t ~ x", "bernoulli"),
+    ("kind ~ x + c + (z|g)", "categorical"),
+    ("kind ~ 1", "categorical"),
+    ("kind ~ x", "cumulative"),
+    ("kind ~ x", "sratio"),
+    ("c(count, other) ~ x", "multinomial"),
+]
+
+
+@pytest.mark.filterwarnings("ignore:Using 'c")
+@pytest.mark.parametrize(("formula", "family"), FAMILIES, ids=lambda value: str(value)[:30])
+def test_rows_of_each_family_get_the_density_and_the_draws_of_bambis_own_model(formula, family):
+    link = {"link": "log"} if family == "gamma" else {}
+    fit, _ = at_one_point(formula, family, count=300, **link)
+    result, rows = stacked(fit), [30, 4, 17]
+    new = FRAME.iloc[rows]
+    np.testing.assert_allclose(result.log_density(new), result.elpd["model_1"].elpd_i[rows])
+    draws = drawn(result, new)
+    np.testing.assert_array_equal(draws, drawn(result, new))
+    (fitted,) = result.posterior_predictive(random_seed=0).posterior_predictive.values()
+    columns = (values.reshape(300, -1) for values in (draws, fitted.values[0][:, rows]))
+    assert stats.ks_2samp(*columns, method="asymp").pvalue.min() > 1e-4
+
+
+def level_of(one, term, levels):
+    """The coefficient of each row's level, which is 0 for the reference."""
+    return one[term].to_series().reindex(levels, fill_value=0).to_numpy()
+
+
+COMMON = {
+    "x": lambda one, new: one["x"].item() * new["x"],
+    "scale(z)": lambda one, new: (
+        one["scale(z)"].item() * (new["z"] - FRAME["z"].mean()) / FRAME["z"].std(ddof=0)
+    ),
+    "c": lambda one, new: level_of(one, "c", new["c"]),
+    "C(k)": lambda one, new: level_of(one, "C(k)", new["k"].astype(str)),
+    "binary(t)": lambda one, new: one["binary(t)"].item() * (new["t"] == "no"),
+    "I(binary(k) * z)": lambda one, new: (
+        one["I(binary(k) * z)"].item() * (new["k"] == 3) * new["z"]
+    ),
+    "offset(share)": lambda one, new: new["share"],
+}
+GROUPED = {
+    "(1|g)": ("1|g", lambda new: np.ones((len(new), 1))),
+    "(0 + x|g)": ("x|g", lambda new: new[["x"]].to_numpy()),
+    "(0 + c|g)": ("c|g", lambda new: new[["c"]].to_numpy() == np.array(list("abc"))),
+}
+
+
+@settings(max_examples=25)
+@given(
+    st.lists(st.sampled_from(list(COMMON)), unique=True, max_size=3),
+    st.sampled_from(list(GROUPED)),
+    st.booleans(),
+    st.lists(st.tuples(st.integers(0, N - 1), st.sampled_from("pqAB")), min_size=1, max_size=5),
+)
+def test_generated_formulas_give_the_moments_worked_out_by_hand(common, grouped, offsets, rows):
+    fit, one = at_one_point("y ~ " + " + ".join([*common, grouped]), noncentered=offsets)
+    new = FRAME.iloc[[row for row, _ in rows]].assign(g=[group for _, group in rows])
+    term, columns = GROUPED[grouped]
+    draws = drawn(stacked(fit), new, redraw=term)
+
+    design, group = columns(new), new["g"].to_numpy(str)
+    effects = one[term].reindex(g__factor_dim=group, fill_value=0).values.reshape(len(new), -1)
+    mean = one["Intercept"].item() + (design * effects).sum(axis=1)
+    mean += sum(np.asarray(COMMON[name](one, new)) for name in common)
+    scaled = design * one[f"{term}_sigma"].values
+    same_new_group = (group[:, None] == group) & np.isin(group, ["A", "B"])
+    covariance = same_new_group * (scaled @ scaled.T) + one["sigma"].item() ** 2 * np.eye(len(new))
+    assert_normal(draws, mean, covariance)
+
+
+@pytest.mark.parametrize("mode", ["error", "silent"])
+@pytest.mark.parametrize(
+    ("terms", "column", "value"),
+    [
+        ("c", "c", "typo"),
+        ("C(k)", "k", 4),
+        ("x:c", "c", "typo"),
+        ("(0 + c|g)", "c", "typo"),
+        ("(1|g) + (1|c)", "c", "typo"),
+        ("binary(t)", "t", "Yes"),
+        ("hsgp(x, by=c, m=3, c=2)", "c", "typo"),
+        ("hsgp(x, by=k, m=3, c=2)", "k", 4),
+    ],
+)
+def test_a_level_that_was_not_fitted_is_refused(monkeypatch, mode, terms, column, value):
+    monkeypatch.setattr(formulae.config, "EVAL_UNSEEN_CATEGORIES", mode)
+    result = stacked(at_one_point(f"y ~ {terms}", count=50)[0])
+    with pytest.raises(InputError, match="not fitted"):
+        result.predict(FRAME[:2].assign(**{column: value}), redraw=["1|g"] * ("1|g" in terms))
+
+
+def test_a_call_that_codes_one_level_by_the_others_is_refused():
+    def is_last(column):
+        return 1.0 * (column == max(column)) * (max(column) > "a")
+
+    fit, _ = at_one_point("y ~ is_last(c)", count=50, extra_namespace={"is_last": is_last})
+    with pytest.raises(InputError, match="neighbours through 'c'"):
+        stacked(fit).predict(FRAME)
+
+
+def test_a_new_group_follows_all_its_hyperpriors():
+    scale, centre = bmb.Prior("HalfNormal", sigma=1), bmb.Prior("Normal", mu=0, sigma=1)
+    priors = {"1|g": bmb.Prior("Normal", mu=centre, sigma=scale)}
+    fit, one = at_one_point("y ~ 1 + (1|g)", priors=priors, noncentered=False)
+    draws = drawn(stacked(fit), FRAME[:1].assign(g="new"), redraw="1|g")
+    variance = one["1|g_sigma"] ** 2 + one["sigma"] ** 2
+    assert_normal(draws, (one["Intercept"] + one["1|g_mu"]).item(), [[variance.item()]])
+
+
+def test_a_new_group_of_a_categorical_outcome():
+    fit, one = at_one_point("kind ~ 1 + (1|g)", "categorical", count=4000)
+    rows = pd.DataFrame({"g": "new", "kind": list("uvw")})
+    found = np.exp(stacked(fit).log_density(rows, redraw="1|g", random_seed=0))
+    logits = RNG.normal(one["Intercept"], one["1|g_sigma"], (200_000, 2))
+    odds = np.exp(np.c_[np.zeros(len(logits)), logits])
+    np.testing.assert_allclose(found, (odds / odds.sum(1, keepdims=True)).mean(0), atol=0.01)
+
+
+def test_a_saved_smooth_with_more_basis_functions_than_rows_predicts(tmp_path):
+    fit, _ = at_one_point("y ~ hsgp(x, m=120, c=2)", count=50)
+    result = stacked(fit)
+    result.save(tmp_path / "stack.nc", draws=True)
+    served = pmstack.load(tmp_path / "stack.nc", models={"model_1": fit.model})
+    np.testing.assert_allclose(served.log_density(FRAME[:3]), result.elpd["model_1"].elpd_i[:3])

@@ -8,7 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pmstack.backends.pymc.graph import Evaluator, Graph, building, falling_back, quiet
+from pmstack.backends.pymc.graph import Evaluator, Graph, PerDraw, building, falling_back, quiet
+from pmstack.backends.pymc.graph.tensors import as_plain_function
 from pmstack.backends.pymc.model import priors
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.model.log_terms import terms_of
@@ -53,11 +54,19 @@ class ModelSummands:
             gradient = self._gradient
         if gradient is None:
             return self._by_differences(values, weights, lead)
-        slopes = gradient.along_lines(
-            _shaped(values, self.shapes) + _shaped(weights, self.evaluator.shapes)
-        )
-        flat = [np.broadcast_to(s, lead + s.shape[2:]).reshape(*lead, -1) for s in slopes]
-        return np.concatenate(flat, axis=2, dtype=float)
+        inputs = _shaped(values, self.shapes) + _shaped(weights, self.evaluator.shapes)
+        slopes = _joined(gradient.along_lines(inputs), lead)
+        # PyMC's own gradient may find a slope where a branch that is not taken has none.
+        if (undefined := np.isnan(slopes).any(axis=2)).any():
+            points = {
+                variable.name: np.broadcast_to(array, lead + array.shape[2:])[undefined]
+                for variable, array in zip(gradient.graph.inputs, inputs, strict=True)
+            }
+            with falling_back("PyMC's own gradient, to NaN"):
+                own = self.fitted.cache.get("own slopes", lambda: _own_gradient(self._graph))
+                count = int(undefined.sum())
+                slopes[undefined] = _joined(own(points, count), (count,))
+        return slopes
 
     @cached_property
     def _gradient(self) -> Evaluator | None:
@@ -109,16 +118,31 @@ def _graph_of(fitted: FittedModel, space: Space, others: list[Variable]) -> Grap
 
 
 def _gradient_of(graph: Graph) -> Graph:
-    """The gradient of a weighted sum of the outputs. The weights are further inputs."""
+    """The gradient on the fast path. PyTensor 2 might never finish rewriting it."""
     if graph.forms is None:
         raise NotImplementedError("the graph could not be rewritten")
-    parameters = graph.forms.inputs
-    terms = graph.forms.unchecked
+    return Graph(*_gradient(graph.forms.inputs, graph.forms.unchecked), stabilise=False)
+
+
+def _own_gradient(graph: Graph) -> PerDraw:
+    """The gradient as PyMC would compile it."""
+    return PerDraw(*_gradient(*as_plain_function(graph.inputs, graph.outputs)))
+
+
+def _gradient(
+    parameters: list[Variable], terms: list[Variable]
+) -> tuple[list[Variable], list[Variable]]:
+    """The inputs and outputs of the gradient of the terms' sum, whose weights are inputs too."""
     weights = [pt.tensor(f"weights {at}", shape=t.type.shape) for at, t in enumerate(terms)]
     total = pt.sum([(weight * term).sum() for weight, term in zip(weights, terms, strict=True)])
     with quiet():
-        slopes = pt.grad(total, parameters, disconnected_inputs="ignore")
-    return Graph([*parameters, *weights], slopes, stabilise=False)
+        return [*parameters, *weights], pt.grad(total, parameters, disconnected_inputs="ignore")
+
+
+def _joined(arrays: Sequence[Array], lead: tuple[int, ...]) -> Floats:
+    """Arrays with these leading axes, each flattened behind them, end to end."""
+    whole = (np.broadcast_to(array, lead + array.shape[len(lead) :]) for array in arrays)
+    return np.concatenate([array.reshape(*lead, -1) for array in whole], axis=-1, dtype=float)
 
 
 def _shaped(arrays: Sequence[Array], shapes: Sequence[tuple[int, ...]]) -> list[Array]:

@@ -2,7 +2,7 @@
 
 The fast path is used once it has passed its audit at these draws. The model's own compiled code
 takes any draw that fails a parameter check or has a value that is not finite, any block in which
-the fast path raises, and everything if the audit fails.
+the fast path raises or overflows, and everything if the audit fails.
 """
 
 import math
@@ -12,11 +12,12 @@ from functools import cached_property
 import numpy as np
 from pytensor.graph import Variable
 
-from pmstack.backends.pymc.graph import audit
+from pmstack.backends.pymc.graph import audit, walk
 from pmstack.backends.pymc.graph.fast_path import FastPath
 from pmstack.backends.pymc.graph.guards import building, falling_back, log_fallback
 from pmstack.backends.pymc.graph.numpy.by_rows import ByRows
 from pmstack.backends.pymc.graph.numpy.interpreter import Interpreter
+from pmstack.backends.pymc.graph.op_classes import IfElse
 from pmstack.backends.pymc.graph.own_code import PerDraw
 from pmstack.backends.pymc.graph.rewrites import Forms, forms_of
 from pmstack.runtime import Array, Draws, Floats, Mask, Positions
@@ -30,7 +31,7 @@ _ALL = slice(None)
 class Graph:
     """Some outputs as a function of named inputs. It is rewritten once, for any draws and data.
 
-    A graph that was derived from another's `forms` need not be stabilised again.
+    Without `stabilise`, PyTensor's own rewrites are left out, and each op stays as it was written.
     """
 
     def __init__(
@@ -65,9 +66,11 @@ class Graph:
                 self._fast_path = None
                 try:
                     self._fast_path = FastPath(self.forms, point)
-                except IndexError:  # compiled code might read past the end without a word
-                    raise
                 except Exception as error:
+                    # Compiled code might read past the end without a word, unless it may skip that.
+                    is_lazy = any(isinstance(n.op, IfElse) for n in walk.nodes(self.outputs))
+                    if isinstance(error, IndexError) and not is_lazy:
+                        raise
                     log_fallback("running a graph op by op", repr(error))
             return self._fast_path
 
@@ -161,7 +164,7 @@ class Evaluator:
         outputs = None
         if self._on_draws is not None:
             with falling_back("evaluating a block of draws"):
-                *outputs, holds = self._on_draws.at_draws(inputs, count)
+                *outputs, holds = self._on_draws.at_draws(inputs, count, strict=True)
         if outputs is None:
             return self._by_own_code(inputs, count)
         assert self._on_draws is not None

@@ -19,6 +19,7 @@ AdvancedIncSubtensor1 = _first_of("tensor.subtensor:AdvancedIncSubtensor1")
 AdvancedSubtensor1 = _first_of("tensor.subtensor:AdvancedSubtensor1")
 Cholesky = _first_of("tensor.linalg:Cholesky", "tensor.slinalg:Cholesky")
 IfElse = _first_of("conditional.op:IfElse", "ifelse:IfElse")
+SoftmaxGrad = _first_of("tensor.special:SoftmaxGrad")
 SolveTriangular = _first_of("tensor.linalg:SolveTriangular", "tensor.slinalg:SolveTriangular")
 SpecifyAssumptions = _first_of("assumptions.specify:SpecifyAssumptions")
 

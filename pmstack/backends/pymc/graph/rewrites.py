@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor.blockwise import Blockwise
 
 from pmstack.backends.pymc.graph import parameter_checks, stable_forms, walk
 from pmstack.backends.pymc.graph.guards import quiet
@@ -69,10 +70,13 @@ def inner_outputs(op: OpFromGraph, inputs: Sequence[Variable]) -> list[Variable]
 
 def _inlined(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     """An op that only wraps a graph would have to compile it."""
-    if not isinstance(node.op, OpFromGraph) or type(node.op).perform is not OpFromGraph.perform:
+    op = node.op
+    if isinstance(op, Blockwise) and not op.batch_ndim(node):
+        op = op.core_op
+    if not isinstance(op, OpFromGraph) or type(op).perform is not OpFromGraph.perform:
         return None
     placeholders = [variable.type() for variable in inputs]
-    inlined = walk.rewritten(inner_outputs(node.op, placeholders), rewrite=_inlined)
+    inlined = walk.rewritten(inner_outputs(op, placeholders), rewrite=_inlined)
     return walk.rewritten(inlined, dict(zip(placeholders, inputs, strict=True)))
 
 

@@ -3,12 +3,15 @@
 from collections.abc import Collection
 
 import pymc as pm
+import pytensor
 from pymc.data import MinibatchOp
-from pymc.model.fgraph import clone_model
+from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.model.transform import basic
 from pymc.model.transform.conditioning import remove_value_transforms
-from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor import TensorType
 
 from pmstack.backends.pymc.graph import constant_value, quiet
 from pmstack.backends.pymc.likelihoods.separate import unscaled
@@ -22,7 +25,7 @@ def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
     shallow = private.without_initvals(model)
     try:
         with quiet():
-            copy = clone_model(shallow) if transforms else remove_value_transforms(shallow)
+            copy = _cloned(shallow) if transforms else remove_value_transforms(shallow)
     except Exception as error:
         raise InputError(
             f"PyMC cannot copy its model ({first_line(error)}). Pass the outermost model, or "
@@ -33,6 +36,23 @@ def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
             copy.rvs_to_values[rv].name = rv.name
     copy.check_bounds = model.check_bounds
     return copy
+
+
+def _cloned(model: pm.Model) -> pm.Model:
+    """PyMC's clone would still share the constants, and the shared variables that are no Data."""
+    graph, _ = fgraph_from_model(model)
+    leaves = graph_inputs([*model.named_vars.values(), *model.rvs_to_values.values()])
+    users = {leaf.container for leaf in leaves if isinstance(leaf, SharedVariable)}
+    copies = []
+    for leaf in (v for v in graph_inputs(graph.outputs) if isinstance(v.type, TensorType)):
+        if isinstance(leaf, SharedVariable) and leaf.container in users:
+            copies.append(
+                (leaf, pytensor.shared(leaf.get_value(), leaf.name, shape=leaf.type.shape))
+            )
+        elif isinstance(leaf, Constant) and (leaf.ndim or leaf.name):
+            copies.append((leaf, type(leaf)(leaf.type, leaf.data.copy(), leaf.name)))
+    graph.replace_all(copies, import_missing=True)
+    return model_from_fgraph(graph, mutate_fgraph=True)
 
 
 def has_minibatches(model: pm.Model) -> bool:

@@ -18,7 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
-from pmstack.backends.pymc.graph import Drawer, Graph, building, quiet, walk
+from pmstack.backends.pymc.graph import Drawer, Graph, building, parameter_checks, quiet, walk
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.log_terms import log_density
 from pmstack.backends.pymc.new_rows import processes, zero_sum
@@ -210,8 +210,10 @@ class NewGraph:
 
     @cached_property
     def density(self) -> Graph:
+        """It gives the `terms`, and then whether every distribution's parameters are valid."""
         terms = self.terms  # which finds the noises
-        return Graph(self.parameters + self.noises, terms)
+        are_valid = parameter_checks.as_switches(terms)[-1]
+        return Graph(self.parameters + self.noises, [*terms, are_valid])
 
     @cached_property
     def terms(self) -> list[Variable]:

@@ -18,6 +18,12 @@ from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_sum_exp
 from pmstack.runtime import Array, Draws, Positions, branch, machine, some_draws
 
+_INVALID = (
+    "under some draws a new row gives its distribution a parameter that is out of range, such as a "
+    "chance over 1, and PyMC then takes the density from all rows. Score the rows one by one, or "
+    "give the model a link that keeps that parameter in range."
+)
+
 
 class PreparedModel:
     """A `Prepared`: a PyMC model that is set to one batch of new data.
@@ -244,7 +250,9 @@ class PreparedModel:
             self.graph.at(self.setting._replace(values={**self.setting.values, **values})),
             quiet(),
         ):
-            for _, block in self.graph.density.at(draws, count).blocks():
+            for _, (*block, are_valid) in self.graph.density.at(draws, count).blocks():
+                if any(t[0].size > 1 and not np.isfinite(t[~are_valid]).all() for t in block):
+                    raise InputError(_INVALID)
                 totals = [
                     np.logaddexp(total, log_sum_exp(np.asfortranarray(terms), axis=0))
                     for total, terms in zip(totals, block, strict=True)

@@ -24,6 +24,7 @@ from scipy import special
 
 from pmstack import Fit, InputError
 from pmstack.backends.protocols import Density, Predictor, Summands, Terms
+from pmstack.backends.pymc.graph.audit import Auditor, Disagreement
 from pmstack.data import NewData
 from pmstack.fits import opened
 from tests.backends.pymc.generated.builder import RARE
@@ -192,16 +193,21 @@ def check_new_rows(case, fit, truth):
     try:
         prepared = fit.backend.get(Predictor).prepare(NewData(dict(inputs), None, {}))
         (found,) = prepared.log_density([outcome], 0)
-    except InputError:
+    except InputError as error:
         if case.recipe.couples_rows:
             return
-        raise
+        if "out of range" not in str(error):
+            raise
+        found = None
     pm.set_data({**inputs, "outcome": outcome}, model=case.model)
 
     def densities(mode):
         terms = truth(distinct_draws(case), mode)[0][case.which]
         return special.logsumexp(terms, axis=0) - np.log(len(terms))
 
+    if found is None:  # then PyMC has no density under some draw
+        assert not np.isfinite(truth(distinct_draws(case))[0]).all()
+        return
     assert_agrees("densities of new rows", found, densities, case)
 
 
@@ -220,9 +226,30 @@ def conditions(recipe, compiled):
         yield
 
 
+@contextmanager
+def no_failed_audit(recipe):
+    """The model's own code would take over and give the right values, and so hide a broken rule.
+
+    The audit may fail where a draw is NaN, or for the rounding of float32.
+    """
+    failures, original = [], Auditor.require_agreement
+
+    def watched(*args):
+        try:
+            original(*args)
+        except Disagreement as error:
+            failures.append(str(error))
+            raise
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Auditor, "require_agreement", watched)
+        yield
+    assert not failures or recipe.hazard or recipe.precision == "float32"
+
+
 def check(recipe, compiled=False):
     """Unless `compiled`, neither PyMC's function nor pmstack's fallback waits for a compiler."""
-    with conditions(recipe, compiled):
+    with conditions(recipe, compiled), no_failed_audit(recipe):
         case = build(recipe)
         truth = Truth(case.model, case.model.logp(case.model["y"], sum=False))
         fit = open_fit(case)
@@ -248,6 +275,10 @@ def check_many(piece, count, compiled=False):
 @pytest.mark.parametrize("piece", INTERPRETED)
 def test_models_with_this_piece_give_what_pymc_gives(piece):
     check_many(piece, math.ceil(CASES / len(INTERPRETED)))
+
+
+def test_a_control_group_has_a_slope():
+    check(Recipe((("regression",),), "bernoulli by dose", question="slopes"))
 
 
 def test_a_negative_integer_power_gives_what_compiled_code_gives():

@@ -9,6 +9,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from pytensor.ifelse import ifelse
 from pytensor.tensor.extra_ops import CumOp
 from scipy import special, stats
 
@@ -132,6 +133,46 @@ def test_a_model_without_checks_of_bounds_has_the_terms_that_pymc_gives_it():
         pm.Bernoulli("y", pm.Normal("p"), observed=np.ones(3))
     matrix = opened(fit_of(model, p=chance), "m").backend.get(Terms).matrix
     np.testing.assert_allclose(matrix.columns(np.arange(1))[:, 0], np.log(chance))
+
+
+def test_an_overflow_that_ends_in_a_finite_value_goes_to_the_models_own_code(fallbacks):
+    draws = B.copy()
+    draws[500, :2] = 705, 715
+    with pytensor.config.change_flags(mode=pytensor.compile.Mode("py", "fast_run")):
+        evaluator = Graph([b], [pt.exp(b[0] + X) / pt.exp(b[1] + X)]).at({"b": draws}, len(B))
+        for found in (evaluator()[0], evaluator.rows(np.arange(600))):
+            np.testing.assert_allclose(found[:, 7], np.exp(draws[:, 0] - draws[:, 1]))
+    assert "overflow" in fallbacks()
+
+
+def test_an_index_that_a_lazy_branch_guards():
+    k = pt.lscalar("k")
+    with pytensor.config.change_flags(mode=pytensor.compile.Mode("vm", "fast_compile")):
+        graph = Graph([b, k], [ifelse(k < 3, b[k], np.float64(0))])
+        (found,) = graph({"b": B, "k": np.array([3, 1])}, 2)
+    assert found.tolist() == [0, B[1, 1]]
+
+
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+def test_arrays_that_the_user_changes_later_do_not_reach_a_stack():
+    factor, offset = pytensor.shared(np.ones(1)), np.zeros(2)
+    with pm.Model() as model:
+        mean = pm.Normal("b") * pm.Data("x", X) * factor[0] + pt.as_tensor(offset).max()
+        pm.Normal("y", mean, observed=X)
+    result = pmstack.stack([fit_of(model, b=np.ones(200))])
+    factor.set_value([3.0])
+    offset += 1
+    assert result.log_density({"x": [2.0]}, [2.0]) == pytest.approx(stats.norm.logpdf(0))
+
+
+@pytest.mark.parametrize("check_bounds", [True, False])
+def test_a_new_row_that_is_out_of_range_does_not_spoil_the_others_in_silence(check_bounds):
+    with pm.Model(check_bounds=check_bounds) as model:
+        pm.Bernoulli("y", pm.Normal("p") * pm.Data("x", np.ones(9) / 2), observed=np.ones(9))
+    result = pmstack.stack([fit_of(model, p=np.linspace(0.4, 0.6, 200))])
+    assert result.log_density({"x": [0.1]}, [1]) == pytest.approx(np.log(0.05))
+    with pytest.raises(pmstack.InputError, match="out of range"):
+        result.log_density({"x": [0.1, 2]}, [1, 1])
 
 
 def test_data_that_are_set_anew_are_not_taken_for_the_old():

@@ -55,7 +55,7 @@ class ByRows:
             data = [values.take(padded, axis)[None, None] for values, axis in self._data]
             for start in range(0, len(out), step):
                 block = [values[start : start + step, None] for values in draws]
-                (terms,) = self._interpreter([*block, *data])
+                (terms,) = self._interpreter([*block, *data], strict=True)
                 columns[start : start + step] = terms[:, 0, : columns.shape[1]]
         return out
 

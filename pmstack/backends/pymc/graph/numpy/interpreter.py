@@ -16,6 +16,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pmstack.backends.pymc.graph import walk
+from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.graph.numpy import rules
 from pmstack.backends.pymc.graph.numpy.looped import Looped
 from pmstack.backends.pymc.graph.numpy.rules import Call, Function, PassOn
@@ -124,11 +125,15 @@ class Interpreter:
         self.block = max(1, _BLOCK_ELEMENTS // max(sizes))
         self._slots = [None if v in varying else _with_leading_axes(example[v]) for v in slots]
 
-    def __call__(self, inputs: Sequence[Array]) -> list[Array]:
-        """The results may be read-only views."""
+    def __call__(self, inputs: Sequence[Array], strict: bool = False) -> list[Array]:
+        """The results may be read-only views.
+
+        With `strict` an overflow raises. It could end in a finite value that compiled code, which
+        merges exp(a) exp(b) and the like, does not give.
+        """
         slots: list[Any] = list(self._slots)
         slots[: len(inputs)] = map(np.asarray, inputs, self._dtypes)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore", over="raise" if strict else "ignore"):
             for function, read, written, freed in self._steps:
                 results = function(*[slots[slot] for slot in read])
                 for slot, result in zip(written, _as_list(results), strict=True):
@@ -137,12 +142,12 @@ class Interpreter:
                     slots[slot] = None
         return [slots[slot] for slot in self._outputs]
 
-    def at_draws(self, inputs: Sequence[Array], count: int) -> list[Array]:
+    def at_draws(self, inputs: Sequence[Array], count: int, strict: bool = False) -> list[Array]:
         """From and to arrays of (count, ...), a block at a time."""
         blocks = []
         for start in range(0, count, self.block):
             size = min(self.block, count - start)
-            results = self([values[start : start + size, None] for values in inputs])
+            results = self([values[start : start + size, None] for values in inputs], strict)
             blocks.append([np.broadcast_to(r[:, 0], (size, *r.shape[2:])) for r in results])
         return (
             blocks[0] if len(blocks) == 1 else list(map(np.concatenate, zip(*blocks, strict=True)))
@@ -162,8 +167,11 @@ def _functions(
             if isinstance(function, PassOn):
                 source = node.inputs[function.position]
                 sources[node.outputs[0]] = sources.get(source, source)
+            elif function is None:
+                log_fallback(f"a block at once, for {node.op}", "no rule applies")
+                functions[node] = Looped(node, example)
             else:
-                functions[node] = function or Looped(node, example)
+                functions[node] = function
     return functions, sources
 
 

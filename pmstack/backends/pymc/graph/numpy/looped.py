@@ -3,7 +3,6 @@
 import numpy as np
 from pytensor.graph import Apply
 
-from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.graph.own_code import GraphValues, OwnOp
 from pmstack.runtime import Array
 
@@ -14,7 +13,6 @@ class Looped:
     def __init__(self, node: Apply, example: GraphValues) -> None:
         self._op, self._name = OwnOp(node), str(node.op)
         self._examples = [example[output] for output in node.outputs]
-        log_fallback(f"a block at once, for {self._name}", "no rule applies")
 
     def __call__(self, *inputs: Array) -> list[Array]:
         lead = np.broadcast_shapes(*(values.shape[:2] for values in inputs))

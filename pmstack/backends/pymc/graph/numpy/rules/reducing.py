@@ -10,6 +10,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy import special
 
 from pmstack.backends.pymc.graph.numpy.rules.table import Call, Function, rule
+from pmstack.backends.pymc.graph.op_classes import SoftmaxGrad
 
 _UFUNCS: dict[type, np.ufunc] = {
     Sum: np.add,
@@ -34,8 +35,8 @@ def reduction(call: Call) -> Function:
     ufunc, dtype = _UFUNCS[type(call.op)], call.dtype
     axes = _block_axes(call.op.axis, call.inputs[0].ndim)
     options: dict = {"axis": axes, "dtype": call.op.acc_dtype or dtype}
-    if getattr(call.op, "initial", None) is not None:
-        options["initial"] = call.op.initial
+    if getattr(call.op, "initial", False):  # a flag: an empty axis gives the identity
+        options["initial"] = call.op.initial_value(dtype.name)
     return lambda x: np.asarray(ufunc.reduce(x, **options), dtype)
 
 
@@ -64,3 +65,10 @@ def softmax(call: Call) -> Function | None:
     function = special.softmax if type(call.op) is Softmax else special.log_softmax
     axes = _block_axes(call.op.axis, call.inputs[0].ndim)
     return lambda x: function(x, axis=axes)
+
+
+@rule(SoftmaxGrad, knows=("axis",))
+def softmax_gradient(call: Call) -> Function:
+    """For PyTensor 2, from the gradient of the softmax's values and those values."""
+    axes = _block_axes(call.op.axis, call.inputs[0].ndim)
+    return lambda slope, p: slope * p - np.sum(slope * p, axis=axes, keepdims=True) * p

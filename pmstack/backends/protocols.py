@@ -6,6 +6,7 @@ from enum import Enum
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
+import pandas as pd
 import xarray as xr
 
 from pmstack.data import Diagnosis, Groups, NewData, Observations
@@ -25,9 +26,10 @@ class Given(Enum):
 class Terms(Protocol):
     """The pointwise log likelihood of the modelled values, under each draw.
 
-    `r_eff` is the draws' effective sample size over their number. Where they are from an
-    approximation, `log_ratio` is of the posterior's density to that, if it can be had. With
-    `weights`, the posterior has each term that many times. `notes` say what was made of the model.
+    `r_eff` is the draws' effective sample size over their number, and `parameter_r_hat` the worst
+    of some parameters, or NaN. Where the draws are from an approximation, `log_ratio` is of the
+    posterior's density to that, if it can be had. With `weights`, the posterior has each term that
+    many times. `notes` say what was made of the model.
     """
 
     observations: Observations
@@ -38,6 +40,9 @@ class Terms(Protocol):
 
     @property
     def r_eff(self) -> float: ...
+
+    @property
+    def parameter_r_hat(self) -> float: ...
 
     @property
     def approximate(self) -> bool: ...
@@ -115,6 +120,9 @@ class Summands(Protocol):
         How many points are best evaluated at a time.
     normalised : array
         Which of all terms are priors that integrate to 1.
+    own_priors : array
+        For each element of the parameters, the place among all terms of its prior, if that is sure
+        to integrate to 1 and can be drawn. Else −1.
     weights : array or None
         Of the first terms, which are the observations' densities times these.
     """
@@ -124,12 +132,16 @@ class Summands(Protocol):
     order: Positions
     block: int
     normalised: Mask
+    own_priors: Positions
     weights: Floats | None
 
     def terms(self, values: Sequence[Array]) -> list[Floats]: ...
 
     def slopes(self, values: Sequence[Array], weights: Sequence[Array]) -> Floats:
         """The gradient of the terms' weighted sum, (draws, points, all parameters)."""
+
+    def from_priors(self, points: Floats, elements: Positions, seed: int) -> Floats:
+        """Some elements drawn from their `own_priors`, given each point: (points, elements)."""
 
 
 class Density(Protocol):
@@ -245,6 +257,9 @@ class ModelData(Protocol):
 
     def column(self, name: str) -> Array | None:
         """An input that has a value for each observation, if there is one of this name."""
+
+    def frame_rows(self) -> tuple[pd.Index, Positions] | None:
+        """For a model of a data frame: its index, and the place in it of each observation."""
 
 
 class Mark(NamedTuple):

@@ -17,6 +17,7 @@ from pmstack.data import (
 )
 from pmstack.errors import InputError
 from pmstack.montecarlo.effective_size import ess
+from pmstack.montecarlo.r_hat import r_hat
 from pmstack.psis.matrix import Matrix
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Positions
 
@@ -53,10 +54,18 @@ class StoredTerms:
     @cached_property
     def r_eff(self) -> float:
         """The mean relative ESS of the posterior's parameters; 1 without chains or a posterior."""
-        draws = _some_parameters(self.groups.get("posterior"))
+        draws = self._parameters
         sizes = ess(draws) if len(draws) else np.empty(0)
         known = sizes[sizes > 0]
         return float(known.mean() / draws[0].size) if known.size else 1.0
+
+    @cached_property
+    def parameter_r_hat(self) -> float:
+        return float(np.fmax.reduce([np.nan, *map(r_hat, self._parameters)]))
+
+    @cached_property
+    def _parameters(self) -> Floats:
+        return _some_parameters(self.groups.get("posterior"))
 
     @cached_property
     def approximate(self) -> bool:

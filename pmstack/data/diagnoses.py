@@ -21,12 +21,14 @@ class Kind(Enum):
     DIVERGENCES = auto()  # their number, all draws
     CHAINS_DISAGREE = auto()  # R-hat
     SAMPLES_DISAGREE = auto()
+    MISSED_MODE = auto()  # the share of the refit's posterior that is known to lie there
     LUCKY = auto()
     # What is to be said of a whole estimate.
     HELD_OUT_IN_FOLDS = auto()  # flagged units, max_refits
     FEW_DRAWS = auto()  # their number
     TOO_HIGH = auto()  # units that passed and are in doubt
     UNMIXED = auto()  # R-hat
+    FIT_DIVERGED = auto()  # their number, all draws
     NOT_THE_POSTERIOR = auto()
     NOT_INTEGRATED = auto()  # the error, quoted
     PAST_BUDGET = auto()  # units left, max_integrated

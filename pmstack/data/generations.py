@@ -1,4 +1,4 @@
-"""The containers and diagnostics of ArviZ 0.x (`InferenceData`) and 1.x (`DataTree`)."""
+"""The containers of ArviZ 0.x (`InferenceData`) and 1.x (`DataTree`)."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -8,8 +8,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
-
-from pmstack.runtime import Floats
 
 Groups = dict[str, xr.Dataset]
 # An InferenceData or a DataTree, whichever the installed ArviZ uses.
@@ -47,19 +45,6 @@ def default(key: str) -> str | None:
     if not is_legacy() and key != "stats.ic_compare_method":
         return None
     return str(import_module("arviz" if is_legacy() else "arviz_base").rcParams[key])
-
-
-def r_hat(draws: Floats) -> float:
-    """The rank-normalised split R-hat of (chain, draw)."""
-    if len(draws) == 1:
-        draws = draws[0, : draws.size // 2 * 2].reshape(2, -1)
-    if is_legacy():
-        import arviz as az
-
-        return float(az.rhat(draws))
-    from arviz_stats.base import array_stats
-
-    return float(array_stats.rhat(draws, chain_axis=0, draw_axis=1))
 
 
 def wrapper_index(position: int, template: xr.DataArray) -> object:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmstack.data import generations
 from pmstack.errors import InputError, require_count, require_positive
 from pmstack.fits import labels
 from pmstack.methods.core import Candidates, Method, Weights, as_frame, record_of
 from pmstack.methods.core.local import Covariate, LocalWeights, design, has_index, weight_blocks
 from pmstack.methods.scores.log_score import relative_density
+from pmstack.montecarlo.r_hat import worst_r_hat
 from pmstack.psis import pareto, plain
 from pmstack.psis.plain import Pointwise
 from pmstack.runtime import Floats
@@ -148,8 +148,6 @@ def _summarised(
 def _disagreement(average_draws: Floats) -> list[str]:
     from pmstack.backends.pymc.sampling.settings import MAX_R_HAT
 
-    r_hat = np.fmax.reduce(
-        [generations.r_hat(weight_draws.reshape(_CHAINS, -1)) for weight_draws in average_draws.T]
-    )
+    r_hat = worst_r_hat(average_draws, _CHAINS)
     concern = f"The weights' chains disagree, with R-hat {r_hat:.2f}. Raise draws=."
     return [concern] if r_hat > MAX_R_HAT else []

@@ -82,12 +82,16 @@ class Integral(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """On a line, node `origin` is at t = 0, which also gives every grid an offset of its own."""
+    """On a line, node `origin` is at t = 0, which also gives every grid an offset of its own.
+
+    `widths` is the scale of each density, (draws, integrals): the geometric mean over its axes.
+    """
 
     rule: Rule
     points: Floats
     log_volumes: Floats
     origin: Floats
+    widths: Floats
 
     @classmethod
     def from_frame(cls, frame: Frame, rule: Rule) -> "Grid":
@@ -101,7 +105,9 @@ class Grid:
         else:
             log_scale = np.linalg.slogdet(frame.root)[1]
         log_volumes = np.log(rule.width * rule.step * np.cosh(u)).sum(axis=-1) + log_scale[:, None]
-        return cls(rule, frame.at(rule.width * np.sinh(u)), log_volumes, origin)
+        return cls(
+            rule, frame.at(rule.width * np.sinh(u)), log_volumes, origin, np.exp(log_scale / k)
+        )
 
     def integral(self, log_masses: Floats) -> Integral:
         """From the log density plus `log_volumes`.

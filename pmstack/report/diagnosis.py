@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmstack.cv.core import Estimate, Scheme
+from pmstack.cv.core import Estimate, Scheme, dropped_rows
 from pmstack.cv.loo import LOO
 from pmstack.cv.waic import WAIC
 from pmstack.data import Kind, alignment
@@ -202,6 +202,8 @@ def unused(scheme: Scheme, estimates: Iterable[Estimate]) -> list[str]:
 def _other_folds(record: WeightedRecord) -> list[str]:
     folds = {}
     refitted = {k: v for k, v in record.estimates.items() if v.scheme == "kfold" and v.refits}
+    if len(refitted) > 1 and dropped_rows.differing(record.fits) is not None:
+        return ["The models have different rows, and so different folds, which can favour any."]
     if len(refitted) > 1:
         order = alignment.by_label(
             {name: record.fits[name].observations for name in refitted}
@@ -277,7 +279,13 @@ def _remedies(estimate: Estimate) -> list[str]:
             "Where a refit failed, mend the cause that is quoted, and call again. For a PyMC "
             "model, Fit(..., sample_kwargs={'nuts_sampler': 'pymc'}) tries another sampler."
         )
-    if any(refitted[position] and position not in failed for position in positions):
+    missed = {unit for unit, one in estimate.problems.items() if one.kind is Kind.MISSED_MODE}
+    if missed:
+        remedies.append(
+            "Where a refit missed a mode, its density is probably too high. Use cv='loo', which "
+            "integrates a point's own effect, or take that effect out of the model by integration."
+        )
+    if any(refitted[position] and position not in failed | missed for position in positions):
         remedies.append(
             "Where a refit fell short, give it more draws or a higher target_accept "
             "(Fit(..., sample_kwargs=) for a PyMC model), or use a likelihood with heavier tails."

@@ -28,6 +28,7 @@ _DIAGNOSES = {
     Kind.SAMPLES_DISAGREE: "the refit and the full fit differ by more than the held-out "
     "likelihood, so one has not converged, or they are not the same model, or the wrong points "
     "were held out",
+    Kind.MISSED_MODE: "the refit's chains missed a mode that holds {:.0%} or more of its posterior",
     Kind.HELD_OUT_IN_FOLDS: "{} were flagged, more than max_refits={}, so they were held out in "
     "that many folds (source 'kfold'). Their elpd_i may be a little low; raise max_refits to hold "
     "them out one at a time.",
@@ -38,9 +39,11 @@ _DIAGNOSES = {
     "pmstack.Fit(idata, model) to have them integrated. That needs MCMC draws of continuous "
     "parameters; a refit hook turns it off, and so does max_refits=0. Or use cv='kfold', or take "
     "each point's own effect out of its log likelihood by integration.",
-    Kind.UNMIXED: "its chains disagree (R-hat {:.2f}), so its influential points cannot be "
-    "repaired, and its elpd is probably too high. Sample until the chains mix, or see "
+    Kind.UNMIXED: "its chains disagree (R-hat {:.2f} in its log likelihood), so its elpd cannot be "
+    "trusted, and nothing can be repaired from its draws. Sample until the chains mix, or see "
     "pmstack.stack_chains.",
+    Kind.FIT_DIVERGED: "its sampler had {} divergences in {} draws, so it may have missed a part "
+    "of the posterior, and its elpd may be off. Raise target_accept, or reparameterise.",
     Kind.NOT_THE_POSTERIOR: "its draws do not follow its model's posterior, so its influential "
     "points cannot be repaired, and its elpd is probably too high. The priors may have changed "
     "since the fit, the draws may be from an approximation, or the sampler may have failed. Sample "

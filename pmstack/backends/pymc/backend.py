@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -163,6 +164,9 @@ class ModelBackend:
 
     def column(self, name: str) -> Array | None:
         """None: PyMC stores its inputs in the fit's `constant_data`."""
+        return None
+
+    def frame_rows(self) -> tuple[pd.Index, Positions] | None:
         return None
 
     def _refitter(self, fitted: FittedModel) -> Refitter:

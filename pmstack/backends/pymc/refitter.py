@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from pmstack.backends.protocols import Refit, RefitDraws
-from pmstack.backends.pymc.graph import building, quiet
+from pmstack.backends.pymc.graph import building, falling_back
 from pmstack.backends.pymc.model import conditionals
 from pmstack.backends.pymc.model.fitted import FittedModel
+from pmstack.backends.pymc.sampling import missed_modes
 from pmstack.backends.pymc.sampling.samplers import Sampler, Trace
 from pmstack.backends.pymc.sampling.settings import MAX_DIVERGENT_SHARE, MAX_R_HAT, Settings
-from pmstack.data import Diagnosis, Kind, generations
+from pmstack.backends.pymc.summands import ModelSummands
+from pmstack.data import Diagnosis, Kind
+from pmstack.montecarlo.r_hat import worst_r_hat
 from pmstack.runtime import Draws, Entry, Floats, Positions
 
 _KEPT_BYTES = 1 << 24
@@ -61,7 +64,27 @@ class ModelRefitter:
             problem = _diagnose(trace, log_likelihood)
             if problem is None:
                 break
+        if problem is None and not powers.any():
+            problem = self._missed_mode(trace, positions, log_likelihood, seed)
         return Refit(log_likelihood, RefitDraws(held_out, _thinned(trace)), problem)
+
+    def _missed_mode(
+        self, trace: Trace, positions: Positions, log_likelihood: Floats, seed: int
+    ) -> Diagnosis | None:
+        """Only separate terms of continuous parameters can be searched for one."""
+        if self.fitted.joint or self.fitted.model.discrete_value_vars:
+            return None
+        with falling_back("the search for modes that a refit missed"):
+            summands = self._summands
+            if share := missed_modes.unseen_share(
+                summands, trace.draws, positions, log_likelihood, seed
+            ):
+                return Diagnosis(Kind.MISSED_MODE, (share,))
+        return None
+
+    @cached_property
+    def _summands(self) -> ModelSummands:
+        return ModelSummands(self.fitted, self.order)
 
     def _scores(
         self, draws: Draws, count: int, positions: Positions, sizes: Sequence[int]
@@ -101,8 +124,5 @@ def _diagnose(trace: Trace, log_likelihood: Floats) -> Diagnosis | None:
     watched = [log_likelihood.sum(axis=1)]
     if trace.log_posterior is not None:
         watched.append(trace.log_posterior)
-    with quiet():
-        r_hats = [generations.r_hat(values.reshape(trace.n_chains, -1)) for values in watched]
-    if np.fmax.reduce(r_hats) > MAX_R_HAT:
-        return Diagnosis(Kind.CHAINS_DISAGREE, (float(np.fmax.reduce(r_hats)),))
-    return None
+    r_hat = worst_r_hat(np.column_stack(watched), trace.n_chains)
+    return Diagnosis(Kind.CHAINS_DISAGREE, (r_hat,)) if r_hat > MAX_R_HAT else None

@@ -2,21 +2,28 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pmstack.backends.pymc.graph import Evaluator, Graph, PerDraw, building, falling_back, quiet
+from pmstack.backends.pymc.graph import (
+    Drawer,
+    Evaluator,
+    Graph,
+    PerDraw,
+    building,
+    constant_value,
+    falling_back,
+    quiet,
+)
 from pmstack.backends.pymc.graph.tensors import as_plain_function
 from pmstack.backends.pymc.model import priors
 from pmstack.backends.pymc.model.fitted import FittedModel
-from pmstack.backends.pymc.model.log_terms import terms_of
+from pmstack.backends.pymc.model.log_terms import given_parameters, terms_of
 from pmstack.backends.pymc.model.space import Space
-from pmstack.runtime import Array, Floats, Positions
-
-_DIFFERENCE = 1e-5
+from pmstack.runtime import Array, Floats, Positions, branch
 
 
 class ModelSummands:
@@ -39,6 +46,17 @@ class ModelSummands:
         self.sizes = list(map(math.prod, self.evaluator.shapes))
         proper = [v in model.free_RVs and priors.fault(model, v) is None for v in others]
         self.normalised = np.repeat([False] * (len(self.sizes) - len(others)) + proper, self.sizes)
+        starts = np.cumsum([0, *self.sizes])[-1 - len(others) : -1]
+        first_term = dict(zip(others, starts, strict=True))
+        self.own_priors = np.concatenate(
+            [
+                first_term[rv] + np.arange(size)
+                if priors.is_plain(model, rv)
+                else np.full(size, -1)
+                for rv, size in zip(model.free_RVs, map(math.prod, self.shapes), strict=True)
+            ]
+            or [np.empty(0, np.intp)]
+        )
         self.block = self.evaluator.line_block
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -47,6 +65,25 @@ class ModelSummands:
     def terms(self, values: Sequence[Array]) -> list[Floats]:
         terms = self.evaluator.along_lines(_shaped(values, self.shapes))
         return [array.reshape(*array.shape[:2], -1) for array in terms]
+
+    def from_priors(self, points: Floats, elements: Positions, seed: int) -> Floats:
+        model, constrained = self.fitted.model, self.fitted.constrained
+        draws = Space(self.fitted).constrain(points)
+        out = np.empty((len(points), len(elements)))
+        start = 0
+        for rv, size in zip(model.free_RVs, map(math.prod, self.shapes), strict=True):
+            if (wanted := (elements >= start) & (elements < start + size)).any():
+                prior = given_parameters(constrained, [rv.name])
+                make = partial(Drawer, constrained.value_vars, prior, interpreted=True)
+                drawer = self.fitted.cache.get(("prior", rv.name), make)
+                (values,) = drawer(draws, len(points), branch(seed, rv.name))
+                values = values.reshape(len(points), -1)[:, elements[wanted] - start]
+                if (transform := model.rvs_to_transforms[rv]) is not None:
+                    with quiet():
+                        values = constant_value(transform.forward(pt.as_tensor(values)))
+                out[:, wanted] = values
+            start += size
+        return out
 
     def slopes(self, values: Sequence[Array], weights: Sequence[Array]) -> Floats:
         lead = np.broadcast_shapes(*(array.shape[:2] for array in (*values, *weights)))
@@ -93,16 +130,18 @@ class ModelSummands:
         """`slopes` by central differences, one element of a parameter at a time."""
         slopes = []
         for at, parameter in enumerate(values):
+            # This step balances rounding against curvature.
+            size = float(np.finfo(self._graph.inputs[at].dtype).eps) ** (1 / 3)
             for element in range(parameter.shape[2]):
-                step = _DIFFERENCE * (np.arange(parameter.shape[2]) == element)
+                step = size * (np.arange(parameter.shape[2]) == element)
                 high, low = (
                     self.terms([*values[:at], parameter + shift, *values[at + 1 :]])
                     for shift in (step, -step)
                 )
-                changes = (
-                    np.sum(w * (a - b), 2) for w, a, b in zip(weights, high, low, strict=True)
-                )
-                slopes.append(np.broadcast_to(sum(changes), lead) / (2 * _DIFFERENCE))
+                with np.errstate(invalid="ignore"):
+                    triples = zip(weights, high, low, strict=True)
+                    change = sum(np.sum(weight * (a - b), 2) for weight, a, b in triples)
+                slopes.append(np.broadcast_to(change, lead) / (2 * size))
         return np.stack(slopes, axis=2)
 
 

@@ -39,6 +39,9 @@ class ComputedMatrix(Matrix):
                 advance(len(slab))
         return out
 
+    def at(self, draws: Positions, positions: Positions) -> Array:
+        return self.fitted.terms.columns(positions, draws)
+
     def _slabs(self, columns: Positions | slice, width: int) -> Iterator[Array]:
         step = int(np.clip(READ_ELEMENTS // 2 // width, 1, 250))
         for start in range(0, self.n_draws, step):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmstack.backends.protocols import Replicator, Terms
 from pmstack.cv.core.estimate import Estimate
-from pmstack.data import Alignment, Kind, outcomes
+from pmstack.data import Alignment, Kind, Observations, outcomes
 from pmstack.errors import InputError, option, remedy_for
 from pmstack.fits import FitData, Fits
 from pmstack.montecarlo import log_mean_exp
@@ -53,11 +53,16 @@ def drop_or_note(
             + " all models to the same rows."
         )
     units = alignment.observations.at(np.flatnonzero(~masked))
-    for name, estimate in estimates.items():
-        order = alignment.order[name]
-        lpd = estimate.lpd - _lpd(fits[name], order[masked])
-        estimates[name] = replace(estimate.at(order[~masked], units), lpd=lpd)
-    return estimates
+    return {
+        name: only_rows(fits[name], estimate, alignment.order[name][~masked], units)
+        for name, estimate in estimates.items()
+    }
+
+
+def only_rows(fit: FitData, estimate: Estimate, kept: Positions, units: Observations) -> Estimate:
+    """The estimate of some of a fit's observations, which are labelled as `units`."""
+    others = np.setdiff1d(np.arange(fit.observations.size), kept)
+    return replace(estimate.at(kept, units), lpd=estimate.lpd - _lpd(fit, others))
 
 
 def _without_masked_note(estimate: Estimate) -> Estimate:

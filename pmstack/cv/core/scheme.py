@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pmstack.backends.protocols import Given, InOrder, Refit, Terms
-from pmstack.cv.core import jobs, masked_rows
+from pmstack.cv.core import convergence, dropped_rows, jobs, masked_rows
 from pmstack.cv.core.estimate import Estimate, as_given
 from pmstack.cv.core.jobs import Job
 from pmstack.data import Alignment
@@ -106,8 +106,12 @@ def cross_validate(
     """Every fit's estimate under `scheme`. Those in `finished` are taken as they are.
 
     All fits are planned before any job runs, so that a mistake in one wastes no refits. With
-    `shared_rows`, rows that any model masks are left out of all.
+    `shared_rows`, rows that any model masks or has dropped are left out of all.
     """
+    if (rows := dropped_rows.differing(fits)) is not None:
+        dropped_rows.require_usable(rows, fits, shared_rows)
+        apart = (cross_validate(scheme, {k: fit}, seeds, finished) for k, fit in fits.items())
+        return dropped_rows.on_shared_rows(rows, fits, {k: v for e in apart for k, v in e.items()})
     alignment = line_up(fits)
     plans = {}
     for name, fit in fits.items():
@@ -128,6 +132,8 @@ def cross_validate(
     for name, plan in plans.items():
         fit = fits[name]
         estimate = _on_outcome_scale(estimates[name], fit.log_jacobian)
+        if fit.held_out is None:
+            estimate = convergence.checked(fit, estimate)
         notes = fit.notes + (fit.terms.notes if fit.held_out is None else ())
         estimates[name] = replace(estimate, notes=(*notes, *estimate.notes))
         for entry in plan.entries:

@@ -62,6 +62,11 @@ def _predict_along_lines(
     weights = np.exp(-log_q - log_sum_exp(-log_q, axis=0)).repeat(repeats, axis=0) / repeats
     points = points.repeat(repeats, axis=0)
     steps = steps.reshape(len(weights), *steps.shape[2:])
+    # An effect that is left with only its prior is drawn from that, whatever modes it has.
+    if (alone := np.flatnonzero(sweep.only_own_prior(summands))).size:
+        elements = sweep.parameters[sweep.lines[alone]]
+        drawn = summands.from_priors(points, elements, int(rng.integers(2**31)))
+        steps[:, alone, 0] = (drawn - points[:, elements]) / sweep.directions[0, elements]
     waiting = np.arange(len(sweep.units))
     while waiting.size:  # one unit of each line at a time
         batch = waiting[np.unique(sweep.lines[waiting], return_index=True)[1]]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pmstack.backends.protocols import Summands
-from pmstack.cv.integration import effects, uniformity
+from pmstack.cv.integration import effects, far_modes, uniformity
 from pmstack.cv.integration.averaging import (
     Averaged,
     AveragingTask,
@@ -19,13 +19,14 @@ from pmstack.cv.integration.averaging import (
     spread_order,
 )
 from pmstack.cv.integration.directions import Metric
-from pmstack.cv.integration.sweep import single_line, slices
+from pmstack.cv.integration.sweep import Sweep, single_line, slices
 from pmstack.cv.integration.uniformity import Moments
 from pmstack.runtime import Floats, Mask, Positions, Seeds, executors, progress
 from pmstack.runtime.machine import usable_cores
 
 _CHECKED_AXES = 4
 _CHECKED_DRAWS = 400
+_PROBED_DRAWS = 128
 # The fewest and the most draws, by the dimension of a line. Effects share theirs, so have more.
 _EFFECT_DRAWS = {1: (256, 1024), 2: (128, 512), 3: (64, 256)}
 _DIRECTION_DRAWS = 64, 256
@@ -63,6 +64,7 @@ class Search:
     executor: object = None
     settled: list[SettledUnits] = field(default_factory=list, init=False)
     _barred: list[int] = field(default_factory=list, init=False)
+    _with_far_modes: list[int] = field(default_factory=list, init=False)
     _moments: list[Moments] = field(default_factory=list, init=False)
 
     @property
@@ -105,7 +107,7 @@ class Search:
         model_effects = effects.effects(summands, points, self._scales)
         n_scored = len(summands.order)
         for sweep in effects.sweeps(model_effects, self._unit_terms, n_scored, self._scales):
-            if (kept := np.flatnonzero(self.open[sweep.units])).size:
+            if (kept := self._without_far_modes(sweep)).size:
                 seed = self.seeds.sequence("effects")
                 task = AveragingTask(sweep.only(kept), seed, *_EFFECT_DRAWS[len(sweep.directions)])
                 with progress.bar("Integrating over effects", 1):
@@ -115,13 +117,24 @@ class Search:
                     averaged.unresolved, sweep.units[sweep.only_prior(summands)]
                 ).tolist()
 
+    def _without_far_modes(self, sweep: Sweep) -> Positions:
+        """The sweep's open units, less any that have a mode which no grid would find."""
+        kept = np.flatnonzero(self.open[sweep.units] & ~np.isin(sweep.units, self._with_far_modes))
+        if not kept.size:
+            return kept
+        order = spread_order(len(self.points), self.seeds.rng("far modes"))
+        draws, seed = self.points[order[:_PROBED_DRAWS]], self.seeds.integer("far modes")
+        missed = far_modes.missed(self.summands, sweep.only(kept), draws, seed)
+        self._with_far_modes += sweep.units[kept[missed]].tolist()
+        return kept[~missed]
+
     def along_directions(self, units: Positions, lenient: bool = False) -> None:
         """Settle these units, each along the direction in which it moves the posterior.
 
         Each has draws of its own, so that their errors do not add up in step. `lenient` is as for
         `AveragingTask`.
         """
-        units = units if lenient else units[~np.isin(units, self._barred)]
+        units = units if lenient else units[~np.isin(units, self._barred + self._with_far_modes)]
         if not units.size:
             return
         metric = Metric.from_draws(self.summands, self.points, self._scales)

@@ -13,6 +13,8 @@ from pmstack.montecarlo.quadrature import Frame, Grid, Integral, Rule
 from pmstack.runtime import Floats, Mask, Positions
 
 _HELD_ELEMENTS = 1 << 18
+# In posterior standard deviations. A mode that is narrower may be one of several.
+_NARROWEST = 0.25
 
 
 class LineIntegrals(NamedTuple):
@@ -89,6 +91,22 @@ class Sweep:
         counts = np.diff(self.other_terms.indptr)
         return (self.other_terms @ summands.normalised == counts) & (counts == len(self.directions))
 
+    @cached_property
+    def parameters(self) -> Positions:
+        """For lines along single effects, the element of the parameters that each moves."""
+        (moved,) = np.nonzero(self.directions[0])
+        return moved[np.argsort(self.moved_by[moved])]
+
+    def own_priors(self, summands: Summands) -> Positions:
+        """`Summands.own_priors` of each unit's effect, or −1 if its line is not a single one."""
+        if self.other_terms is None or len(self.directions) > 1:
+            return np.full(len(self.units), -1)
+        return np.asarray(summands.own_priors[self.parameters][self.lines])
+
+    def only_own_prior(self, summands: Summands) -> Mask:
+        """The units without which their single effect has nothing but such a prior."""
+        return np.asarray(self.only_prior(summands) & (self.own_priors(summands) >= 0))
+
     def integrate(self, summands: Summands, draws: Floats, rule: Rule) -> LineIntegrals:
         """The integrals along each unit's line through each of the draws."""
         parts = [self._integrate_part(summands, part, rule) for part in self._parts(draws, rule)]
@@ -106,9 +124,18 @@ class Sweep:
             for draw, cdf in enumerate(np.cumsum(without.shares, axis=1)):
                 nodes = np.sum(levels[done + draw][:, None] > cdf[:-1], axis=1)
                 steps[done + draw] = grid.points[draw, nodes, self.lines]
-            log_q.append(full.log_value - without.log_value)
+            log_q.append(full.log_value - self._denominator(summands, grid, without)[0])
             done += len(part)
         return steps, np.concatenate(log_q)
+
+    def mass_without(self, summands: Summands, draws: Floats, far: float) -> tuple[Floats, Floats]:
+        """By the finest rule, the log integral of π₋ᵢ, and its share beyond |t| = `far`."""
+        totals, shares = [], []
+        for part in self._parts(draws, self.rules[-1]):
+            grid, _, without, _ = self._integrals(summands, part, self.rules[-1])
+            totals.append(without.log_value)
+            shares.append(np.sum(without.shares * (abs(grid.points[..., self.lines, 0]) > far), 1))
+        return np.concatenate(totals), np.concatenate(shares)
 
     def _parts(self, draws: Floats, rule: Rule) -> list[Floats]:
         """The draws, in parts whose grids are small enough to hold."""
@@ -122,16 +149,27 @@ class Sweep:
             below = quadrature.share_below(full.shares, grid.origin[:, self.lines])
             score = special.ndtri(np.clip(below, 1e-6, 1 - 1e-6))
         with np.errstate(invalid="ignore"):
-            error = np.maximum(full.error, unweighted.error) + without.error
-            # A prior integrates to 1, which shows any mode that the grid has missed.
-            if (alone := self.only_prior(summands)).any():
-                lengths = [
-                    np.bincount(self.moved_by, direction)[self.lines]
-                    for direction in self.directions
-                ]
-                error += np.where(alone, abs(without.log_value + np.log(lengths).sum(axis=0)), 0)
+            log_without, error = self._denominator(summands, grid, without)
+            error = error + np.maximum(full.error, unweighted.error)
             log_gain = unweighted.log_value - full.log_value
-            return LineIntegrals(full.log_value - without.log_value, error, score, log_gain)
+            return LineIntegrals(full.log_value - log_without, error, score, log_gain)
+
+    def _denominator(
+        self, summands: Summands, grid: Grid, without: Integral
+    ) -> tuple[Floats, Floats]:
+        """The log integral of π₋ᵢ and its error. Where π₋ᵢ is only a prior, that integrates to 1.
+
+        So the grid need not find the prior's modes, provided that it finds all of the posterior's:
+        the draws must lie within a few widths of one mode. Otherwise what it missed is an error.
+        """
+        if not (alone := self.only_prior(summands)).any():
+            return without.log_value, without.error
+        lengths = [np.bincount(self.moved_by, d)[self.lines] for d in self.directions]
+        exact = -np.log(lengths).sum(axis=0)
+        error = without.error + np.where(alone, abs(without.log_value - exact), 0)
+        widths = np.median(grid.widths, axis=0)[self.lines]
+        known = self.only_own_prior(summands) & (widths > _NARROWEST)
+        return np.where(known, exact, without.log_value), np.where(known, 0, error)
 
     def _integrals(
         self, summands: Summands, draws: Floats, rule: Rule
@@ -140,7 +178,7 @@ class Sweep:
         on_a_line = len(self.directions) == 1
         frame = self._frame(summands, draws, with_unit=True, newton_steps=2 if on_a_line else 3)
         grid = Grid.from_frame(frame, rule)
-        unit_sum, other_sum = self._sums(summands, draws, grid.points)
+        unit_sum, other_sum = self.sums(summands, draws, grid.points)
         full = unweighted = grid.integral(other_sum + unit_sum + grid.log_volumes[..., self.lines])
         if summands.weights is not None and self.unit_terms.nnz:
             unit_sum /= summands.weights[self.unit_terms.indices]
@@ -148,7 +186,7 @@ class Sweep:
         if not on_a_line:  # one grid for both would need too many nodes
             frame = self._frame(summands, draws, with_unit=False, newton_steps=5)
             grid = Grid.from_frame(frame, rule)
-            other_sum = self._sums(summands, draws, grid.points)[1]
+            other_sum = self.sums(summands, draws, grid.points)[1]
         return grid, full, grid.integral(other_sum + grid.log_volumes[..., self.lines]), unweighted
 
     def _frame(
@@ -159,14 +197,14 @@ class Sweep:
         k = len(self.directions)
 
         def log_density(t: Floats) -> Floats:
-            unit_sum, other_sum = self._sums(summands, draws, t)
+            unit_sum, other_sum = self.sums(summands, draws, t)
             return (other_sum + unit_sum if with_unit else other_sum)[..., first_units]
 
         centre = np.zeros((len(draws), len(first_units), k))
         start = Frame(centre, centre[..., None] + np.eye(k))
         return quadrature.fitted(log_density, start, newton_steps)
 
-    def _sums(self, summands: Summands, draws: Floats, t: Floats) -> Floats:
+    def sums(self, summands: Summands, draws: Floats, t: Floats) -> Floats:
         """The sums of `unit_terms` and of `other_terms`, (2, draws, nodes, units).
 
         They are taken at the steps `t`, (draws, nodes, lines, k). The other terms are summed by

@@ -7,13 +7,14 @@ import numpy as np
 
 from pmstack.backends.protocols import Density, Refitter, Summands
 from pmstack.cv.core import Estimate, Points, Study, merge
+from pmstack.cv.core.convergence import MAX_R_HAT
 from pmstack.cv.repairs import influence
-from pmstack.data import Diagnosis, Kind, generations
+from pmstack.data import Diagnosis, Kind
 from pmstack.errors import InputError, first_line, require_count
+from pmstack.montecarlo.r_hat import worst_r_hat
 from pmstack.runtime import Floats, Mask, Positions
 
 _FEWEST_DRAWS = 100
-_MAX_R_HAT = 1.1
 _WATCHED = 24
 
 
@@ -78,7 +79,7 @@ def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -
     members = [
         np.array([unit]) if estimate.members is None else estimate.members[unit] for unit in units
     ]
-    if (r_hat := _worst_r_hat(study, members)) > _MAX_R_HAT:
+    if (r_hat := _worst_r_hat(study, members)) > MAX_R_HAT:
         return _refused(estimate, suspects, Diagnosis(Kind.UNMIXED, (r_hat,)))
     seeds = study.seeds.or_from(density.points[:: len(density.points) // 16].tobytes())
     past_budget = units[:0]
@@ -135,7 +136,4 @@ def _worst_r_hat(study: Study, members: list[Positions]) -> float:
     """
     matrix = study.terms.matrix
     watched = np.array([rows[0] for rows in members[:: len(members) // _WATCHED + 1]])
-    columns = matrix.columns(watched)
-    columns = columns[:, np.isfinite(columns).all(axis=0) & (np.ptp(columns, axis=0) > 0)]
-    chains = columns.T.reshape(-1, matrix.n_chains, matrix.n_draws // matrix.n_chains)
-    return float(np.fmax.reduce([1.0, *map(generations.r_hat, chains)]))
+    return worst_r_hat(matrix.columns(watched), matrix.n_chains)

@@ -4,6 +4,7 @@ import copy
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmstack.backends.protocols import Fingerprint, Predictor, Supplied
@@ -15,7 +16,7 @@ from pmstack.backends.pymc.graph import quiet
 from pmstack.backends.pymc.model.fingerprint import ModelFingerprint
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.errors import InputError
-from pmstack.runtime import Array
+from pmstack.runtime import Array, Positions
 
 
 class BambiBackend(ModelBackend):
@@ -39,6 +40,10 @@ class BambiBackend(ModelBackend):
         if name not in frame or len(frame) != len(self.order):
             return None
         return np.asarray(frame[name])[self.order]
+
+    def frame_rows(self) -> tuple[pd.Index, Positions] | None:
+        kept = self.unchecked.kept
+        return (self.spec.data.index, kept[self.order]) if len(kept) == len(self.order) else None
 
     def _with_draws(self, names: list[str], posterior: xr.Dataset) -> FittedModel:
         return FittedBambi(self.spec, names, posterior)

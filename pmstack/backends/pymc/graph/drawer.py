@@ -39,11 +39,14 @@ def drawing() -> Iterator[None]:
 class Drawer:
     """Random outputs as a function of named inputs and a seed.
 
-    One plain distribution is drawn by NumPy for a block of draws at a time. Others are compiled.
+    One plain distribution is drawn by NumPy for a block of draws at a time. Others are compiled,
+    unless they are to be `interpreted`.
     """
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        self._inputs, self._outputs = inputs, outputs
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], interpreted: bool = False
+    ) -> None:
+        self._inputs, self._outputs, self._interpreted = inputs, outputs, interpreted
         self._arguments: Graph | None = None
         if len(outputs) == 1 and _is_plain(rv := outputs[0]):
             _, size, *parameters = rv.owner.inputs
@@ -51,7 +54,7 @@ class Drawer:
 
     @cached_property
     def _compiled(self) -> PerDraw:
-        return PerDraw(self._inputs, self._outputs)
+        return PerDraw(self._inputs, self._outputs, self._interpreted)
 
     def __call__(self, draws: Draws, count: int, seed: int) -> list[Array]:
         """Each output, (count, ...)."""

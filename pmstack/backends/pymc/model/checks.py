@@ -1,5 +1,7 @@
 """Checks that a model is the one that a fit was sampled from, and that its terms are pointwise."""
 
+from collections.abc import Hashable, Mapping
+
 import numpy as np
 import xarray as xr
 
@@ -11,7 +13,7 @@ from pmstack.backends.pymc.model.space import Space
 from pmstack.data import Groups, Observations, alignment
 from pmstack.errors import InputError
 from pmstack.psis.matrix import take_draws
-from pmstack.runtime import SAMPLE_DIMS, Positions, some_draws
+from pmstack.runtime import SAMPLE_DIMS, Floats, Positions, some_draws
 
 _CHECKED_DRAWS = 8
 
@@ -95,13 +97,17 @@ def require_same_data(fitted: FittedModel, groups: Groups) -> None:
 def require_same_prior(fitted: FittedModel, groups: Groups) -> None:
     """Refuse a model that does not give the recorded log posterior, up to a constant.
 
-    NUTS records the log posterior, which shows a changed prior as the likelihood cannot.
+    NUTS records the log posterior, which shows a changed prior as the likelihood cannot. NumPyro
+    records its negative.
     """
     stats = groups.get("sample_stats", xr.Dataset())
     recorded = stats.get("lp", stats.get("logp"))
-    library = fitted.posterior.attrs.get("inference_library", stats.attrs.get("inference_library"))
     other_steps = {"accept", "nstep_in", "p_jump"} & set(stats)
-    if recorded is None or recorded.ndim != 2 or library not in ("pymc", "nutpie"):
+    if (
+        recorded is None
+        or recorded.ndim != 2
+        or _is_of_a_twin({**stats.attrs, **fitted.posterior.attrs})
+    ):
         return
     positions = _checked_draws(fitted, stats)
     if other_steps or fitted.model.discrete_value_vars or not fitted.draws or positions is None:
@@ -110,13 +116,27 @@ def require_same_prior(fitted: FittedModel, groups: Groups) -> None:
     values = space.unconstrain(some_draws(fitted.draws, positions[0]), _CHECKED_DRAWS)
     expected = take_draws(recorded.variable.compute(), positions[1])
     tolerance = 1e-3 + 1e-6 * abs(expected).max()
-    gaps = space.log_posterior(space.flatten(values)) - expected
-    gaps = gaps[np.isfinite(gaps)]
-    if gaps.size and np.median(abs(gaps - np.median(gaps))) > tolerance:
+    found = space.log_posterior(space.flatten(values))
+    if all(_spread(found - sign * expected) > tolerance for sign in (1, -1)):
         raise InputError(
             "its model does not reproduce the log posterior that the sampler recorded, so its "
             f"priors or data are not the fit's. {OTHER_MODEL}"
         )
+
+
+def _is_of_a_twin(attrs: Mapping[Hashable, object]) -> bool:
+    """Whether draws are of the model as another library has it, perhaps in another space.
+
+    nutpie, called by itself, may leave no name. PyMC adds the time to what JAX's samplers return.
+    """
+    library = attrs.get("inference_library", "nutpie")
+    through_pymc = library in ("numpyro", "blackjax") and "sampling_time" in attrs
+    return library not in ("pymc", "nutpie") and not through_pymc
+
+
+def _spread(gaps: Floats) -> float:
+    gaps = gaps[np.isfinite(gaps)]
+    return float(np.median(abs(gaps - np.median(gaps)))) if gaps.size else 0.0
 
 
 def _same(modelled: xr.DataArray, stored: xr.DataArray) -> bool:

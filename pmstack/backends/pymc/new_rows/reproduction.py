@@ -29,9 +29,11 @@ def trials(rows: Positions, total: int) -> list[Positions]:
 
 
 def reproduces(actual: Floats, expected: Floats, tolerance: float = 1e-4) -> bool:
+    """What was not finite is not compared: one row's failed check takes the density from all."""
     if actual.shape != expected.shape:
         return False
-    return bool(np.allclose(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True))
+    finite = np.isfinite(expected)
+    return bool(np.allclose(actual[finite], expected[finite], rtol=tolerance, atol=tolerance))
 
 
 def failure(inputs: list[str]) -> InputError:

@@ -146,14 +146,7 @@ class Sampler:
 
     def _by_nutpie(self, compiled: CompiledPyMCModel, settings: Settings, seed: int) -> Trace:
         result = run_nutpie(compiled, settings, seed)
-        count = settings.chains * settings.draws
-        stats = result["sample_stats"]
-        draws = {
-            name: result["posterior"][name].values.reshape(count, *self.starts[name].shape[1:])
-            for name in self.names
-        }
-        divergences = int(stats["diverging"].values.sum())
-        return Trace(settings.chains, count, draws, divergences, stats["logp"].values.ravel())
+        return self._flattened(result, result["sample_stats"]["logp"].values.ravel())
 
     def _by_steps(self, shared: dict[Variable, Array], settings: Settings, seed: int) -> Trace:
         for variable, values in shared.items():
@@ -173,19 +166,29 @@ class Sampler:
                 model=self.model,
                 progressbar=False,
                 compute_convergence_checks=False,
-                return_inferencedata=False,
             )
         except ValueError as error:
             # pm.sample swallows Ctrl-C, and then has too few draws or none.
             if "Not enough samples" in str(error):
                 raise KeyboardInterrupt from None
             raise
-        draws = {name: trace.get_values(name) for name in self.names}
-        count = settings.chains * settings.draws
-        if len(draws[self.names[0]]) != count:
+        if (trace["posterior"].sizes["chain"], trace["posterior"].sizes["draw"]) != (
+            settings.chains,
+            settings.draws,
+        ):
             raise KeyboardInterrupt
-        diverging = trace.get_sampler_stats("diverging") if "diverging" in trace.stat_names else 0
-        return Trace(settings.chains, count, draws, int(np.sum(diverging)), None)
+        return self._flattened(trace, None)
+
+    def _flattened(self, result: Container, log_posterior: Floats | None) -> Trace:
+        posterior, stats = result["posterior"], result["sample_stats"]
+        n_chains = posterior.sizes["chain"]
+        count = n_chains * posterior.sizes["draw"]
+        draws = {
+            name: posterior[name].values.reshape(count, *self.starts[name].shape[1:])
+            for name in self.names
+        }
+        divergences = int(stats["diverging"].values.sum()) if "diverging" in stats else 0
+        return Trace(n_chains, count, draws, divergences, log_posterior)
 
     def _step(self, settings: Settings) -> CompoundStep | BlockedStep:
         """PyMC's step methods for these settings, compiled when they are first needed."""

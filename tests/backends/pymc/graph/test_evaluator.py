@@ -9,7 +9,6 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from pytensor.ifelse import ifelse
 from pytensor.tensor.extra_ops import CumOp
 from scipy import special, stats
 
@@ -148,7 +147,7 @@ def test_an_overflow_that_ends_in_a_finite_value_goes_to_the_models_own_code(fal
 def test_an_index_that_a_lazy_branch_guards():
     k = pt.lscalar("k")
     with pytensor.config.change_flags(mode=pytensor.compile.Mode("vm", "fast_compile")):
-        graph = Graph([b, k], [ifelse(k < 3, b[k], np.float64(0))])
+        graph = Graph([b, k], [pytensor.ifelse(k < 3, b[k], np.float64(0))])
         (found,) = graph({"b": B, "k": np.array([3, 1])}, 2)
     assert found.tolist() == [0, B[1, 1]]
 

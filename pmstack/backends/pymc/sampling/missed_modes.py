@@ -1,0 +1,79 @@
+"""Whether a refit's chains, which start at the fit's draws, missed a mode that the refit opens.
+
+Each draw is offered one Metropolis step to a draw from the prior of an element on which the
+held-out points rest. True draws of the refit's posterior stay true under that. So if many steps
+give those points a log likelihood that the chains never gave them, the chains missed a mode.
+"""
+
+import numpy as np
+
+from pmstack.backends.pymc.model.space import Space
+from pmstack.backends.pymc.summands import ModelSummands
+from pmstack.runtime import Draws, Floats, Positions, some_draws
+
+_DRAWS = 200
+_ELEMENTS, _OF_EACH_PARAMETER = 10, 4
+_MOST_UNSEEN = 0.05
+# How far beyond the chains' range a log likelihood must lie, as a share of that range.
+_MARGIN = 0.25
+
+
+def unseen_share(
+    summands: ModelSummands, draws: Draws, held_out: Positions, log_likelihood: Floats, seed: int
+) -> float:
+    """The greatest share of steps that find something new, or 0 if that is too small to count.
+
+    `held_out` are the model's positions of the columns of `log_likelihood`, (draws, points).
+    """
+    space = Space(summands.fitted)
+    picks = np.unique(np.linspace(0, len(log_likelihood) - 1, _DRAWS).astype(np.intp))
+    points = space.flatten(space.unconstrain(some_draws(draws, picks), len(picks)))
+    before = _terms(summands, points)
+    weights = 1 if summands.weights is None else summands.weights[held_out]
+    lowest, highest = log_likelihood.min(axis=0), log_likelihood.max(axis=0)
+    elements = _elements(summands, points[:3], held_out)
+    offers = summands.from_priors(points, elements, seed)
+    shares = [0.0]
+    for element, offer in zip(elements, offers.T, strict=True):
+        moved = points.copy()
+        moved[:, element] = offer
+        after = _terms(summands, moved)
+        with np.errstate(all="ignore"):
+            change = np.delete(after - before, [*held_out, summands.own_priors[element]], axis=1)
+            chance = np.nan_to_num(np.exp(np.minimum(change.sum(axis=1), 0)))
+            beyond = abs(after[:, held_out] / weights - (lowest + highest) / 2)
+            is_new = (beyond > (0.5 + _MARGIN) * (highest - lowest) + 0.01).any(axis=1)
+        shares.append(float(np.mean(chance * is_new)))
+    return max(shares) if max(shares) > max(_MOST_UNSEEN, 20 / len(log_likelihood)) else 0.0
+
+
+def _terms(summands: ModelSummands, points: Floats) -> Floats:
+    """All terms of the log posterior, (points, terms)."""
+    edges = np.cumsum([np.prod(shape, dtype=int) for shape in summands.shapes])
+    terms = summands.terms(np.split(points[:, None], edges[:-1], axis=2))
+    return np.hstack([np.broadcast_to(t[:, 0], (len(points), t.shape[2])) for t in terms])
+
+
+def _elements(summands: ModelSummands, points: Floats, held_out: Positions) -> Positions:
+    """Some elements that move the held-out terms and can be drawn, of large parameters first."""
+    before = _terms(summands, points)[:, held_out]
+    steps = np.random.default_rng(0).uniform(0.5, 1.5, points.shape[1])
+
+    def moving(elements: Positions, wanted: int) -> list[int]:
+        """Up to `wanted` of them, found by halving."""
+        moved = points.copy()
+        moved[:, elements] += steps[elements]
+        if not (wanted and elements.size) or (_terms(summands, moved)[:, held_out] == before).all():
+            return []
+        if len(elements) == 1:
+            return [int(elements[0])]
+        first, second = np.array_split(elements, 2)
+        found = moving(first, wanted)
+        return found + moving(second, wanted - len(found))
+
+    edges = np.cumsum([np.prod(shape, dtype=int) for shape in summands.shapes])
+    chosen: list[int] = []
+    for elements in sorted(np.split(np.arange(edges[-1]), edges[:-1]), key=len, reverse=True):
+        drawable = elements[summands.own_priors[elements] >= 0]
+        chosen += moving(drawable, min(_OF_EACH_PARAMETER, _ELEMENTS - len(chosen)))
+    return np.array(chosen, np.intp)

@@ -1,0 +1,52 @@
+"""Modes that a unit's absence opens far along its effect, where a grid's nodes are sparse.
+
+With ℓ the product of the other terms that an effect moves, π₋ᵢ along its line is its prior times ℓ.
+So draws from the prior estimate how much of π₋ᵢ lies far out, however narrow the modes there are.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pmstack.backends.protocols import Summands
+from pmstack.cv.integration.sweep import Sweep
+from pmstack.runtime import Floats, Mask
+
+# In posterior standard deviations.
+_FAR = 8.0
+_SLIGHT_SHARE = 0.02
+_SIGMAS = 4.0
+
+
+def missed(summands: Summands, sweep: Sweep, draws: Floats, seed: int) -> Mask:
+    """The units for which the finest grid finds less mass far out than the prior's draws do."""
+    found = np.zeros(len(sweep.units), bool)
+    own_priors = sweep.own_priors(summands)
+    if not (units := np.flatnonzero((own_priors >= 0) & ~sweep.only_own_prior(summands))).size:
+        return found
+    sweep = sweep.only(units)
+    assert sweep.other_terms is not None
+    places = np.arange(len(units)), own_priors[units]
+    priors = sparse.csr_array((np.ones(len(units)), places), sweep.other_terms.shape)
+    without_prior = replace(
+        sweep, other_terms=sparse.csr_array(sweep.other_terms > priors, dtype=float)
+    )
+
+    parameters = sweep.parameters
+    lengths = sweep.directions[0, parameters]
+    steps = (summands.from_priors(draws, parameters, seed) - draws[:, parameters]) / lengths
+    nodes = np.stack([np.zeros(steps.shape), steps], axis=1)[..., None]
+    here, there = np.moveaxis(without_prior.sums(summands, draws, nodes)[1], 1, 0)
+    there = np.where(abs(steps[:, sweep.lines]) > _FAR, there, -np.inf)
+    # The chance that a Metropolis step to the prior's draw would go far. It is mostly nil.
+    with np.errstate(invalid="ignore"):
+        chance = np.exp(np.fmin(there - here, 0)).mean(axis=0)
+    if not (doubtful := np.flatnonzero(chance > _SLIGHT_SHARE / 2)).size:
+        return found
+    log_total, far_share = sweep.only(doubtful).mass_without(summands, draws, _FAR)
+    by_prior = there[:, doubtful] - np.log(lengths[sweep.lines[doubtful]]) - log_total
+    unseen = np.exp(np.fmin(by_prior, np.log(10))) - far_share
+    error = unseen.std(axis=0) / np.sqrt(len(draws))
+    found[units[doubtful]] = unseen.mean(axis=0) > np.maximum(_SLIGHT_SHARE, _SIGMAS * error)
+    return found

@@ -54,7 +54,7 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 # Each requirement at its lower bound. Use Python 3.11, and a VENV of its own.
 $(VENV)/.lowest: pyproject.toml | $(BIN)/python
-	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' $< > $(VENV)/lowest.txt
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([^,"]*\).*/\1==\2/p' $< > $(VENV)/lowest.txt
 	$(BIN)/python -m pip install --quiet --constraint $(VENV)/lowest.txt \
 		--editable ".[dask,plot]" cmdstanpy hypothesis pytest
 	touch $@

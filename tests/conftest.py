@@ -1,5 +1,7 @@
 import gc
 import logging
+import sys
+import warnings
 
 import matplotlib
 import pytest
@@ -19,6 +21,34 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+DEPRECATIONS = []
+_warn = warnings.warn
+
+
+def _noting_deprecations(message, category=None, stacklevel=1, *args, **options):
+    """pmstack hushes its libraries' warnings, so no filter would see those about its own calls."""
+    kind = type(message) if isinstance(message, Warning) else category or UserWarning
+    if issubclass(kind, DeprecationWarning | PendingDeprecationWarning | FutureWarning):
+        frames = [sys._getframe(1)]
+        while len(frames) < max(stacklevel, 2) and frames[-1].f_back:
+            frames.append(frames[-1].f_back)
+        if frames[-1].f_globals.get("__name__", "").startswith("pmstack."):
+            DEPRECATIONS.append(f"{frames[-1].f_code.co_qualname}: {message}")
+    _warn(message, category, stacklevel + 1, *args, **options)
+
+
+warnings.warn = _noting_deprecations
+
+
+@pytest.fixture(autouse=True)
+def deprecations():
+    """A test fails if pmstack makes a call that is deprecated."""
+    yield DEPRECATIONS
+    noted = DEPRECATIONS.copy()
+    DEPRECATIONS.clear()
+    assert not noted
 
 
 @pytest.fixture

@@ -41,4 +41,5 @@ def stored_ratio(groups: Groups) -> Floats | None:
     with np.errstate(invalid="ignore"):
         ratios = both[0] - both[1]
     known = np.isfinite(ratios)
-    return np.where(known, ratios, -np.inf) if known.any() and both[0].any() else None
+    is_skipped = np.isnan(both[0]).mean() > 0.5 or not both[0].any()  # as with calculate_lp=0
+    return np.where(known, ratios, -np.inf) if known.any() and not is_skipped else None

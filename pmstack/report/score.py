@@ -7,6 +7,7 @@ import xarray as xr
 
 from pmstack.methods.core import WeightedRecord
 from pmstack.montecarlo import standard_error
+from pmstack.report.words import showable
 from pmstack.runtime import Floats
 
 
@@ -65,5 +66,5 @@ class Score:
         return (
             f"The mixture's elpd is {self.elpd:.1f} (se {self.se:.1f}) with its weights "
             f"cross-validated, and {self.elpd_in_sample:.1f} without.\nAgainst the best single "
-            f"model, {self.best_model!r}: {self.elpd_diff:+z.1f} (se {self.dse:.1f})."
+            f"model, {showable(repr(self.best_model))}: {self.elpd_diff:+z.1f} (se {self.dse:.1f})."
         )

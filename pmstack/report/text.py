@@ -6,12 +6,11 @@ import numpy as np
 from rich.cells import cell_len
 
 from pmstack.cv.core import Estimate
-from pmstack.errors import printable
 from pmstack.methods.core import WeightedRecord
 from pmstack.report import diagnosis, table
 from pmstack.report.diagnosis import Sentence
 from pmstack.report.score import Score
-from pmstack.report.words import counted, number, scheme_of, unit_of
+from pmstack.report.words import counted, number, scheme_of, showable, unit_of
 
 _WIDTH = 96
 
@@ -79,7 +78,7 @@ def elpd_text(estimate: Estimate) -> str:
 
 
 def _page(title: str, rows: list[list[str]], sentences: list[Sentence]) -> str:
-    cells = [list(map(printable, row)) for row in rows]
+    cells = [list(map(showable, row)) for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     lines = []
     for row in cells:
@@ -89,5 +88,5 @@ def _page(title: str, rows: list[list[str]], sentences: list[Sentence]) -> str:
     wrapper = textwrap.TextWrapper(
         _WIDTH, "- ", "  ", break_on_hyphens=False, break_long_words=False
     )
-    notes = [wrapper.fill(printable(sentence.text)) for sentence in sentences]
-    return "\n\n".join(filter(None, [printable(title), "\n".join(lines), "\n".join(notes)]))
+    notes = [wrapper.fill(showable(sentence.text)) for sentence in sentences]
+    return "\n\n".join(filter(None, [showable(title), "\n".join(lines), "\n".join(notes)]))

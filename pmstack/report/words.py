@@ -1,13 +1,15 @@
 """Numbers, names, counts and diagnoses, as all reports spell them."""
 
+import sys
 from collections.abc import Iterable
 
 import numpy as np
 
 from pmstack.cv.core import Estimate
 from pmstack.data import Diagnosis, Kind
-from pmstack.errors import at_shell
+from pmstack.errors import at_shell, printable
 
+_SPELLINGS = {"k̂": "k-hat", "−": "-"}
 _SCHEMES = {
     "loo": "leave-one-out",
     "kfold": "k-fold",
@@ -124,3 +126,12 @@ def listed(names: Iterable[str]) -> str:
     if len(shown) > 6:
         shown[5:] = [f"{len(shown) - 5} more"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def showable(text: str) -> str:
+    """Text that the output can encode: k̂ becomes k-hat where it cannot, and the rest is escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for symbol, words in _SPELLINGS.items():
+        if symbol.encode(encoding, "ignore").decode(encoding) != symbol:
+            text = text.replace(symbol, words)
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)

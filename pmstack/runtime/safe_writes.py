@@ -1,6 +1,7 @@
 """Write a file without risk to what is there."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,13 +22,15 @@ def require_writable(path: Path, inputs: Sequence[Path]) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path to write, which then takes the place of `path` in one step."""
+    """A temporary path to write, which then takes the place and the mode of `path` in one step."""
     target = path.resolve()
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

@@ -5,8 +5,13 @@ No code is ever stored or run.
 
 import datetime
 import json
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
+from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -15,9 +20,14 @@ from numpy.typing import ArrayLike
 
 from pmstack import methods
 from pmstack.data import Observations
+from pmstack.errors import InputError
 from pmstack.methods.core import Method
 from pmstack.methods.core.interface import Unsaved
 from pmstack.runtime import Array
+
+# The types of labels that their own text gives back.
+_TEXTS: dict[str, type] = {"decimal": Decimal, "fraction": Fraction, "uuid": UUID}
+_CFTIME_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
 def to_dataset(layout: Observations) -> xr.Dataset:
@@ -75,8 +85,24 @@ def decoded(values: Array, kind: str) -> Array | pd.Index:
 def _plain(label: object) -> object:
     if isinstance(label, tuple):
         return list(map(_plain, label))
+    if label is pd.NaT:
+        return {"time": "NaT", "zone": ""}
     if isinstance(label, datetime.datetime):
-        return {"time": label.isoformat(), "zone": str(label.tzinfo or "")}
+        return {"time": label.isoformat(), "zone": _zone_name(label.tzinfo)} | (
+            {"unit": label.unit} if isinstance(label, pd.Timestamp) else {}
+        )
+    if isinstance(label, datetime.time):
+        return {"clock": label.isoformat(), "zone": _zone_name(label.tzinfo)}
+    if isinstance(label, datetime.timedelta):
+        return {"span": pd.Timedelta(label).isoformat(), "pandas": isinstance(label, pd.Timedelta)}
+    if isinstance(label, Decimal | Fraction | UUID):
+        return {
+            "text": str(label),
+            "type": next(k for k, v in _TEXTS.items() if isinstance(label, v)),
+        }
+    if type(label).__module__.startswith("cftime"):
+        parts = [getattr(label, part) for part in _CFTIME_PARTS]
+        return {"cftime": type(label).__name__, "parts": parts, "options": _calendar(label)}
     if isinstance(label, datetime.date):
         return {"date": label.isoformat()}
     if isinstance(label, pd.Period):
@@ -88,6 +114,17 @@ def _plain(label: object) -> object:
     if isinstance(label, np.generic):
         return _plain(label.item())
     return label if isinstance(label, str | int | float | None) else str(label)
+
+
+def _zone_name(zone: datetime.tzinfo | None) -> str:
+    """Its name in the IANA database, or nothing for a fixed offset, which the time itself holds."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return str(name or getattr(zone, "_filename", "").partition("zoneinfo/")[2])  # dateutil's
+
+
+def _calendar(label: Any) -> dict[str, object]:
+    named = {"calendar": label.calendar} if type(label).__name__ == "datetime" else {}
+    return {"has_year_zero": bool(label.has_year_zero), **named}
 
 
 def _rich(plain: Any) -> object:
@@ -103,8 +140,31 @@ def _rich(plain: Any) -> object:
         return pd.Interval(*map(_rich, plain["interval"]), closed=plain["closed"])
     if "bytes" in plain:
         return bytes.fromhex(plain["bytes"])
+    if "text" in plain:
+        return _TEXTS[plain["type"]](plain["text"])
+    if "span" in plain:
+        span = pd.Timedelta(plain["span"])
+        return span if plain["pandas"] else span.to_pytimedelta()
+    if "cftime" in plain:
+        return _cftime(plain)
+    if "clock" in plain:
+        clock = datetime.time.fromisoformat(plain["clock"])
+        return clock.replace(tzinfo=ZoneInfo(plain["zone"])) if plain["zone"] else clock
     time = pd.Timestamp(plain["time"])
-    return time.tz_convert(plain["zone"]) if "/" in plain["zone"] else time
+    time = time.as_unit(plain["unit"]) if "unit" in plain else time
+    # Formats 1 and 2 have any zone's text here, of which only a name is of use.
+    with suppress(KeyError, ValueError, TypeError):
+        return time.tz_convert(plain["zone"]) if plain["zone"] else time
+    return time
+
+
+def _cftime(plain: dict[str, Any]) -> object:
+    try:
+        import cftime
+    except ImportError as error:
+        raise InputError("Its labels are cftime dates. Install cftime to load it.") from error
+    kinds = {kind.__name__: kind for kind in (cftime.datetime, *cftime.datetime.__subclasses__())}
+    return kinds[plain["cftime"]](*plain["parts"], **plain["options"])
 
 
 def method_to_json(method: Method) -> str:

@@ -2,10 +2,12 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -17,7 +19,7 @@ from pmstack.fits import FitData
 from pmstack.methods.core import WeightedRecord, Weights
 from pmstack.methods.core.local import Covariate, LocalWeights
 from pmstack.runtime import Seeds
-from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings, served
+from pmstack.store import DETAILS, FORMAT, POINTWISE, checksum, encodings, served, validity
 
 
 def load(path: Path) -> WeightedRecord:
@@ -25,20 +27,33 @@ def load(path: Path) -> WeightedRecord:
     if not path.exists():
         raise InputError(f"There is no file {str(path)!r}. Check the path.")
     try:
+        if (is_sealed := checksum.holds(path)) is False:
+            _require_known_format(path)
+            raise ValueError("it has changed since it was saved, and fails its checksum")
         groups = xr.open_groups(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
         try:
             _require_format(groups["/"].attrs, path)
-            return _saved({name: group.load() for name, group in groups.items()})
+            if groups["/"].attrs["pmstack_format"] >= 3 and not is_sealed:
+                raise ValueError("it has lost its checksum")
+            record = _saved({name: group.load() for name, group in groups.items()})
+            validity.require(record)
+            return record
         finally:
             for group in groups.values():
                 group.close()
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, IndexError, RuntimeError, TypeError) as error:
+    except (OSError, ValueError, LookupError, RuntimeError, TypeError, AttributeError) as error:
         raise InputError(
             f"{str(path)!r} is cut off, damaged, or not a saved stack ({error}). Save or copy it "
             "again."
         ) from error
+
+
+def _require_known_format(path: Path) -> None:
+    """A newer format may have another checksum. Only one number is read of a file in doubt."""
+    with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r") as file:
+        _require_format({"pmstack_format": np.ravel(file.attrs["pmstack_format"])[0]}, path)
 
 
 def _require_format(attrs: dict[str, Any], path: Path) -> None:
@@ -46,9 +61,8 @@ def _require_format(attrs: dict[str, Any], path: Path) -> None:
         raise InputError(f"{str(path)!r} is not a saved stack. If it is a fit, pass it to stack.")
     if attrs["pmstack_format"] > FORMAT:
         raise InputError(
-            f"{str(path)!r} has format {attrs['pmstack_format']}, from pmstack "
-            f"{attrs.get('pmstack_version')}, and this one reads up to {FORMAT}. Upgrade to a "
-            "newer pmstack."
+            f"{str(path)!r} has format {attrs['pmstack_format']}, and this pmstack reads up to "
+            f"{FORMAT}. Upgrade to a newer pmstack."
         )
 
 

@@ -1,5 +1,6 @@
 """Write a stack."""
 
+import io
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -14,7 +15,7 @@ from pmstack.fits import FitData, serving
 from pmstack.methods.core import WeightedRecord
 from pmstack.methods.core.local import LocalWeights
 from pmstack.runtime import Array, safe_writes
-from pmstack.store import DETAILS, FORMAT, POINTWISE, encodings, served
+from pmstack.store import DETAILS, FORMAT, POINTWISE, checksum, encodings, served
 from pmstack.version import __version__
 
 # More than this for each observation are draws and not results, and the fits have those.
@@ -44,14 +45,22 @@ def save(path: Path, record: WeightedRecord, draws: bool = False) -> None:
             )
 
     try:
+        content = checksum.sealed(_in_memory(groups))
         with safe_writes.replacing(path) as temporary:
-            for group in groups.values():
-                for variable in group.variables.values():
-                    if variable.dtype.kind in "iufb" and variable.ndim and variable.size:
-                        variable.encoding = {"zlib": True, "complevel": 1, "fletcher32": True}
-            xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+            temporary.write_bytes(content)
     except OSError as error:
         raise InputError(f"Cannot write {str(path)!r} ({error}). Nothing was changed.") from error
+
+
+def _in_memory(groups: dict[str, xr.Dataset]) -> io.BytesIO:
+    """The netCDF file. HDF5 cannot recover from a write that fails, so it never meets the disk."""
+    for group in groups.values():
+        for variable in group.variables.values():
+            if variable.dtype.kind in "iufb" and variable.ndim and variable.size:
+                variable.encoding = {"zlib": True, "complevel": 1, "fletcher32": True}
+    buffer = io.BytesIO()
+    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
+    return buffer
 
 
 def _root(record: WeightedRecord) -> xr.Dataset:
@@ -79,6 +88,7 @@ def _root(record: WeightedRecord) -> xr.Dataset:
         "seeds": [record.seeds.entropy, record.seeds.given, None],
     }
     root.attrs = {"pmstack_format": FORMAT, "pmstack_version": __version__}
+    root.attrs["pmstack_checksum"] = checksum.BLANK
     return root.assign_attrs(
         method=encodings.method_to_json(record.method), about=json.dumps(about)
     )

@@ -126,3 +126,12 @@ def test_laplace_is_corrected_only_with_its_jacobian(tmp_path):
 def test_two_programs_are_not_two_chains(tmp_path):
     with pytest.raises(InputError, match="another program"):
         pmstack.loo([written(tmp_path / f"{m}.csv", f"model = {m}", KEPT) for m in "ab"])
+
+
+def test_pathfinder_without_densities_keeps_all_its_draws(tmp_path):
+    rows, own = too_wide()[:, [1, 0, *range(2, 22)]], ("lp_approx__", "lp__")
+    rows[100:, 1] = np.nan
+    path = written(tmp_path / "p.csv", "method = pathfinder; calculate_lp = 0", rows, own=own)
+    with pytest.warns(ReliabilityWarning, match="density is not known"):
+        found = pmstack.loo(path)
+    assert f"from {len(rows)} draws" in repr(found)

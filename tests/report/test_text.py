@@ -1,5 +1,9 @@
+import io
+import sys
+
 import numpy as np
 import pytest
+from rich.cells import cell_len
 
 import pmstack
 from tests.truth import Regression, rivals
@@ -35,3 +39,13 @@ def test_a_point_that_several_models_repair_counts_once():
     result = pmstack.stack(fits, random_seed=0)
     assert result.table()["n_repaired"].tolist() == [1, 1, 1]
     assert "Repaired: 1 point where" in str(result)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii", "cp932"])
+def test_a_result_can_be_printed_in_any_encoding(monkeypatch, encoding):
+    result = pmstack.stack({"é 模型 β": -np.arange(1.0, 4), "b": -np.ones(3) * 9})
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), encoding))
+    print(result, result.elpd["b"], result.score(), flush=True)
+    header, *rows = output.buffer.getvalue().decode(encoding).splitlines()[2:5]
+    assert "max k-hat" in header
+    assert {cell_len(row) for row in rows} == {len(header)}

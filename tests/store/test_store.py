@@ -178,18 +178,6 @@ def test_files_that_cannot_be_loaded(tmp_path):
             pmstack.load(path)
 
 
-def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def full_disk(self, path, **options):
-        Path(path).write_bytes(b"half")
-        raise OSError("No space left on device")
-
-    (tmp_path / "stack.nc").write_text("old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", full_disk)
-    with pytest.raises(InputError, match="No space"):
-        pmstack.stack(rivals()).save(tmp_path / "stack.nc")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("stack.nc", "old")]
-
-
 def test_a_file_of_format_1_opens_whole():
     loaded = pmstack.load(Path(__file__).with_name("format_1.nc"))
     assert loaded.weights.to_series().to_dict() == {

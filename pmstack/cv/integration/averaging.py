@@ -26,7 +26,8 @@ class AveragingTask(NamedTuple):
     """A sweep to average, and the number of draws to spend on it.
 
     It starts with `fewest` draws, and takes over `most` only to save a unit from failing. With
-    `lenient`, a unit that still fails then is taken as it is.
+    `lenient`, a unit that still fails then is taken as it is. As a `last_resort`, it is held only
+    to the k̂ that PSIS is.
     """
 
     sweep: Sweep
@@ -34,6 +35,7 @@ class AveragingTask(NamedTuple):
     fewest: int
     most: int
     lenient: bool = False
+    last_resort: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,8 @@ def _add_draws_until_settled(
         is_last = n_draws >= min(len(points), 4 * task.most)
         done = summary.sound() & ((summary.mcse <= _AIMED_MCSE) | (n_draws >= task.most) | is_last)
         done |= task.lenient and is_last
+        if task.last_resort and is_last:
+            done |= summary.passes_as_psis()
         if done.any():
             influence = summary.influence[:, done].sum(axis=1)
             draws = np.sort(order[:n_draws])
@@ -119,7 +123,7 @@ def _add_draws_until_settled(
                 )
             )
         hopeful = (summary.spread < _HOPELESS) & (summary.error <= 4 * _QUADRATURE_ERROR)
-        continuing = ~done & (hopeful | task.lenient)
+        continuing = ~done & (hopeful | task.lenient | task.last_resort)
         if is_last or not continuing.any():
             return settled
         sweep = sweep.only(np.flatnonzero(continuing))
@@ -171,7 +175,19 @@ class _Summary(NamedTuple):
         count = len(self.weights)
         sound = self.spread <= _SLIGHT * min(1, len(self.weights) / 256)
         if count >= 1000 and (wide := np.flatnonzero(~sound & (self.spread < _HOPELESS))).size:
-            log_weights = np.log(self.weights[:, wide].T.clip(1e-300))
-            pareto_k = plain.smooth(log_weights, pareto.tail_length(count, np.ones(len(wide))))[1]
-            sound[wide] = pareto_k <= np.where(self.spread[wide] <= 2 * _SLIGHT, 0.5, 0.35)
-        return sound & (self.mcse <= WANTED_MCSE) & (self.error <= 2 * _QUADRATURE_ERROR)
+            limit = np.where(self.spread[wide] <= 2 * _SLIGHT, 0.5, 0.35)
+            sound[wide] = self._pareto_k(wide) <= limit
+        return sound & self._is_precise
+
+    def passes_as_psis(self) -> Mask:
+        pareto_k = self._pareto_k(np.arange(len(self.elpd)))
+        return (pareto_k <= pareto.k_threshold(len(self.weights))) & self._is_precise
+
+    @property
+    def _is_precise(self) -> Mask:
+        return (self.mcse <= WANTED_MCSE) & (self.error <= 2 * _QUADRATURE_ERROR)
+
+    def _pareto_k(self, units: Positions) -> Floats:
+        log_weights = np.log(self.weights[:, units].T.clip(1e-300))
+        tail_lengths = pareto.tail_length(len(self.weights), np.ones(len(units)))
+        return plain.smooth(log_weights, tail_lengths)[1]

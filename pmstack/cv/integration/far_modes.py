@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pmstack.backends.protocols import Summands
 from pmstack.cv.integration.sweep import Sweep
+from pmstack.montecarlo.quadrature import Rule
 from pmstack.runtime import Floats, Mask
 
 # In posterior standard deviations.
@@ -20,7 +21,7 @@ _SIGMAS = 4.0
 
 
 def missed(summands: Summands, sweep: Sweep, draws: Floats, seed: int) -> Mask:
-    """The units for which the finest grid finds less mass far out than the prior's draws do."""
+    """The units for which a grid finds less mass far out than the prior's draws do, unawares."""
     found = np.zeros(len(sweep.units), bool)
     own_priors = sweep.own_priors(summands)
     if not (units := np.flatnonzero((own_priors >= 0) & ~sweep.only_own_prior(summands))).size:
@@ -44,9 +45,28 @@ def missed(summands: Summands, sweep: Sweep, draws: Floats, seed: int) -> Mask:
         chance = np.exp(np.fmin(there - here, 0)).mean(axis=0)
     if not (doubtful := np.flatnonzero(chance > _SLIGHT_SHARE / 2)).size:
         return found
-    log_total, far_share = sweep.only(doubtful).mass_without(summands, draws, _FAR)
-    by_prior = there[:, doubtful] - np.log(lengths[sweep.lines[doubtful]]) - log_total
-    unseen = np.exp(np.fmin(by_prior, np.log(10))) - far_share
-    error = unseen.std(axis=0) / np.sqrt(len(draws))
-    found[units[doubtful]] = unseen.mean(axis=0) > np.maximum(_SLIGHT_SHARE, _SIGMAS * error)
+    for rule in sweep.rules:
+        log_total, error, far_share = _on_a_grid(summands, sweep.only(doubtful), draws, rule)
+        by_prior = there[:, doubtful] - np.log(lengths[sweep.lines[doubtful]]) - log_total
+        unseen = np.exp(np.fmin(by_prior, np.log(10))) - far_share - error
+        noise = _SIGMAS * unseen.std(axis=0) / np.sqrt(len(draws))
+        found[units[doubtful]] |= unseen.mean(axis=0) > np.maximum(_SLIGHT_SHARE, noise)
     return found
+
+
+def hidden(summands: Summands, sweep: Sweep, draws: Floats) -> Mask:
+    """The units that have `only_own_prior`, and a part of it that a grid misses unawares."""
+    if not (alone := sweep.only_own_prior(summands)).any():
+        return alone
+    log_total, error, _ = _on_a_grid(summands, sweep, draws, sweep.rules[0])
+    gaps = abs(log_total + np.log(sweep.directions[0, sweep.parameters])[sweep.lines])
+    return np.asarray(alone & (np.mean(gaps > _SLIGHT_SHARE + 10 * error, axis=0) > 0.1))
+
+
+def _on_a_grid(summands: Summands, sweep: Sweep, draws: Floats, rule: Rule) -> Floats:
+    """The log integral of π₋ᵢ, its error, and the share that lies far out: (3, draws, units)."""
+    parts = [
+        [without.log_value, without.error, np.sum(without.shares * (abs(nodes) > _FAR), axis=1)]
+        for nodes, without in sweep.without_units(summands, draws, rule)
+    ]
+    return np.concatenate(parts, axis=1)

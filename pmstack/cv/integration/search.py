@@ -116,15 +116,30 @@ class Search:
                 self._barred += np.intersect1d(
                     averaged.unresolved, sweep.units[sweep.only_prior(summands)]
                 ).tolist()
+                self._as_a_last_resort(task)
+
+    def _as_a_last_resort(self, task: AveragingTask) -> None:
+        """Settle with all draws the open units whose modes no other line or refit would see."""
+        if not (left := np.flatnonzero(self.open[task.sweep.units])).size:
+            return
+        sweep = task.sweep.only(left)
+        if (hidden := np.flatnonzero(far_modes.hidden(self.summands, sweep, self._probed))).size:
+            self._barred += sweep.units[hidden].tolist()
+            last = task._replace(sweep=sweep.only(hidden), last_resort=True)
+            self._record(average(self.summands, self.points, last))
+
+    @cached_property
+    def _probed(self) -> Floats:
+        order = spread_order(len(self.points), self.seeds.rng("far modes"))
+        return self.points[order[:_PROBED_DRAWS]]
 
     def _without_far_modes(self, sweep: Sweep) -> Positions:
         """The sweep's open units, less any that have a mode which no grid would find."""
         kept = np.flatnonzero(self.open[sweep.units] & ~np.isin(sweep.units, self._with_far_modes))
         if not kept.size:
             return kept
-        order = spread_order(len(self.points), self.seeds.rng("far modes"))
-        draws, seed = self.points[order[:_PROBED_DRAWS]], self.seeds.integer("far modes")
-        missed = far_modes.missed(self.summands, sweep.only(kept), draws, seed)
+        seed = self.seeds.integer("far modes")
+        missed = far_modes.missed(self.summands, sweep.only(kept), self._probed, seed)
         self._with_far_modes += sweep.units[kept[missed]].tolist()
         return kept[~missed]
 

@@ -1,5 +1,6 @@
 """`Sweep`: lines through each draw that share no term, so that one evaluation serves them all."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -128,14 +129,13 @@ class Sweep:
             done += len(part)
         return steps, np.concatenate(log_q)
 
-    def mass_without(self, summands: Summands, draws: Floats, far: float) -> tuple[Floats, Floats]:
-        """By the finest rule, the log integral of π₋ᵢ, and its share beyond |t| = `far`."""
-        totals, shares = [], []
-        for part in self._parts(draws, self.rules[-1]):
-            grid, _, without, _ = self._integrals(summands, part, self.rules[-1])
-            totals.append(without.log_value)
-            shares.append(np.sum(without.shares * (abs(grid.points[..., self.lines, 0]) > far), 1))
-        return np.concatenate(totals), np.concatenate(shares)
+    def without_units(
+        self, summands: Summands, draws: Floats, rule: Rule
+    ) -> Iterator[tuple[Floats, Integral]]:
+        """For some draws at a time: the nodes along each unit's single line, and π₋ᵢ on them."""
+        for part in self._parts(draws, rule):
+            grid, _, without, _ = self._integrals(summands, part, rule)
+            yield grid.points[..., self.lines, 0], without
 
     def _parts(self, draws: Floats, rule: Rule) -> list[Floats]:
         """The draws, in parts whose grids are small enough to hold."""

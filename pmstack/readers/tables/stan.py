@@ -108,9 +108,11 @@ def _kept(sheet: Sheet, skipped: int, settings: dict[str, str]) -> Sheet:
     resampled = method == "pathfinder" and int(settings.get("num_paths", 1)) > 1
     resampled &= _is_on(settings, "psis_resample", True)
     # Without the Jacobian, Laplace's log_p__ is not the posterior's density where log_q__ is.
-    usable = _is_on(settings, "jacobian", True) and _is_on(settings, "calculate_lp", True)
+    has_density = _is_on(settings, "calculate_lp", True)  # else only a few draws have one
+    usable = _is_on(settings, "jacobian", True) and has_density
     values = sheet.values
-    for pair in (pair for pair in approximations.STAN_PAIRS if set(pair) <= set(sheet.names)):
+    pairs = approximations.STAN_PAIRS if has_density else ()
+    for pair in (pair for pair in pairs if set(pair) <= set(sheet.names)):
         drawn = np.isfinite(values[:, list(map(sheet.names.index, pair))]).all(axis=1)
         values = values[drawn] if drawn.any() else values  # the others have no posterior density
     about = approximations.declared(method, has_ratio=usable and not resampled)

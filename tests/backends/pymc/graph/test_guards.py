@@ -1,5 +1,6 @@
 import logging
 import threading
+import warnings
 
 from pmstack.backends.pymc.graph import quiet
 
@@ -24,3 +25,13 @@ def test_pymc_is_heard_again_once_the_last_thread_has_finished(caplog):
     other.join()
     logger.error("the user's")
     assert caplog.messages == ["the user's"]
+
+
+def test_a_deprecated_call_that_is_hushed_is_still_seen_by_the_tests(deprecations):
+    def old():
+        warnings.warn("going", FutureWarning, stacklevel=2)
+
+    with quiet():
+        exec("old()", {"__name__": "pmstack.any", "old": old})
+    assert deprecations == ["<module>: going"]
+    deprecations.clear()

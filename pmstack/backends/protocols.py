@@ -251,6 +251,7 @@ class ModelData(Protocol):
     """What a model knows of its data that the fit's own groups may not say."""
 
     observed_names: list[str]
+    has_mixture_prior: bool
 
     def censored(self) -> Mask | None:
         """Which observations are censored. None if no scored variable can be."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from pmstack.runtime import Floats
+from pmstack.runtime import Array, Floats
 
 
 def r_hat(draws: Floats) -> float:
@@ -26,7 +26,7 @@ def worst_r_hat(columns: Floats, n_chains: int) -> float:
     return float(np.fmax.reduce([1.0, *(r_hat(c.reshape(n_chains, -1)) for c in columns.T)]))
 
 
-def _of_ranks(chains: Floats) -> float:
+def _of_ranks(chains: Array) -> float:
     _, inverse, counts = np.unique(chains, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - (counts - 1) / 2)[inverse].reshape(chains.shape)
     scores = special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))

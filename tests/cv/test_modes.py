@@ -77,3 +77,15 @@ def test_a_refit_is_right_or_unreliable(compile_once):
         found = pmstack.loo(exact_fit(), integrate=False, max_refits=N, random_seed=0)
     trusted = found.reliable.values & (found.source.values == "refit")
     assert np.all(abs(found.elpd_i - EXACT)[trusted] < 4 * found.mcse_i[trusted])
+
+
+def test_clusters_so_tight_that_no_k_hat_is_high(interpreted):
+    y, rng = RNG.normal(RNG.choice(CENTRES, N)), np.random.default_rng(2)
+    share = 0.1**2 / (0.1**2 + 1)
+    effects = rng.normal(share * y + (1 - share) * 4 * np.sign(y), np.sqrt(share), (4000, N))
+    with pm.Model() as model:
+        pm.Normal("y", pm.NormalMixture("effect", [0.5, 0.5], CENTRES, 0.1, shape=N), observed=y)
+    found = pmstack.loo(Fit(of_draws(effect=effects), model), **ALONE)
+    exact = np.logaddexp(*(stats.norm.logpdf(y, c, np.hypot(0.1, 1)) for c in CENTRES)) - np.log(2)
+    assert found.pareto_k.max() < 0.5
+    np.testing.assert_allclose(found.elpd_i, exact, atol=0.02)

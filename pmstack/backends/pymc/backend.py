@@ -25,7 +25,7 @@ from pmstack.backends.protocols import (
 )
 from pmstack.backends.pymc.density import ModelDensity
 from pmstack.backends.pymc.likelihoods.separate import at_a_bound
-from pmstack.backends.pymc.model import checks
+from pmstack.backends.pymc.model import checks, priors
 from pmstack.backends.pymc.model.copies import has_minibatches
 from pmstack.backends.pymc.model.fingerprint import ModelFingerprint
 from pmstack.backends.pymc.model.fitted import OTHER_MODEL, FittedModel
@@ -61,6 +61,7 @@ class ModelBackend:
         self.supplied = supplied
         self.groups = groups = supplied.groups
         self.observed_names = [rv.name for rv in model.observed_RVs]
+        self.has_mixture_prior = any(map(priors.is_mixture, model.free_RVs))
         names = _scored_names(model, groups, supplied.var_name)
         posterior = _adopt_posterior(model, groups)
         recorded = settings.recorded(posterior, groups)

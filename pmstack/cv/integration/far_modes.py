@@ -5,6 +5,7 @@ So draws from the prior estimate how much of π₋ᵢ lies far out, however narr
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +21,16 @@ _SLIGHT_SHARE = 0.02
 _SIGMAS = 4.0
 
 
-def missed(summands: Summands, sweep: Sweep, draws: Floats, seed: int) -> Mask:
-    """The units for which a grid finds less mass far out than the prior's draws do, unawares."""
-    found = np.zeros(len(sweep.units), bool)
+class FarMass(NamedTuple):
+    """The units with mass far along their line, and those where a grid misses it unawares."""
+
+    present: Mask
+    missed: Mask
+
+
+def probed(summands: Summands, sweep: Sweep, draws: Floats, seed: int) -> FarMass:
+    """What the prior's draws show of the units that have other terms beside it."""
+    found = FarMass(*np.zeros((2, len(sweep.units)), bool))
     own_priors = sweep.own_priors(summands)
     if not (units := np.flatnonzero((own_priors >= 0) & ~sweep.only_own_prior(summands))).size:
         return found
@@ -45,12 +53,13 @@ def missed(summands: Summands, sweep: Sweep, draws: Floats, seed: int) -> Mask:
         chance = np.exp(np.fmin(there - here, 0)).mean(axis=0)
     if not (doubtful := np.flatnonzero(chance > _SLIGHT_SHARE / 2)).size:
         return found
+    found.present[units[doubtful]] = True
     for rule in sweep.rules:
         log_total, error, far_share = _on_a_grid(summands, sweep.only(doubtful), draws, rule)
         by_prior = there[:, doubtful] - np.log(lengths[sweep.lines[doubtful]]) - log_total
         unseen = np.exp(np.fmin(by_prior, np.log(10))) - far_share - error
         noise = _SIGMAS * unseen.std(axis=0) / np.sqrt(len(draws))
-        found[units[doubtful]] |= unseen.mean(axis=0) > np.maximum(_SLIGHT_SHARE, noise)
+        found.missed[units[doubtful]] |= unseen.mean(axis=0) > np.maximum(_SLIGHT_SHARE, noise)
     return found
 
 

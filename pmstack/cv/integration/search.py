@@ -54,6 +54,8 @@ class Search:
         The fit's positions of each unit's observations, the most influential unit first.
     settled : list
         The units that have a value so far.
+    with_far_modes : list of int
+        The units whose absence may open a mode that only their own effect's line can reach.
     """
 
     summands: Summands
@@ -64,7 +66,7 @@ class Search:
     executor: object = None
     settled: list[SettledUnits] = field(default_factory=list, init=False)
     _barred: list[int] = field(default_factory=list, init=False)
-    _with_far_modes: list[int] = field(default_factory=list, init=False)
+    with_far_modes: list[int] = field(default_factory=list, init=False)
     _moments: list[Moments] = field(default_factory=list, init=False)
 
     @property
@@ -102,46 +104,33 @@ class Search:
 
     def along_effects(self) -> None:
         """Settle the open units that can be integrated along the axes of their effects."""
-        summands = self.summands
-        points = self.points
-        model_effects = effects.effects(summands, points, self._scales)
-        n_scored = len(summands.order)
+        model_effects = effects.effects(self.summands, self.points, self._scales)
+        n_scored = len(self.summands.order)
         for sweep in effects.sweeps(model_effects, self._unit_terms, n_scored, self._scales):
-            if (kept := self._without_far_modes(sweep)).size:
-                seed = self.seeds.sequence("effects")
-                task = AveragingTask(sweep.only(kept), seed, *_EFFECT_DRAWS[len(sweep.directions)])
+            wanted = self.open[sweep.units] & ~np.isin(sweep.units, self.with_far_modes)
+            if wanted.any():
                 with progress.bar("Integrating over effects", 1):
-                    averaged = self._record(average(summands, points, task))
-                # Any other line would cross the same prior, and miss the same part of it unseen.
-                self._barred += np.intersect1d(
-                    averaged.unresolved, sweep.units[sweep.only_prior(summands)]
-                ).tolist()
-                self._as_a_last_resort(task)
+                    self._along(sweep.only(np.flatnonzero(wanted)))
 
-    def _as_a_last_resort(self, task: AveragingTask) -> None:
-        """Settle with all draws the open units whose modes no other line or refit would see."""
-        if not (left := np.flatnonzero(self.open[task.sweep.units])).size:
+    def _along(self, sweep: Sweep) -> None:
+        summands, points = self.summands, self.points
+        probes = points[spread_order(len(points), self.seeds.rng("far modes"))[:_PROBED_DRAWS]]
+        far = far_modes.probed(summands, sweep, probes, self.seeds.integer("far modes"))
+        self.with_far_modes += sweep.units[far.present].tolist()
+        if far.missed.all():
             return
-        sweep = task.sweep.only(left)
-        if (hidden := np.flatnonzero(far_modes.hidden(self.summands, sweep, self._probed))).size:
-            self._barred += sweep.units[hidden].tolist()
+        sweep = sweep.only(np.flatnonzero(~far.missed))
+        draws = _EFFECT_DRAWS[len(sweep.directions)]
+        task = AveragingTask(sweep, self.seeds.sequence("effects"), *draws)
+        unresolved = self._record(average(summands, points, task)).unresolved
+        # Any other line would cross the same prior, and miss the same part of it unseen.
+        self._barred += np.intersect1d(unresolved, sweep.units[sweep.only_prior(summands)]).tolist()
+        if not (left := np.flatnonzero(self.open[sweep.units])).size:
+            return
+        if (hidden := left[far_modes.hidden(summands, sweep.only(left), probes)]).size:
+            self.with_far_modes += sweep.units[hidden].tolist()
             last = task._replace(sweep=sweep.only(hidden), last_resort=True)
-            self._record(average(self.summands, self.points, last))
-
-    @cached_property
-    def _probed(self) -> Floats:
-        order = spread_order(len(self.points), self.seeds.rng("far modes"))
-        return self.points[order[:_PROBED_DRAWS]]
-
-    def _without_far_modes(self, sweep: Sweep) -> Positions:
-        """The sweep's open units, less any that have a mode which no grid would find."""
-        kept = np.flatnonzero(self.open[sweep.units] & ~np.isin(sweep.units, self._with_far_modes))
-        if not kept.size:
-            return kept
-        seed = self.seeds.integer("far modes")
-        missed = far_modes.missed(self.summands, sweep.only(kept), self._probed, seed)
-        self._with_far_modes += sweep.units[kept[missed]].tolist()
-        return kept[~missed]
+            self._record(average(summands, points, last))
 
     def along_directions(self, units: Positions, lenient: bool = False) -> None:
         """Settle these units, each along the direction in which it moves the posterior.
@@ -149,7 +138,7 @@ class Search:
         Each has draws of its own, so that their errors do not add up in step. `lenient` is as for
         `AveragingTask`.
         """
-        units = units if lenient else units[~np.isin(units, self._barred + self._with_far_modes)]
+        units = units if lenient else units[~np.isin(units, self._barred + self.with_far_modes)]
         if not units.size:
             return
         metric = Metric.from_draws(self.summands, self.points, self._scales)

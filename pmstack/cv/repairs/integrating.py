@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmstack.backends.protocols import Density, Refitter, Summands
+from pmstack.backends.protocols import Density, ModelData, Refitter, Summands
 from pmstack.cv.core import Estimate, Points, Study, merge
 from pmstack.cv.core.convergence import MAX_R_HAT
 from pmstack.cv.repairs import influence
@@ -63,15 +63,22 @@ def possible(study: Study, options: Options) -> bool:
     return density.n_draws == terms.matrix.n_draws >= _FEWEST_DRAWS
 
 
+def has_mixture_prior(study: Study) -> bool:
+    backend = study.fit.backend
+    return backend.offers(ModelData) and backend.get(ModelData).has_mixture_prior
+
+
 def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -> SecondRung | None:
     """Integrate the suspects, the most influential first.
 
-    It returns None, with nothing done, where the model does not lend itself to that.
+    Under a mixture prior, leaving out any unit may open a mode of which k̂ shows nothing, so all
+    are tried along their effects. It returns None, with nothing done, where the model does not lend
+    itself to integration.
     """
     from pmstack.cv.integration import Search  # which loads SciPy's sparse arrays
 
     density = study.fit.backend.get(Density)
-    units = np.flatnonzero(suspects)
+    units = np.flatnonzero(suspects | has_mixture_prior(study))
     if not density.points.size or not np.isfinite(density.points).all():
         return None
     assert estimate.p_i is not None
@@ -90,7 +97,9 @@ def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -
         if search.draws_fit:
             search.along_effects()
         if search.draws_fit:
-            still_open = np.flatnonzero(search.open)
+            suspects = suspects.copy()
+            suspects[units[search.with_far_modes]] = True
+            still_open = np.flatnonzero(search.open & suspects[units])
             search.along_directions(still_open[: options.budget])
             past_budget = units[still_open[options.budget :]]
     except InputError:

@@ -22,7 +22,8 @@ def climb(
     estimate = first.estimate
     second = None
     suspects = influence.suspects(estimate)
-    if suspects.any() and not estimate.beyond_repair and integrating.possible(study, options):
+    is_needed = suspects.any() or integrating.has_mixture_prior(study)
+    if is_needed and not estimate.beyond_repair and integrating.possible(study, options):
         second = integrating.repair(study, estimate, suspects, options)
     estimate, waiting, by_draw = second or (influence.doubted(estimate), ~estimate.reliable, 0.0)
 

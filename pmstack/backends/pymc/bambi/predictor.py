@@ -45,7 +45,8 @@ class BambiPredictor:
             design, model = self._design, self._model
         coded = design.at(frame, new.redraw)
         labels = np.asarray(new.coords.get(ROWS, frame.index))
-        coords, redraw = {ROWS: labels}, []
+        coords: dict[str, object] = {ROWS: labels}
+        redraw = []
         dims = self.fitted.model.named_vars_to_dims
         for term, count in coded.new_groups.items():
             if count:

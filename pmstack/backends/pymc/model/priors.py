@@ -39,11 +39,15 @@ def is_plain(model: pm.Model, rv: Variable) -> bool:
     That is so for the scalar distributions of these modules, under a transform without settings.
     """
     transform = model.rvs_to_transforms[rv]
-    if fault(model, rv) or getattr(rv.owner.op, "ndim_supp", 1) or hasattr(rv.type, "dims"):
+    if fault(model, rv) or hasattr(rv.type, "dims") or rv.owner.op.ndim_supp:
         return False
     random = (kind for kind in _op_classes(model, rv) if issubclass(kind, MeasurableOp))
     is_fixed = transform is None or transform is private.default_transform(rv)
     return is_fixed and all(kind.__module__ in _PLAIN_MODULES for kind in random)
+
+
+def is_mixture(rv: Variable) -> bool:
+    return bool(rv.ndim) and "Mixture" in type(rv.owner.op).__name__
 
 
 def _op_classes(model: pm.Model, rv: Variable) -> set[type]:

@@ -57,7 +57,7 @@ def _terms(summands: ModelSummands, points: Floats) -> Floats:
 def _elements(summands: ModelSummands, points: Floats, held_out: Positions) -> Positions:
     """Some elements that move the held-out terms and can be drawn, of large parameters first."""
     before = _terms(summands, points)[:, held_out]
-    steps = np.random.default_rng(0).uniform(0.5, 1.5, points.shape[1])
+    steps = 0.5 + np.random.default_rng(0).random(size=(len(points[0]),))
 
     def moving(elements: Positions, wanted: int) -> list[int]:
         """Up to `wanted` of them, found by halving."""

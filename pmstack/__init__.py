@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from pmstack.api.compare import compare
     from pmstack.api.elpd import Elpd, loo
     from pmstack.api.load import load
+    from pmstack.api.prediction import Prediction
     from pmstack.api.result import Stack
     from pmstack.api.stack import stack
     from pmstack.fits.fit import Fit
 
-__all__ = ["Elpd", "Fit", "InputError", "PmstackError", "ReliabilityWarning", "Stack"]
+__all__ = ["Elpd", "Fit", "InputError", "PmstackError", "Prediction", "ReliabilityWarning", "Stack"]
 __all__ += ["compare", "cv", "load", "loo", "methods", "psis", "stack", "stack_chains"]
 
 if not TYPE_CHECKING:
@@ -26,7 +27,13 @@ if not TYPE_CHECKING:
         if name in ("cv", "methods", "psis"):
             return import_module(f"pmstack.{name}")
         if name in __all__:
-            homes = {"Elpd": "elpd", "loo": "elpd", "Stack": "result", "stack_chains": "chains"}
+            homes = {
+                "Elpd": "elpd",
+                "loo": "elpd",
+                "Stack": "result",
+                "Prediction": "prediction",
+                "stack_chains": "chains",
+            }
             home = "fits" if name == "Fit" else f"api.{homes.get(name, name)}"
             return getattr(import_module(f"pmstack.{home}"), name)
         raise AttributeError(f"module 'pmstack' has no attribute {name!r}")

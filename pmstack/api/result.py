@@ -1,11 +1,10 @@
 """`Stack`: the public face of a result. The work is done in the modules that it calls."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property, partial, wraps
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmstack.api.elpd import Elpd
-from pmstack.combine import new_density, new_inputs, posterior, predictions
+from pmstack.api.prediction import Prediction
+from pmstack.api.progress import with_progress
+from pmstack.combine import effects, new_density, new_inputs, posterior, predictions
+from pmstack.combine.rows import Rows
 from pmstack.combine.shares import Shares
 from pmstack.data import Container
 from pmstack.errors import InputError, require_count
@@ -23,21 +25,8 @@ from pmstack.report import html, text
 from pmstack.report.plots import Plots
 from pmstack.report.score import Score
 from pmstack.report.table import like_arviz
-from pmstack.runtime import Seed, Seeds, as_names, progress
+from pmstack.runtime import Seed, Seeds, as_names
 from pmstack.store import writing
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def _with_progress(method: Function) -> Function:
-    """Show bars in a method of `Stack` if they were wanted in `stack`."""
-
-    @wraps(method)
-    def shown(self: "Stack", *args: Any, **kwargs: Any) -> Any:
-        with progress.showing(self._progressbar):
-            return method(self, *args, **kwargs)
-
-    return cast(Function, shown)
 
 
 class Stack:
@@ -92,9 +81,9 @@ class Stack:
 
     @property
     def plot(self) -> Plots:
-        """`weights`, `compare`, `khat`, `pointwise`, `predictive` and `calibration` plots."""
+        """`weights`, `compare`, `khat`, `pointwise`, `predictive`, `calibration` and `effect`."""
         draws = partial(self.weight_draws, random_seed=0)
-        return Plots(self._record, draws, self.score)
+        return Plots(self._record, draws, self.score, partial(self._shares, 0))
 
     def save(self, path: str | os.PathLike[str], *, draws: bool = False) -> None:
         """Write the weights and every pointwise result to one netCDF file, for `pmstack.load`.
@@ -115,7 +104,80 @@ class Stack:
         """A row for each model, the best first: the columns of `az.compare`, then pmstack's own."""
         return like_arviz(self._record)
 
-    @_with_progress
+    def at(
+        self,
+        data: object = None,
+        *,
+        coords: Mapping[str, ArrayLike] | None = None,
+        redraw: str | Sequence[str] = (),
+        covariates: object = None,
+        random_seed: Seed = None,
+    ) -> Prediction:
+        """The predictive distribution at new rows, or without `data` at the fitted ones.
+
+        Parameters
+        ----------
+        data : mapping or DataFrame, optional
+            New values by the name of a ``pm.Data``, or a DataFrame for Bambi models. Each model
+            takes the inputs that it has.
+        coords : mapping, optional
+            Labels for the new rows, by dim.
+        redraw : str or sequence of str
+            Parameters that have a value for each row, to be drawn from their priors for the new
+            rows; or the groups' effects, to predict for a group that was not fitted.
+        covariates : DataFrame, optional
+            For weights that vary, the new rows' covariates. Default: taken from `data` by name.
+        random_seed : int or Generator, optional
+            Default: derived from the seed given to `stack`.
+
+        Examples
+        --------
+        >>> result.at({"x": [0.0, 2.0]}).summary().columns.tolist()
+        ['mean', 'mean 5%', 'mean 95%', 'outcome 5%', 'median', 'outcome 95%']
+        """
+        shares = self._shares(random_seed, mixing=False)
+        if data is not None:
+            rows = Rows(*new_inputs.read(shares, data, coords, redraw, covariates))
+        elif coords is not None or redraw or covariates is not None:
+            raise InputError("coords, redraw and covariates are for new rows. Pass their data too.")
+        else:
+            rows = Rows(shares, None)
+        return Prediction(self._record, rows, self._progressbar)
+
+    @with_progress
+    def effect(
+        self,
+        name: str,
+        values: ArrayLike | None = None,
+        data: object = None,
+        *,
+        random_seed: Seed = None,
+    ) -> xr.DataArray:
+        """Mixed draws of the average mean outcome, with one input set to each value in all rows.
+
+        The dims are ``chain``, ``draw`` and `name`. A draw is the same for all values, so their
+        difference is an adjusted effect. Models with weight that lack the input are named in a
+        warning, and in ``attrs["models_without_input"]``.
+
+        Parameters
+        ----------
+        name : str
+            A ``pm.Data``, or a column of a Bambi model's data.
+        values : array, optional
+            Default: its levels; or if it has over 10 numbers, 25 over their range.
+        data : mapping or DataFrame, optional
+            The rows to average over. Default: the fitted ones.
+        random_seed : int or Generator, optional
+
+        Examples
+        --------
+        >>> means = result.effect("x", [0.0, 2.0])
+        >>> float((means.sel(x=2) - means.sel(x=0)).mean().round())
+        2.0
+        """
+        return effects.effect(self._shares(random_seed), name, values, data).draws
+
+    @with_progress
     def posterior_predictive(
         self, draws: int | None = None, *, random_seed: Seed = None
     ) -> Container:
@@ -138,7 +200,7 @@ class Stack:
         """
         return predictions.posterior_predictive(self._shares(random_seed), draws)
 
-    @_with_progress
+    @with_progress
     def predict(
         self,
         data: object = None,
@@ -149,33 +211,23 @@ class Stack:
         covariates: object = None,
         random_seed: Seed = None,
     ) -> Container:
-        """As `posterior_predictive`, with its `draws` and `random_seed`, for new inputs.
+        """Draws of the outcome at new rows: ``at(data, ...).sample(draws)``.
 
-        Parameters
-        ----------
-        data : mapping or DataFrame, optional
-            New values by the name of a ``pm.Data``, or a DataFrame for Bambi models. Each model
-            takes the inputs that it has. Without it, the fits' own ``predictions`` are mixed.
-        coords : mapping, optional
-            Labels for the new rows, by dim.
-        redraw : str or sequence of str
-            Parameters that have a value for each row, to be drawn from their priors for the new
-            rows; or the groups' effects, to predict for a group that was not fitted.
-        covariates : DataFrame, optional
-            For weights that vary, the new rows' covariates. Default: taken from `data` by name.
+        Without `data`, the fits' own ``predictions`` are mixed.
 
         Examples
         --------
         >>> result.predict({"x": [0.0, 2.0]}, draws=500).posterior_predictive["y"].shape
         (1, 500, 2)
         """
-        shares = self._shares(random_seed)
         if data is None:
-            return predictions.predict(shares.for_rows(None, covariates), None, draws)
-        shares, new = new_inputs.read(shares, data, coords, redraw, covariates)
-        return predictions.predict(shares, new, draws)
+            shares = self._shares(random_seed).for_rows(None, covariates)
+            return predictions.predict(shares, None, draws)
+        return self.at(
+            data, coords=coords, redraw=redraw, covariates=covariates, random_seed=random_seed
+        ).sample(draws)
 
-    @_with_progress
+    @with_progress
     def log_density(
         self,
         data: object = None,
@@ -189,12 +241,12 @@ class Stack:
     ) -> xr.DataArray:
         """The mixture's log predictive density of each new observation.
 
-        The arguments that are not listed here are those of `predict`.
+        The arguments that are not listed here are those of `at`.
 
         Parameters
         ----------
         data : mapping or DataFrame, optional
-            As for `predict`. It may hold the outcome too, under the observed variable's name.
+            As for `at`. It may hold the outcome too, under the observed variable's name.
         observed : array, optional
             The new outcome, on its own scale whatever the models' transforms. A list of arrays
             where several variables are scored, in the order of the first fit's.
@@ -210,18 +262,19 @@ class Stack:
         """
         if data is None and by_model is None:
             raise InputError("log_density needs new data, or each model's densities as by_model=.")
-        shares = self._shares(random_seed)
         if by_model is None:
-            shares, new = new_inputs.read(shares, data, coords, redraw, covariates, observed)
-            return new_density.from_models(shares, new)
+            return self.at(
+                data, coords=coords, redraw=redraw, covariates=covariates, random_seed=random_seed
+            ).log_density(observed)
         if data is not None or observed is not None or coords is not None or redraw:
             raise InputError(
                 "by_model= holds the models' densities, so data, observed, coords and redraw "
                 "would not be used. Pass one or the other."
             )
-        return new_density.from_given(shares.for_rows(None, covariates), named_fits(by_model))
+        shares = self._shares(random_seed).for_rows(None, covariates)
+        return new_density.from_given(shares, named_fits(by_model))
 
-    @_with_progress
+    @with_progress
     def predict_mean(
         self,
         data: object = None,
@@ -233,19 +286,20 @@ class Stack:
     ) -> xr.DataArray:
         """The weighted sum of the models' predictive means, also for weights off the simplex.
 
-        The arguments are those of `predict`. Without `data` it is at the fitted inputs.
+        It is ``at(data, ...).mean()``.
 
         Examples
         --------
         >>> result.predict_mean({"x": [1.5, 2.0]}).values.round()
         array([1., 2.])
         """
-        shares = self._shares(random_seed, mixing=False)
         if data is None:
-            return predictions.fitted_mean(shares)
-        return predictions.new_mean(*new_inputs.read(shares, data, coords, redraw, covariates))
+            return self.at(random_seed=random_seed).mean()
+        return self.at(
+            data, coords=coords, redraw=redraw, covariates=covariates, random_seed=random_seed
+        ).mean()
 
-    @_with_progress
+    @with_progress
     def posterior(
         self,
         var_names: str | Sequence[str],
@@ -273,7 +327,7 @@ class Stack:
         """
         return posterior.posterior(self._shares(random_seed), as_names(var_names), absent, draws)
 
-    @_with_progress
+    @with_progress
     def weight_draws(self, draws: int = 1000, *, random_seed: Seed = None) -> xr.DataArray:
         """The weights under a Bayesian bootstrap of the observations, over ``draw`` and ``model``.
 
@@ -291,7 +345,7 @@ class Stack:
         coords = {"draw": range(draws), "model": self._record.names}
         return xr.DataArray(values, coords, ("draw", "model"), "weight")
 
-    @_with_progress
+    @with_progress
     def score(self, folds: int = 20, *, random_seed: Seed = None) -> Score:
         """The mixture's own elpd, free of the optimism of weights chosen on the same points.
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pmstack.data import Diagnosis, Groups, NewData, Observations
+from pmstack.distributions import Family
 from pmstack.errors import InputError, remedy_for
 from pmstack.psis.matrix import Matrix
 from pmstack.runtime import Array, Draws, Entry, Floats, Mask, Positions, VarName
@@ -210,6 +211,10 @@ class Prepared(Protocol):
     """A model that is set to new data. Lists have an item for each scored variable."""
 
     @property
+    def draws_effects(self) -> bool:
+        """Whether it draws effects or processes anew, so that even its means are simulated."""
+
+    @property
     def templates(self) -> list[xr.DataArray]:
         """The layout of each outcome."""
 
@@ -217,7 +222,13 @@ class Prepared(Protocol):
         """Each outcome under the chosen posterior draws, (len(positions), ...)."""
 
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
-        """The pointwise log posterior predictive density of each outcome."""
+        """The pointwise log posterior predictive density of each outcome.
+
+        That of a censored one has ``attrs["censored"]``: −1 or 1 for a value at a bound, else 0.
+        """
+
+    def families(self, positions: Positions, seed: int) -> list[Family] | None:
+        """Each outcome's distribution given the chosen draws. None if it can only be drawn."""
 
 
 class Names(NamedTuple):
@@ -247,14 +258,33 @@ class Predictor(Protocol):
     def prepare(self, new: NewData) -> Prepared: ...
 
 
+class Describer(Protocol):
+    """The outcome without any censoring, or another of a model's variables, at any rows."""
+
+    n_chains: int
+    n_draws: int
+
+    def describe(self, new: NewData | None, variable: str | None) -> Prepared | None:
+        """A `variable` is the mean of what is prepared. None if the fitted rows cannot be had."""
+
+    def fitted_inputs(self) -> dict[str, Array]:
+        """The inputs that the outcome rests on, in the fit's order, as new data could give them."""
+
+    def classes(self) -> list[Any] | None:
+        """The labels of the outcome's classes 0, 1, 2, ..., if the model has any."""
+
+
 class ModelData(Protocol):
     """What a model knows of its data that the fit's own groups may not say."""
 
     observed_names: list[str]
     has_mixture_prior: bool
 
-    def censored(self) -> Mask | None:
-        """Which observations are censored. None if no scored variable can be."""
+    def censored(self) -> Array | None:
+        """−1 for an observation that is censored on the left, 1 on the right, else 0.
+
+        None if no scored variable can be censored.
+        """
 
     def column(self, name: str) -> Array | None:
         """An input that has a value for each observation, if there is one of this name."""

@@ -1,6 +1,7 @@
-"""Mix the draws of several models in proportion to their weights, or their means."""
+"""Mix the draws of several models in proportion to their weights."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,19 +11,36 @@ from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.data import Alignment, Groups, Observations
 from pmstack.errors import about_model, remedy_for, require_count
-from pmstack.psis.matrix import batches_of_draws
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Mask, Positions, machine, progress
 
 _ATTRS = {"inference_library": "pmstack"}
 
 
+class Mixed(NamedTuple):
+    """Mixed draws, (draws, values), and the model of each draw, (draws, 1), or of each value."""
+
+    values: Array
+    models: Array
+    layout: Observations
+
+
 def mix(
     shares: Shares, source_of: Callable[[str], Source], line_up: LineUp, size: int | None
 ) -> Groups:
-    """One chain of mixed draws, as `posterior_predictive`, and the model that each is from.
+    """One chain of mixed draws, as `posterior_predictive`, and the model that each is from."""
+    flat, names, layout = mixed(shares, source_of, line_up, size)
+    if shares.by_row is None:
+        stats = xr.Dataset({"model": (SAMPLE_DIMS, names.T)}, _coords(len(flat)), _ATTRS)
+    else:
+        each = Observations((layout.template.rename("model"),))
+        stats = _dataset(np.broadcast_to(names, flat.shape).copy(), each)
+    return {"posterior_predictive": _dataset(flat, layout), "sample_stats": stats}
 
-    `source_of` is asked only about the models that get a draw.
-    """
+
+def mixed(
+    shares: Shares, source_of: Callable[[str], Source], line_up: LineUp, size: int | None
+) -> Mixed:
+    """`source_of` is asked only about the models that get a draw."""
     sources, counts, size = _open(shares, source_of, size)
     lined_up = line_up({name: source.layout for name, source in sources.items()})
     layout = lined_up.observations
@@ -57,14 +75,7 @@ def mix(
                 )
             advance(1)
     assert flat is not None
-
-    names = np.array(list(sources))[origin]
-    if shares.by_row is None:
-        stats = xr.Dataset({"model": (SAMPLE_DIMS, names.T)}, _coords(size), _ATTRS)
-    else:
-        each = Observations((layout.template.rename("model"),))
-        stats = _dataset(np.broadcast_to(names, flat.shape).copy(), each)
-    return {"posterior_predictive": _dataset(flat, layout), "sample_stats": stats}
+    return Mixed(flat, np.array(list(sources))[origin], layout)
 
 
 def _origins(shares: Shares, lined_up: Alignment, counts: dict[str, int], turn: Positions) -> Array:
@@ -160,18 +171,3 @@ def _pick(n_chains: int, n_draws: int, count: int, rng: np.random.Generator) -> 
         grid = np.arange(n_chains * n_draws).reshape(n_chains, n_draws)
         rounds.append(rng.permuted(rng.permutation(grid), axis=1).T.ravel())
     return np.concatenate(rounds)[:count]
-
-
-def mix_means(shares: Shares, source_of: Callable[[str], Source], line_up: LineUp) -> xr.DataArray:
-    layouts, means = {}, {}
-    for name in shares.in_use or list(shares.average)[:1]:
-        with about_model(name):
-            source = source_of(name)
-            count, total = source.n_chains * source.n_draws, np.zeros(source.layout.size)
-            for positions in batches_of_draws(count, total.size):
-                total += np.concatenate([a.sum(axis=0) for a in source.take(positions)], axis=None)
-        layouts[name], means[name] = source.layout, total / count
-    lined_up = line_up(layouts)
-    weights = shares.at(lined_up)
-    terms = [weights[name] * mean[lined_up.order[name]] for name, mean in means.items()]
-    return lined_up.observations.wrap(np.sum(terms, axis=0), "mean")

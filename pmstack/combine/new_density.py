@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Predictor
+from pmstack.backends.protocols import Predictor, Terms
 from pmstack.combine import row_order
 from pmstack.combine.predictions import predictor_of
 from pmstack.combine.shares import Shares
@@ -22,7 +23,7 @@ from pmstack.runtime import Array, Floats
 def from_models(shares: Shares, new: NewData) -> xr.DataArray:
     """Each model evaluates its own density."""
     first, outcomes = _outcomes(shares.fits, new)
-    layouts, densities = {}, {}
+    layouts, densities, sides = {}, {}, {}
     for name in shares.in_use:
         with about_model(name):
             model_outcomes = outcomes
@@ -32,10 +33,39 @@ def from_models(shares: Shares, new: NewData) -> xr.DataArray:
             arrays = _evaluated(shares.fits[name], new, model_outcomes, shares.seeds.integer(name))
             layouts[name] = Observations.from_arrays(arrays)
             densities[name] = np.concatenate(arrays, axis=None)
+            if any("censored" in array.attrs for array in arrays):
+                each = (np.broadcast_to(a.attrs.get("censored", 0), a.shape) for a in arrays)
+                sides[name] = np.concatenate(list(each), axis=None)
             if (undefined := np.isnan(densities[name])).any():
                 where = layouts[name].label(int(np.argmax(undefined)))
                 raise InputError(f"the density of the new data is NaN at {where}. Check that row.")
-    return _mixed(shares, densities, row_order.new(layouts))
+    lined_up = row_order.new(layouts)
+    _require_same_censoring({k: v[lined_up.order[k]] for k, v in sides.items()}, lined_up)
+    return _mixed(shares, densities, lined_up)
+
+
+def _require_same_censoring(sides: Mapping[str, Array], lined_up: Alignment) -> None:
+    for first, name in pairwise(sides):
+        if (differs := sides[first] != sides[name]).any():
+            raise InputError(
+                f"Model {name!r}: it and {first!r} do not agree on whether "
+                f"{lined_up.observations.label(int(differs.argmax()))} is censored, so a density "
+                "would be mixed with a probability. Give each its column or bound for the new rows, "
+                "with the same meaning."
+            )
+
+
+def in_sample(shares: Shares) -> xr.DataArray:
+    """Of the fitted observations, which each model has seen."""
+    densities = {}
+    for name in shares.in_use:
+        with about_model(name):
+            fit = shares.fits[name]
+            terms = fit.backend.get(Terms, "its density in sample")
+            densities[name] = (
+                log_likelihood.lpd_i(terms.matrix, fit.observations) + fit.log_jacobian
+            )
+    return _mixed(shares, densities, line_up(shares.fits))
 
 
 def from_given(shares: Shares, given: Mapping[str, Fit]) -> xr.DataArray:

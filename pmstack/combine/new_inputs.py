@@ -1,5 +1,6 @@
 """Check the user's new data against all the models, before any is set to them."""
 
+import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,10 +26,9 @@ def read(
     coords: Mapping[str, ArrayLike] | None,
     redraw: str | Sequence[str],
     covariates: object,
-    observed: object = None,
 ) -> tuple[Shares, NewData]:
     """The weights at the new rows, and those rows, checked against the models and covariates."""
-    new = _in_one_order(shares, data, coords, tuple(as_names(redraw)), observed)
+    new = _in_one_order(shares, _snapshot(data), coords, tuple(as_names(redraw)), None)
     shares = shares.for_rows(new.inputs, covariates)
     models = _predictors(shares)
     names = [serving.names_of(fit) for fit in shares.fits.values()]
@@ -44,6 +44,13 @@ def read(
     _require_known("parameter", new.redraw, parameters)
     lengths = _lengths(shares, models, new)
     return shares, replace(new, lengths=lengths, digest=_digest(shares, new, inputs))
+
+
+def _snapshot(data: object) -> object:
+    """A prediction is lazy, and must not follow later changes to the user's arrays."""
+    if isinstance(data, pd.DataFrame | xr.Dataset):
+        return data.copy(deep=True)
+    return {k: copy.deepcopy(v) for k, v in data.items()} if isinstance(data, Mapping) else data
 
 
 def _in_one_order(
@@ -80,6 +87,14 @@ def _in_one_order(
         redraw,
         observed=[ordered[name] for name in outcomes] or None,
     )
+
+
+def with_outcome(shares: Shares, new: NewData, observed: object) -> NewData:
+    """The same rows with these values of the outcome, in the rows' order."""
+    if observed is None:
+        return new
+    data = new.inputs if new.frame is None else new.frame
+    return replace(new, observed=_in_one_order(shares, data, new.coords, (), observed).observed)
 
 
 def _predictors(shares: Shares) -> dict[str, Predictor]:

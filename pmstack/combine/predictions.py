@@ -9,7 +9,7 @@ import xarray as xr
 
 from pmstack.backends.protocols import Predictor, Replicator
 from pmstack.combine import row_order, sources
-from pmstack.combine.mixture import mix, mix_means
+from pmstack.combine.mixture import mix
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.data import Container, NewData, Observations, alignment, generations, outcomes
@@ -21,7 +21,7 @@ def posterior_predictive(shares: Shares, size: int | None) -> Container:
     """A container with the mixed draws, the observed data, and each draw's model."""
     observed = _observed_data(shares.fits.values())
     _require_same_drawn_rows(shares)
-    groups = mix(shares, partial(_replicates, shares), _at_fitted_rows(shares.fits, observed), size)
+    groups = mix(shares, partial(replicates, shares), _at_fitted_rows(shares.fits, observed), size)
     if observed is not None:
         groups["observed_data"] = observed
     return generations.container(groups)
@@ -38,9 +38,8 @@ def _require_same_drawn_rows(shares: Shares) -> None:
         )
 
 
-def fitted_mean(shares: Shares) -> xr.DataArray:
-    line_up = _at_fitted_rows(shares.fits, _observed_data(shares.fits.values()))
-    return mix_means(shares, partial(_replicates, shares), line_up)
+def at_fitted_rows(fits: Fits) -> row_order.LineUp:
+    return _at_fitted_rows(fits, _observed_data(fits.values()))
 
 
 def _at_fitted_rows(fits: Fits, observed: xr.Dataset | None) -> row_order.LineUp:
@@ -56,7 +55,7 @@ def _layout(observed: xr.Dataset | None) -> Observations | None:
     return None if observed is None else Observations.from_arrays(list(observed.data_vars.values()))
 
 
-def _replicates(shares: Shares, name: str) -> Source:
+def replicates(shares: Shares, name: str) -> Source:
     """A model's predictive draws at the data that it was fitted to."""
     fit, seeds = shares.fits[name], shares.seeds
     fit.backend.require_draws()
@@ -95,10 +94,6 @@ def predict(shares: Shares, new: NewData | None, size: int | None) -> Container:
     """A container with the mixed draws."""
     line_up = row_order.stored if new is None else partial(_at_new_rows, shares.fits)
     return generations.container(mix(shares, partial(_predicted, shares, new), line_up, size))
-
-
-def new_mean(shares: Shares, new: NewData) -> xr.DataArray:
-    return mix_means(shares, partial(_predicted, shares, new), row_order.new)
 
 
 def _at_new_rows(fits: Fits, layouts: row_order.Layouts) -> alignment.Alignment:

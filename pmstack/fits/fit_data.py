@@ -16,7 +16,7 @@ from pmstack.data.repeated_dims import named_apart
 from pmstack.data.transforms import Transform
 from pmstack.errors import InputError, about_model, at_shell
 from pmstack.fits.fit import Fit
-from pmstack.runtime import Floats, Mask, VarName
+from pmstack.runtime import Array, Floats, Mask, VarName
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,13 +133,15 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
                 )
             observed, log_jacobian = transform.undo(observed, layout)
             if censored is not None:  # a probability is the same on either scale
-                log_jacobian[censored] = 0
+                log_jacobian[censored != 0] = 0
     data = FitData(name, layout, backend, held_out, observed, log_jacobian, fit.log_evidence)
     data = replace(data, censors=censored is not None, notes=notes)
     return replace(data, transform=transform, groups=groups, observed_names=names, paths=paths)
 
 
-def _backend(fit: Fit, groups: Groups, var_name: VarName) -> tuple[Backend, list[str], Mask | None]:
+def _backend(
+    fit: Fit, groups: Groups, var_name: VarName
+) -> tuple[Backend, list[str], Array | None]:
     """The fit's back end, its observed variables' names, and which values are censored.
 
     Censoring is looked for only under a transform, whose Jacobian it bears on.

@@ -12,6 +12,7 @@ from pmstack.backends.protocols import (
     SAME_MODEL,
     Backend,
     Density,
+    Describer,
     Fingerprint,
     Given,
     InOrder,
@@ -24,6 +25,7 @@ from pmstack.backends.protocols import (
     Terms,
 )
 from pmstack.backends.pymc.density import ModelDensity
+from pmstack.backends.pymc.describer import ModelDescriber
 from pmstack.backends.pymc.likelihoods.separate import at_a_bound
 from pmstack.backends.pymc.model import checks, priors
 from pmstack.backends.pymc.model.copies import has_minibatches
@@ -37,7 +39,7 @@ from pmstack.backends.pymc.terms import ModelTerms, computed
 from pmstack.data import Diagnosis, Groups, Kind, Observations, alignment, log_likelihood
 from pmstack.data.log_likelihood import chosen
 from pmstack.errors import InputError
-from pmstack.runtime import SAMPLE_DIMS, Array, Mask, Positions, VarName, as_names
+from pmstack.runtime import SAMPLE_DIMS, Array, Positions, VarName, as_names
 
 
 class ModelBackend:
@@ -96,6 +98,7 @@ class ModelBackend:
                 ModelData: lambda: self,
                 Replicator: lambda: self.replicator,
                 Predictor: lambda: self.predictor,
+                Describer: lambda: self.describer,
                 Fingerprint: lambda: self.fingerprint,
             }
         )
@@ -153,13 +156,12 @@ class ModelBackend:
             fitted=lambda: self.fitted,
         )
 
-    def censored(self) -> Mask | None:
-        """Which observations are censored, in the fit's order. None if no variable can be."""
+    def censored(self) -> Array | None:
         fitted = self.unchecked
         censored = None
         for name in fitted.names:
             if (bounded := at_a_bound(fitted.constrained, fitted.constrained[name])) is not None:
-                censored = np.zeros(fitted.n_obs, bool) if censored is None else censored
+                censored = np.zeros(fitted.n_obs, np.int8) if censored is None else censored
                 censored[fitted.spans[name]] = fitted.at_the_ends([bounded])[0][0].ravel()
         return None if censored is None else censored[self.order]
 
@@ -191,6 +193,11 @@ class ModelBackend:
     @cached_property
     def predictor(self) -> Predictor:
         return ModelPredictor(self.fitted)
+
+    @cached_property
+    def describer(self) -> Describer:
+        assert isinstance(self.predictor, ModelPredictor)
+        return ModelDescriber(self.predictor, self.order)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

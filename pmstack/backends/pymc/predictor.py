@@ -26,7 +26,7 @@ class ModelPredictor:
 
     @cached_property
     def names(self) -> Names:
-        outcomes = self._outcomes
+        outcomes = self.outcomes
         inputs = {*outcomes.inputs, *(name.removesuffix("_observed") for name in outcomes.inputs)}
         observed = [
             outcomes.outcome_names(name) if name in outcomes.observed else []
@@ -35,20 +35,20 @@ class ModelPredictor:
         return Names(inputs, dim_names(self.fitted), observed)
 
     def lengths(self, new: NewData) -> dict[Hashable, int]:
-        return NewInputs(self._outcomes, new).lengths()
+        return NewInputs(self.outcomes, new).lengths()
 
     def prepare(self, new: NewData) -> Prepared:
-        if len(self._outcomes.observed) < len(self.fitted.names):
+        if len(self.outcomes.observed) < len(self.fitted.names):
             raise InputError(
                 "a Potential has no outcome that new rows could give or get. Write it as an "
                 "observed variable, such as pm.Censored or pm.CustomDist."
             )
         if (name := by_conditional.find_conditional(self.fitted, new)) is not None:
             return by_conditional.ByConditional(self.fitted, new, name)
-        return PreparedModel(self._outcomes, new, self._validated)
+        return PreparedModel(self.outcomes, new, self._validated)
 
     @cached_property
-    def _outcomes(self) -> Outcomes:
+    def outcomes(self) -> Outcomes:
         return Outcomes(self.fitted)
 
 

@@ -11,7 +11,7 @@ from pmstack.errors import InputError
 from pmstack.fits import labels
 from pmstack.methods.core import WeightedRecord
 from pmstack.methods.core.resampling import can_resample
-from pmstack.report.plots import calibration, per_model, per_point, predictive
+from pmstack.report.plots import bands, calibration, per_model, per_point, predictive
 from pmstack.report.plots.style import Canvas
 from pmstack.report.score import Score
 from pmstack.runtime import Array
@@ -37,8 +37,10 @@ class Plots:
         record: WeightedRecord,
         draws: Callable[[int], xr.DataArray],
         score: Callable[[], Score],
+        shares: Callable[[], Shares],
     ) -> None:
         self._record, self._weight_draws, self._score = record, draws, score
+        self._shares = shares
         self._can_resample = record.found.local is not None or can_resample(record)
 
     def weights(self, x: ArrayLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -88,9 +90,13 @@ class Plots:
         ----------
         x : str or array, optional
             As for `pointwise`: the mixture's 50% and 95% bands are drawn along it. Without it,
-            the distribution of all outcomes together is drawn.
+            the distribution of all outcomes together is drawn; for an outcome that is censored on
+            the right, as survival curves beside the Kaplan–Meier estimate.
         """
         self._record.require_mixture()
+        if x is None and (is_censored := self._right_censored()) is not None:
+            rows, times = Rows(self._shares(), None), self._record.observed()[:, 0]
+            return bands.of_survival(Canvas(self._record, ax), rows, times, is_censored)
         sample = predictive.Replicates.from_record(self._record)
         if x is None:
             return predictive.overall(Canvas(self._record, ax), sample)
@@ -105,6 +111,29 @@ class Plots:
         self._record.require_mixture()
         steps = self._record.pointwise("pit", calibration.steps, rough=True)
         return calibration.draw(Canvas(self._record, ax), steps)
+
+    def effect(
+        self,
+        name: str,
+        values: ArrayLike | None = None,
+        data: object = None,
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """`Stack.effect`, with its arguments: the mixture's 50% and 95% bands, and each model's mean."""
+        canvas = Canvas(self._record, ax)
+        return bands.of_effect(canvas, effects.effect(self._shares(), name, values, data))
+
+    def _right_censored(self) -> Mask | None:
+        """Which observations are, if all models with weight say so, and none is on the left."""
+        record = self._record
+        sides = []
+        for name in self._shares().in_use:
+            backend = record.fits[name].backend
+            sides.append(backend.get(ModelData).censored() if backend.offers(ModelData) else None)
+            if sides[-1] is None or sides[-1].min() < 0 or not record.scores_single_points:
+                return None
+        return np.asarray(sides[-1][record.alignment.order[name]] > 0)
 
     def _covariate(self, x: ArrayLike | None) -> tuple[Array, str]:
         if x is None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.backends.protocols import Fingerprint, Predictor, Supplied
+from pmstack.backends.protocols import Describer, Fingerprint, Supplied
 from pmstack.backends.pymc.backend import ModelBackend
 from pmstack.backends.pymc.bambi import private
 from pmstack.backends.pymc.bambi.fitted import FittedBambi
@@ -63,8 +63,12 @@ class BambiBackend(ModelBackend):
         return self.unchecked
 
     @cached_property
-    def predictor(self) -> Predictor:
-        return BambiPredictor(self.fitted)
+    def predictor(self) -> BambiPredictor:
+        return BambiPredictor(self.fitted, self.order)
+
+    @cached_property
+    def describer(self) -> Describer:
+        return self.predictor
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

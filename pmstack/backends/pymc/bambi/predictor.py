@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,20 +15,23 @@ from pmstack.backends.pymc.bambi.design import Design, is_by_row
 from pmstack.backends.pymc.bambi.fitted import FittedBambi
 from pmstack.backends.pymc.bambi.rebuilt import ROWS, rebuilt
 from pmstack.backends.pymc.bambi.response import Response, require_columns
+from pmstack.backends.pymc.describer import ModelDescriber
+from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.new_rows import reproduction
 from pmstack.backends.pymc.predictor import ModelPredictor, dim_names
 from pmstack.data import NewData, axis_key
+from pmstack.distributions import Family
 from pmstack.errors import InputError
 from pmstack.runtime import Array, Positions
 
 
 class BambiPredictor:
-    """A `Predictor`, for the columns that the model's formula names."""
+    """A `Predictor` and a `Describer`, for the columns that the model's formula names."""
 
     takes_frames = True
 
-    def __init__(self, fitted: FittedBambi) -> None:
-        self.fitted = fitted
+    def __init__(self, fitted: FittedBambi, order: Positions) -> None:
+        self.fitted, self.order = fitted, order
         self.response = Response(fitted)
         self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
         columns = set(fitted.spec.data.columns)
@@ -37,12 +41,44 @@ class BambiPredictor:
         return {axis_key(self.fitted.names, 0, 0): len(self._frame(new))}
 
     def prepare(self, new: NewData) -> Prepared:
+        frame, design = self._coded(new)
+        return _PreparedFrame(self._model, self.response, frame, design)
+
+    def describe(self, new: NewData | None, variable: str | None) -> Prepared | None:
+        if new is None:
+            try:
+                return self._describer.describe(None, variable)
+            except InputError as error:
+                if variable is not None:
+                    raise
+                log_fallback("the likelihood at the fitted rows, to simulation", str(error))
+                return None
+        frame, design = self._coded(new)
+        needs_response = variable is None and self.response.kind != "censored"
+        inputs = {**design.inputs, **(self.response.inputs(frame) if needs_response else {})}
+        return self._describer.describe(replace(design, inputs=inputs), variable)
+
+    def fitted_inputs(self) -> dict[str, Array]:
+        columns = [*self.fitted.input_columns, *self.response.input_columns]
+        return {name: np.asarray(self.fitted.rows[name])[self.order] for name in columns}
+
+    def classes(self) -> list[Any] | None:
+        return self.response.classes()
+
+    @cached_property
+    def _describer(self) -> ModelDescriber:
+        with private.reading():
+            return ModelDescriber(self._model, self.order)
+
+    def _coded(self, new: NewData) -> tuple[pd.DataFrame, NewData]:
+        """The new data as a frame, and as the inputs of the model that was built again."""
         frame = self._frame(new)
         if not len(frame):
             raise InputError("the new data have no rows. Pass at least one.")
         require_columns(frame, self.fitted.input_columns)
         with private.reading():
-            design, model = self._design, self._model
+            design = self._design
+            assert self._model
         coded = design.at(frame, new.redraw)
         labels = np.asarray(new.coords.get(ROWS, frame.index))
         coords: dict[str, object] = {ROWS: labels}
@@ -53,9 +89,7 @@ class BambiPredictor:
                 dim = dims[term][0]
                 coords[dim] = [*self.fitted.model.coords[dim], *(("new", n) for n in range(count))]
                 redraw += [name for name in self.fitted.draws if dim in dims.get(name, ())]
-        return _PreparedFrame(
-            model, self.response, frame, NewData(coded.inputs, None, coords, tuple(redraw))
-        )
+        return frame, NewData(coded.inputs, None, coords, tuple(redraw))
 
     @cached_property
     def _design(self) -> Design:
@@ -114,6 +148,13 @@ class _PreparedFrame:
         (fitted,) = self.model.fitted.outcomes().values()
         rows = fitted.isel({ROWS: np.zeros(len(self.frame), int)})
         return [rows.assign_coords({ROWS: self.design.coords[ROWS]})]
+
+    @property
+    def draws_effects(self) -> bool:
+        return bool(self.design.redraw)
+
+    def families(self, positions: Positions, seed: int) -> list[Family] | None:
+        return self._for_drawing.families(positions, seed)
 
     def draw(self, positions: Positions, seed: int) -> list[Array]:
         return self._for_drawing.draw(positions, seed)

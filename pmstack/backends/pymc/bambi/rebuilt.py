@@ -36,8 +36,7 @@ def rebuilt(fitted: FittedBambi, inputs: Mapping[str, Array]) -> FittedModel:
         for key, values in inputs.items():
             pm.Data(key, values, dims=(ROWS, f"axis of {key}")[: values.ndim])
         _add_outcome(fitted, model, dims)
-    result = FittedModel(model, fitted.names, fitted.posterior)
-    result.draws = fitted.draws
+    result = fitted.with_model(model, fitted.names)
     draws = some_draws(fitted.draws, reproduction.checked_draws(fitted.n_draws))
     ours, theirs = (
         m.log_likelihood(draws, reproduction.DRAWS, slice(None)) for m in (result, fitted)
@@ -67,6 +66,10 @@ def _add_outcome(fitted: FittedBambi, model: pm.Model, dims: tuple[str, ...]) ->
             else:
                 eta = family.transform_backend_eta(eta, arguments)
         arguments[key] = private.inverse_link(spec, key)(eta)
+        name_in_model = private.label(part)
+        its_dims = model.named_vars_to_dims[name_in_model]
+        drop_variables(model, [model[name_in_model]])
+        pm.Deterministic(name_in_model, arguments[key], dims=its_dims[: arguments[key].ndim])
     if hasattr(family, "transform_backend_kwargs"):
         arguments = family.transform_backend_kwargs(arguments)
     del arguments["observed"], arguments["dims"]

@@ -2,6 +2,7 @@
 
 import re
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,21 @@ class Response:
     @cached_property
     def component(self) -> Component:
         return Component(private.response_term(self.spec).term.components[0], self.fitted.rows)
+
+    @property
+    def input_columns(self) -> list[str]:
+        """The columns that a row needs in order to be predicted: its trials, or its bounds."""
+        is_needed = self._modelled.ndim > 1 or self.kind not in ("", "censored", "weighted")
+        return [name for name in self.component.columns if is_needed and name != self.column]
+
+    def classes(self) -> list[Any] | None:
+        """The label of each code, for an outcome that is not a number."""
+        if (levels := self.component.levels) is None:
+            return None
+        if (success := private.response_term(self.spec).success) is None:
+            return list(levels)
+        others = [level for level in levels if level != success]
+        return [others[0] if len(others) == 1 else f"not {success}", success]
 
     def coded(self, frame: pd.DataFrame, outcome: Array | None) -> Array:
         """The new outcome as the model has it: that given, or else the one in the frame."""

@@ -75,12 +75,17 @@ class WeightedLikelihood(Likelihood):
 
 
 def at_a_bound(model: pm.Model, variable: Variable) -> Variable | None:
-    """Which values of a censored variable are probabilities, and not densities."""
+    """The `side` of each value of a censored variable. None for any other."""
     if type(variable.owner.op).__name__ != "CensoredRV":
         return None
-    y = model.rvs_to_values[variable]
-    lower, upper = model.replace_rvs_by_values(variable.owner.inputs[1:3])
-    return pt.eq(y, lower) | pt.eq(y, upper)
+    return side(
+        model.rvs_to_values[variable], *model.replace_rvs_by_values(variable.owner.inputs[1:3])
+    )
+
+
+def side(y: Variable, lower: Variable, upper: Variable) -> Variable:
+    """−1 or 1 where a censored variable's term is a probability and not a density, and else 0."""
+    return pt.switch(pt.eq(y, upper), 1, pt.switch(pt.eq(y, lower), -1, 0))
 
 
 def weights_of(weighted: Floats, plain: Floats) -> Floats:

@@ -250,6 +250,12 @@ class FittedModel:
         """Some columns of the pointwise log likelihood at `count` draws, the fit's or others."""
         return self.terms.graph.at(draws, count).columns(columns)
 
+    def with_model(self, model: pm.Model, names: Sequence[str]) -> "FittedModel":
+        """Another model that has the same parameters, with these draws."""
+        other = FittedModel(model, names, self.posterior)
+        other.draws = {name: self.draws[name] for name in (rv.name for rv in other.model.free_RVs)}
+        return other
+
     def for_refits(self) -> "FittedModel":
         """A copy with only what a refit needs, to be sent to another process."""
         slim = object.__new__(FittedModel)

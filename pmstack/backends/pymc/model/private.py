@@ -22,14 +22,14 @@ def default_transform(rv: TensorVariable) -> object:
 
 
 def drop_variables(model: pm.Model, random: Sequence[TensorVariable]) -> None:
-    """Take random variables out of a model, with the deterministics that follow from them."""
+    """Take variables out of a model, with the deterministics that follow from them."""
     derived = [v for v in model.deterministics if not set(random).isdisjoint(ancestors([v]))]
-    for variable in [*random, *derived]:
+    for variable in dict.fromkeys([*random, *derived]):
         kinds = model.deterministics, model.free_RVs, model.observed_RVs
         next(kind for kind in kinds if variable in kind).remove(variable)
         del model.named_vars[variable.name]
         model.named_vars_to_dims.pop(variable.name, None)
-    for rv in random:
+    for rv in (variable for variable in random if variable in model.rvs_to_values):
         del model.values_to_rvs[model.rvs_to_values.pop(rv)], model.rvs_to_transforms[rv]
         model.rvs_to_initial_values.pop(rv, None)
 

@@ -64,6 +64,8 @@ class ByConditional:
     the random variable at the new rows, in which `latent` holds the place of such a function.
     """
 
+    draws_effects = True
+
     def __init__(self, fitted: FittedModel, new: NewData, name: str) -> None:
         self.fitted = fitted
         self.new = new
@@ -158,6 +160,9 @@ class ByConditional:
         return PerDraw(self.inputs, outputs)(
             some_draws(self.fitted.draws, positions), len(positions), seed
         )
+
+    def families(self, positions: Positions, seed: int) -> None:
+        """None: the conditional is drawn, and the outcome with it."""
 
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
         if outcomes is None or outcomes[0].shape != (self.size,):

@@ -18,7 +18,10 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
+from pmstack.backends.pymc.families import Translation
 from pmstack.backends.pymc.graph import Drawer, Graph, building, parameter_checks, quiet, walk
+from pmstack.backends.pymc.graph.guards import log_fallback
+from pmstack.backends.pymc.graph.numpy.interpreter import varying_variables
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.log_terms import log_density
 from pmstack.backends.pymc.new_rows import processes, zero_sum
@@ -97,6 +100,7 @@ class NewGraph:
         self._lengths: dict[str, Variable] = {}
         self._sizes: dict[str, list[Variable]] = {}
         self._replacements: dict[Variable, Variable] = {}
+        self._setting: Setting | None = None
         self._prior_samplers: dict[str, Drawer] = {}
         self._replace_data()
         self._replace_redrawn()
@@ -136,6 +140,10 @@ class NewGraph:
     def at(self, setting: Setting) -> Iterator[None]:
         """Set the graphs to some data. All calls share them, so the lock is held meanwhile."""
         with building:
+            if setting is self._setting:  # setting it again would undo the fast path
+                yield
+                return
+            self._setting = None
             for name, shared in self._shared.items():
                 values = setting.values.get(name, self.outcomes.known[name])
                 shared.set_value(np.asarray(values, shared.dtype))
@@ -144,6 +152,7 @@ class NewGraph:
             for name, shape in setting.shapes.items():
                 for size, length in zip(self._size_of(name, len(shape)), shape, strict=True):
                     size.set_value(length)
+            self._setting = setting
             yield
 
     def noise_size(self, setting: Setting) -> int:
@@ -194,6 +203,19 @@ class NewGraph:
     def sampler(self) -> Drawer:
         outputs = self.drawn(tuple(self.fitted.names))
         return Drawer(self.parameters + self.noises, outputs)
+
+    @cached_property
+    def translated(self) -> tuple[Translation, Graph] | None:
+        """The outcomes as families, and their parameters. None if one has none, or rests on another."""
+        try:
+            translation = Translation([self.random[name] for name in self.fitted.names])
+        except NotImplementedError as error:
+            log_fallback("an outcome's family, to simulation", str(error))
+            return None
+        values = [self._shared[name] for name in self.fitted.names]
+        if not varying_variables(values, translation.parameters).isdisjoint(translation.parameters):
+            return None
+        return translation, Graph(self.parameters + self.noises, translation.parameters)
 
     def prior_sampler(self, name: str) -> Drawer:
         """Draws a redrawn parameter, given those that come before it."""

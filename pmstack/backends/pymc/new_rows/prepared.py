@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.pymc.graph import GraphValues, constant_value, drawing, quiet
+from pmstack.backends.pymc.graph import Evaluator, GraphValues, constant_value, drawing, quiet
+from pmstack.backends.pymc.graph.op_classes import kind_of
+from pmstack.backends.pymc.likelihoods.separate import side
 from pmstack.backends.pymc.new_rows import indices, redraw
 from pmstack.backends.pymc.new_rows.inputs import NEW_GROUP, NewInputs, cast_as_fitted
 from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request, Setting, anew
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.validate import Validation
 from pmstack.data import NewData, axis_key
+from pmstack.distributions import Family
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_sum_exp
 from pmstack.runtime import Array, Draws, Positions, branch, machine, some_draws
@@ -72,6 +75,7 @@ class PreparedModel:
             validated[request] = Validation(outcomes, request).validated_graph()
         self.graph = validated[request]
         self.setting = Setting(self.inputs.values, lengths, self._random_shapes(redrawn))
+        self._parameters: dict[int, Evaluator] = {}
         self._require_inputs()
         self._try_out()
 
@@ -232,6 +236,19 @@ class PreparedModel:
         with self.graph.at(self.setting), drawing():
             return self.graph.sampler(draws, len(positions), seed)
 
+    @property
+    def draws_effects(self) -> bool:
+        return bool(self.graph.request.redrawn or self.graph.noises)
+
+    def families(self, positions: Positions, seed: int) -> list[Family] | None:
+        if (translated := self.graph.translated) is None:
+            return None
+        translation, parameters = translated
+        with self.graph.at(self.setting), quiet():
+            if seed not in self._parameters:  # each draw keeps its new effects in every question
+                self._parameters[seed] = parameters.at(self._draws(None, seed), self.fitted.n_draws)
+            return translation(self._parameters[seed](positions))
+
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
         values = {}
         for name, given, shape in zip(
@@ -257,7 +274,17 @@ class PreparedModel:
                     np.logaddexp(total, log_sum_exp(np.asfortranarray(terms), axis=0))
                     for total, terms in zip(totals, block, strict=True)
                 ]
-        return [self._labelled(n, np.asarray(t - np.log(count))) for n, t in enumerate(totals)]
+            sides = [self._censored(name, draws) for name in self.fitted.names]
+        arrays = [self._labelled(n, np.asarray(t - np.log(count))) for n, t in enumerate(totals)]
+        return [array.assign_attrs(attrs) for array, attrs in zip(arrays, sides, strict=True)]
+
+    def _censored(self, name: str, draws: Draws) -> dict[str, Array]:
+        """The attributes of an outcome's density, at the values to which the graph is set."""
+        if kind_of(rv := self.graph.random[name]) != "CensoredRV":
+            return {}
+        sides = side(self.graph.value_of(name), *rv.owner.inputs[1:3])
+        values = GraphValues((v, draws[v.name][0]) for v in self.graph.inputs_of([sides]))
+        return {"censored": values.fill([sides])[sides]}
 
     def _coded(self) -> list[Array]:
         """The outcomes, where the model computes them from its data."""

@@ -1,0 +1,175 @@
+"""`Prediction`: the public face of a stack's predictive distribution at some rows."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pmstack.api.progress import with_progress
+from pmstack.combine import labelling, new_density, new_inputs, predictions, questions
+from pmstack.combine.rows import Rows
+from pmstack.data import Container
+from pmstack.errors import InputError
+from pmstack.methods.core import WeightedRecord
+from pmstack.report import summary
+from pmstack.report.plots import bands
+from pmstack.report.plots.style import Canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Prediction:
+    """The stack's predictive distribution at some rows, from `Stack.at`.
+
+    Means and probabilities come from the likelihoods, and have no error but that of the posterior
+    draws. Where something had to be simulated, the result has its largest Monte Carlo error in
+    ``attrs["mcse"]``. For a censored model, all but `sample` and `log_density` are about the
+    outcome without its censoring. ``prediction[name]`` is the same for one model.
+
+    Examples
+    --------
+    >>> prediction = result.at({"x": [0.0, 2.0]})
+    >>> prediction.mean().values.round()
+    array([0., 2.])
+    >>> prediction.quantile([0.1, 0.9]).dims
+    ('quantile', 'row')
+    >>> prediction["line"].cdf(1.0, by_draw=True).dims
+    ('chain', 'draw', 'row')
+    """
+
+    def __init__(self, record: WeightedRecord, rows: Rows, progressbar: bool) -> None:
+        self._record, self._rows, self._progressbar = record, rows, progressbar
+
+    def __getitem__(self, model: str) -> "Prediction":
+        if model not in self._record.names:
+            raise InputError(f"There is no model {model!r}. Choose from {self._record.names}.")
+        return Prediction(self._record, self._rows.of_model(model), self._progressbar)
+
+    @with_progress
+    def mean(self, *, by_draw: bool = False) -> xr.DataArray:
+        """The mean outcome of each row. For a binary outcome that is its risk.
+
+        Parameters
+        ----------
+        by_draw : bool
+            Give it under each mixed posterior draw, over ``chain`` and ``draw``, for a credible
+            interval. Each draw is of one model, chosen by its weight, and is the same draw in all
+            rows and in all questions of this prediction.
+        """
+        if by_draw:
+            mixed = questions.by_draw(self._mixture(), questions.MEAN)
+            return labelling.of_draws([mixed], "mean")
+        return labelling.of_answer(
+            self._rows, questions.averaged(self._rows, questions.MEAN), "mean"
+        )
+
+    @with_progress
+    def cdf(self, value: ArrayLike, *, by_draw: bool = False) -> xr.DataArray:
+        """The probability that the outcome is at most `value`. One less this is a survival curve.
+
+        Parameters
+        ----------
+        value : number, array or DataArray
+            A list of values gives a further dim, ``value``. A DataArray is broadcast against the
+            rows by its dims, so that each row can have a value of its own.
+        by_draw : bool
+            As for `mean`.
+        """
+        rows = self._mixture()
+        points, axis = labelling.points(value, rows.lined_up.observations)
+        if by_draw:
+            each = [questions.by_draw(rows, questions.CDF, point) for point in points]
+            return labelling.of_draws(each, "cdf", axis)
+        return labelling.of_answer(
+            rows, questions.averaged(rows, questions.CDF, points), "cdf", axis
+        )
+
+    @with_progress
+    def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
+        """The least outcome at which `cdf` reaches `q`. A list gives a first dim, ``quantile``."""
+        levels = labelling.levels("q", q)
+        rows = self._mixture()
+        answer = questions.quantiles(rows, np.atleast_1d(levels))
+        axis = xr.DataArray(levels, {"quantile": levels}, ["quantile"] * levels.ndim)
+        return labelling.of_answer(rows, answer, "outcome", axis)
+
+    @with_progress
+    def probabilities(self) -> xr.DataArray:
+        """The probability of each class of a binary, categorical or ordinal outcome, over ``class``."""
+        rows = self._mixture()
+        if (codes := questions.class_codes(rows)) is None:
+            raise InputError("The outcome has no classes. Use cdf() for its probabilities.")
+        labels = labelling.class_labels(rows, codes)
+        axis = xr.DataArray(codes, {"class": labels}, "class")
+        found = labelling.of_answer(rows, questions.probabilities(rows, codes), "probability", axis)
+        return found.transpose(..., "class")
+
+    @with_progress
+    def variable(self, name: str) -> xr.DataArray:
+        """Mixed draws of a Deterministic at these rows, or of a Bambi parameter such as ``"mu"``.
+
+        The draws are those of ``mean(by_draw=True)``.
+        """
+        rows = self._mixture().of_variable(name)
+        return labelling.of_draws([questions.by_draw(rows, questions.MEAN)], name)
+
+    @with_progress
+    def sample(self, draws: int | None = None) -> Container:
+        """Draws of the outcome, as from `Stack.predict` or `Stack.posterior_predictive`."""
+        rows = self._mixture()
+        if rows.new is None:
+            return predictions.posterior_predictive(rows.shares, draws)
+        return predictions.predict(rows.shares, rows.new, draws)
+
+    @with_progress
+    def log_density(self, observed: ArrayLike | None = None) -> xr.DataArray:
+        """The log density of each row's outcome: `observed`, or else that among the data."""
+        rows = self._mixture()
+        if rows.new is None:
+            if observed is not None:
+                raise InputError("Other outcomes need their rows. Pass the data to at().")
+            return new_density.in_sample(rows.shares)
+        return new_density.from_models(
+            rows.shares, new_inputs.with_outcome(rows.shares, rows.new, observed)
+        )
+
+    @with_progress
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """A line for each row: its mean with a credible interval, and a predictive interval.
+
+        Both are central intervals that hold `prob`. An outcome with more than two classes has
+        their probabilities instead, and one without a mean has only its quantiles.
+        """
+        if (level := labelling.levels("prob", prob)).ndim:
+            raise InputError("prob must be one number.")
+        return summary.table(self._rows, float(level), self._is_mixture)
+
+    def plot(self, x: ArrayLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """The 50% and 95% bands of the outcome along the rows; for a binary one, of its risk.
+
+        Parameters
+        ----------
+        x : str or array, optional
+            The name of one of the new inputs, or a value for each row. Default: the rows' labels.
+        ax : Axes, optional
+        """
+        return bands.of_rows(Canvas(self._record, ax), self._mixture(), x)
+
+    @property
+    def _is_mixture(self) -> bool:
+        return self._record.found.on_simplex or list(self._rows.shares.average.values()) == [1]
+
+    def _mixture(self) -> Rows:
+        if not self._is_mixture:
+            self._record.require_mixture()
+        return self._rows
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._rows, self._is_mixture)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._rows, self._is_mixture)

@@ -1,0 +1,121 @@
+"""`Family`, and the families that are made of probabilities, of other families, or of draws."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmstack.runtime import Array, Floats
+
+Function = Callable[[Floats], Floats]
+
+
+class Family(ABC):
+    """A distribution for each draw and row. Results broadcast to (draws, *rows), as `x` must."""
+
+    @property
+    @abstractmethod
+    def is_discrete(self) -> bool:
+        """Whether it takes whole numbers only."""
+
+    @property
+    def n_classes(self) -> int | None:
+        """The number of classes, which count from 0, if its values are classes."""
+        return None
+
+    @abstractmethod
+    def mean(self) -> Floats:
+        """NaN or infinite where there is none."""
+
+    @abstractmethod
+    def cdf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def rough_quantile(self, q: float) -> Floats:
+        """A place from which to search for the quantile."""
+
+    def mean_of(self, function: Function) -> Floats:
+        """The mean of a smooth function of its values."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Classes(Family):
+    """The classes 0, 1, 2, ..., whose probabilities lie along the last axis."""
+
+    probabilities: Floats
+    is_discrete = True
+
+    @property
+    def n_classes(self) -> int:
+        return self.probabilities.shape[-1]
+
+    def mean(self) -> Floats:
+        return self.mean_of(np.asarray)
+
+    def mean_of(self, function: Function) -> Floats:
+        return self._valid(self.probabilities @ function(np.arange(float(self.n_classes))))
+
+    def cdf(self, x: Floats) -> Floats:
+        reached = np.arange(self.n_classes) <= np.expand_dims(x, -1)
+        return self._valid(np.sum(self.probabilities * reached, axis=-1))
+
+    def rough_quantile(self, q: float) -> Floats:
+        return self.mean()
+
+    def _valid(self, values: Floats) -> Floats:
+        return np.where((self.probabilities >= 0).all(axis=-1), values, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(Family):
+    """`weights` has a last axis for the components. A lone component has that axis too."""
+
+    weights: Floats
+    components: Sequence[Family]
+
+    @property
+    def is_discrete(self) -> bool:
+        return all(component.is_discrete for component in self.components)
+
+    def mean(self) -> Floats:
+        return self._mixed(lambda component: component.mean())
+
+    def mean_of(self, function: Function) -> Floats:
+        return self._mixed(lambda component: component.mean_of(function))
+
+    def cdf(self, x: Floats) -> Floats:
+        x = np.expand_dims(x, -1) if len(self.components) == 1 else x
+        return self._mixed(lambda component: component.cdf(x))
+
+    def rough_quantile(self, q: float) -> Floats:
+        return self._mixed(lambda component: component.rough_quantile(q))
+
+    def _mixed(self, ask: Callable[[Family], Floats]) -> Floats:
+        answers = list(map(ask, self.components))
+        joined = answers[0] if len(answers) == 1 else np.stack(np.broadcast_arrays(*answers), -1)
+        return np.sum(np.where(self.weights == 0, 0, self.weights * joined), axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated(Family):
+    """Some outcomes of each draw, (repeats, draws, *rows), in the place of their distribution."""
+
+    values: Array
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(np.array_equal(self.values, np.round(self.values)))
+
+    def mean(self) -> Floats:
+        return np.asarray(self.values.mean(axis=0, dtype=float))
+
+    def mean_of(self, function: Function) -> Floats:
+        return np.asarray(function(self.values.astype(float)).mean(axis=0))
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.asarray(np.where(np.isnan(self.values), np.nan, self.values <= x).mean(axis=0))
+
+    def rough_quantile(self, q: float) -> Floats:
+        return self.values[0].astype(float)

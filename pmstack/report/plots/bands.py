@@ -1,0 +1,121 @@
+"""Curves with the mixture's 50% and 95% bands: along rows, along an input, and of survival."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pmstack.combine import questions
+from pmstack.combine.effects import Effect
+from pmstack.combine.rows import Rows
+from pmstack.errors import InputError
+from pmstack.report.plots.style import Canvas, Drawn, literal
+from pmstack.runtime import Array, Floats, Mask
+
+_LEVELS = np.array([0.025, 0.25, 0.75, 0.975])
+_TIMES = 40
+
+
+def _draw(canvas: Canvas, x: Array, ends: Floats, lines: Mapping[str, Floats], what: str) -> None:
+    """`ends` are the quantiles at `_LEVELS`, and `lines` each model's curve."""
+    ax = canvas.axes()
+    places, is_categorical = canvas.on_axis(x)
+    order = np.argsort(places, kind="stable")
+    places, ends = places[order], ends[:, order]
+    apart = is_categorical or len(np.unique(places)) <= 2
+    if apart and not is_categorical:
+        ax.set_xticks(np.unique(places))
+    width = 0.5 * (np.ptp(places) or 1) if apart and not is_categorical else 0.6
+    for low, high, share, alpha in ((*ends[[0, 3]], 0.95, 0.12), (*ends[[1, 2]], 0.5, 0.22)):
+        style: dict[str, Any] = {"color": canvas.ink, "alpha": alpha, "lw": 0}
+        band = (
+            ax.bar(places, high - low, width, low, **style)[0]
+            if apart
+            else ax.fill_between(places, low, high, **style)
+        )
+        canvas.key(f"{what}, {share:.0%}", band)
+    for name, curve in lines.items():
+        colour = canvas.colour(model := canvas.record.names.index(name))
+        line = (
+            ax.hlines(curve[order], places - width / 2, places + width / 2, colour, lw=2)
+            if apart
+            else ax.plot(places, curve[order], color=colour, lw=1.6)[0]
+        )
+        if model in canvas.coloured:
+            canvas.key(canvas.name(model), line)
+    ax.use_sticky_edges = False
+
+
+def _outcome_name(canvas: Canvas) -> str:
+    plain = (fit for fit in canvas.record.fits.values() if not fit.transform)
+    return literal(next((str(fit.observations.parts[0].name) for fit in plain), "outcome"))
+
+
+def of_effect(canvas: Canvas, effect: Effect) -> Drawn:
+    name = str(effect.draws.dims[-1])
+    ends = np.quantile(effect.draws.values[0], _LEVELS, axis=0)
+    _draw(canvas, effect.draws[name].values, ends, effect.by_model, "mixture")
+    return canvas.finish(literal(name), f"{_outcome_name(canvas)}, average mean")
+
+
+def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
+    template = rows.lined_up.observations.template
+    if template.ndim != 1:
+        raise InputError(
+            "This plot is for a list of rows. Select some from quantile(), and plot those."
+        )
+    name = (
+        x
+        if isinstance(x, str)
+        else str(getattr(x, "name", None) or ("x" if x is not None else template.dims[0]))
+    )
+    if isinstance(x, str):
+        inputs = {} if rows.new is None else rows.new.inputs
+        if x not in inputs:
+            raise InputError(
+                f"x={x!r} is not among the new inputs, {list(inputs)}. Pass its values."
+            )
+        x = inputs[x]
+    x = np.asarray(template.get_index(template.dims[0]) if x is None else x)
+    if x.shape != template.shape:
+        raise InputError(f"x= needs one value for each of the {template.size} rows.")
+    codes = questions.class_codes(rows)
+    if is_binary := codes is not None and len(codes) == 2:
+        ends = np.quantile(questions.by_draw(rows, questions.MEAN).values, _LEVELS, axis=0)
+        lines = {
+            k: questions.averaged(rows.of_model(k), questions.MEAN).values[0] for k in rows.in_use
+        }
+    else:
+        ends = questions.quantiles(rows, _LEVELS).values
+        lines = {
+            k: questions.quantiles(rows.of_model(k), np.array([0.5])).values[0] for k in rows.in_use
+        }
+    for model in lines:  # each in its own order
+        lines[model] = lines[model][rows.lined_up.order[model]] if rows.new else lines[model]
+    _draw(canvas, x, ends, lines, "risk" if is_binary else "outcome")
+    return canvas.finish(
+        literal(name), _outcome_name(canvas) + (", mean" if is_binary else ", median")
+    )
+
+
+def of_survival(canvas: Canvas, rows: Rows, times: Floats, is_censored: Mask) -> Drawn:
+    """Kaplan and Meier's (1958) estimate, beside the survival curves averaged over the fitted rows."""
+    from scipy import stats
+
+    grid = np.linspace(min(times.min(), 0), times.max(), _TIMES)
+    mixed = (questions.by_draw(rows, questions.CDF, np.array([time])) for time in grid)
+    ends = np.quantile([1 - one.values.mean(axis=1) for one in mixed], _LEVELS, axis=1)
+    lines = {
+        name: 1
+        - questions.averaged(rows.of_model(name), questions.CDF, grid[:, None]).values.mean(1)
+        for name in rows.in_use
+    }
+    _draw(canvas, grid, ends, lines, "mixture")
+    estimate = stats.ecdf(stats.CensoredData.right_censored(times, is_censored)).sf
+    steps = np.r_[grid[0], estimate.quantiles], np.r_[1, estimate.probabilities]
+    ax = canvas.axes()
+    canvas.key("Kaplan–Meier", ax.step(*steps, where="post", color=canvas.ink, lw=1.2)[0])
+    marks = times[is_censored], estimate.evaluate(times[is_censored])
+    canvas.key("censored", ax.scatter(*marks, 30, canvas.ink, marker="|", lw=1))
+    ax.set_ylim(0, 1.02)
+    return canvas.finish(_outcome_name(canvas), "survival")

@@ -157,7 +157,8 @@ class Translation:
         bounds = [self._place(bound, ndim) for bound in (lower, upper)]
 
         def truncated(values: Sequence[Array]) -> Family:
-            assert isinstance(whole := base(values), Named)
+            whole = base(values)
+            assert isinstance(whole, Named)
             return Truncated(whole, *(values[at] for at in bounds))
 
         return truncated

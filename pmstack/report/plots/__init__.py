@@ -7,6 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pmstack.backends.protocols import ModelData
+from pmstack.combine import effects
+from pmstack.combine.rows import Rows
+from pmstack.combine.shares import Shares
 from pmstack.errors import InputError
 from pmstack.fits import labels
 from pmstack.methods.core import WeightedRecord
@@ -14,7 +18,7 @@ from pmstack.methods.core.resampling import can_resample
 from pmstack.report.plots import bands, calibration, per_model, per_point, predictive
 from pmstack.report.plots.style import Canvas
 from pmstack.report.score import Score
-from pmstack.runtime import Array
+from pmstack.runtime import Array, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -223,12 +223,14 @@ class Prepared(Protocol):
 class Names(NamedTuple):
     """The names by which new data can refer to a model.
 
-    `outcomes` has, for each scored variable, the names under which the data can hold it.
+    `outcomes` has, for each scored variable, the names under which the data can hold it. `axes`
+    says for an input which of its axes run along which of the outcome's.
     """
 
     inputs: set[str]
     dims: set[str]
     outcomes: list[list[str]]
+    axes: Mapping[str, Mapping[int, int]]
 
 
 class Predictor(Protocol):
@@ -251,7 +253,10 @@ class ModelData(Protocol):
     """What a model knows of its data that the fit's own groups may not say."""
 
     observed_names: list[str]
-    has_mixture_prior: bool
+
+    @property
+    def n_clustered(self) -> int:
+        """How many elements of its parameters may belong to a cluster that no draw has visited."""
 
     def censored(self) -> Mask | None:
         """Which observations are censored. None if no scored variable can be."""

@@ -13,7 +13,7 @@ from pmstack.backends.protocols import Predictor
 from pmstack.combine import new_labels
 from pmstack.combine.shares import Shares
 from pmstack.data import NewData, axis_key
-from pmstack.data.new_data import Labelled
+from pmstack.data.new_data import Labelled, as_index
 from pmstack.errors import InputError, about_model
 from pmstack.fits import serving
 from pmstack.runtime import as_names, digest
@@ -28,7 +28,8 @@ def read(
     observed: object = None,
 ) -> tuple[Shares, NewData]:
     """The weights at the new rows, and those rows, checked against the models and covariates."""
-    new = _in_one_order(shares, data, coords, tuple(as_names(redraw)), observed)
+    new, covariates = _in_one_order(shares, data, coords, observed, covariates)
+    new = replace(new, redraw=tuple(as_names(redraw)))
     shares = shares.for_rows(new.inputs, covariates)
     models = _predictors(shares)
     names = [serving.names_of(fit) for fit in shares.fits.values()]
@@ -47,22 +48,23 @@ def read(
 
 
 def _in_one_order(
-    shares: Shares,
-    data: object,
-    coords: Mapping[str, ArrayLike] | None,
-    redraw: tuple[str, ...],
-    observed: Any,
-) -> NewData:
+    shares: Shares, data: object, coords: Any, observed: Any, covariates: object
+) -> tuple[NewData, object]:
+    """The new data and the covariates, with all their labelled rows in one order."""
     if not isinstance(data, Mapping | pd.DataFrame):
         raise InputError(
             f"The new data are a {type(data).__name__}. Pass a dict from the names of the models' "
             "pm.Data to new values, or a DataFrame."
         )
     frame = data if isinstance(data, pd.DataFrame) else None
+    if frame is not None and not frame.columns.is_unique:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"The new data have two columns named {repeated!r}. Drop one.")
     inputs = {str(name): values for name, values in data.items()}
     if coords is None and isinstance(data, xr.Dataset):
         coords = {str(dim): index for dim, index in data.indexes.items()}
-    coords = coords or {}
+    coords = {} if coords is None else coords
+    _require_arrays(inputs, coords)
     scored = next(iter(shares.fits.values())).observations.names
     outcomes = {}
     if observed is not None:
@@ -70,16 +72,40 @@ def _in_one_order(
         if len(given) != len(scored):
             raise InputError(f"observed= must be a list with an array for each of {scored}.")
         outcomes = {f"observed {name}": y for name, y in zip(scored, given, strict=True)}
+    others = dict(outcomes)
+    if frame is None and isinstance(covariates, pd.DataFrame):
+        others["covariates="] = covariates
+    _require_arrays(outcomes, {})
     # A frame's rows stay as they are, and coords= only renames them.
-    ordered = new_labels.in_one_order(inputs | outcomes, coords if frame is None else {})
-    new_labels.require_one_fitted_order((fit.observations for fit in shares.fits.values()), ordered)
-    return NewData(
-        {name: ordered[name] for name in inputs},
-        frame,
-        coords,
-        redraw,
-        observed=[ordered[name] for name in outcomes] or None,
+    ordered = new_labels.in_one_order(
+        inputs | others, coords if frame is None else {}, _axes(shares)
     )
+    new_labels.require_one_fitted_order((fit.observations for fit in shares.fits.values()), ordered)
+    new = NewData({name: ordered[name] for name in inputs}, frame, coords)
+    return (
+        replace(new, observed=[ordered[name] for name in outcomes] or None),
+        ordered.get("covariates=", covariates),
+    )
+
+
+def _require_arrays(inputs: Mapping[str, Any], coords: Any) -> None:
+    is_listed = isinstance(coords, Mapping) and all(map(pd.api.types.is_list_like, coords.values()))
+    if not is_listed:
+        raise InputError("coords= must be a dict from the names of dims to lists of their labels.")
+    for name, values in inputs.items():
+        try:
+            np.asarray(values)
+        except ValueError as error:
+            raise InputError(f"The new {name!r} has rows of different lengths. Mend it.") from error
+
+
+def _axes(shares: Shares) -> new_labels.Axes:
+    parts = (part for fit in shares.fits.values() for part in fit.observations.parts)
+    of_input: dict[str, Mapping[int, int]] = {"covariates=": {0: 0}}
+    for name, model in _predictors(shares).items():
+        with about_model(name):
+            of_input = {**model.names.axes, **of_input}
+    return new_labels.Axes({d: at for part in parts for at, d in enumerate(part.dims)}, of_input)
 
 
 def _predictors(shares: Shares) -> dict[str, Predictor]:
@@ -125,7 +151,7 @@ def _digest(shares: Shares, new: NewData, used: set[str]) -> str:
 
 
 def _hashed(given: Any) -> bytes:
-    array = np.asarray(given)
+    array = np.asarray(as_index(given) if isinstance(given, list | tuple | range) else given)
     if array.dtype.kind in "biuf":
         return digest(array.astype(float).tobytes())
     return digest("\0".join(map(str, array.ravel())).encode(errors="replace"))

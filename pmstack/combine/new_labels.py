@@ -11,43 +11,69 @@ from pmstack.data.new_data import Labelled, as_index, is_numbering, same_labels
 from pmstack.errors import InputError
 
 
+class Axes(NamedTuple):
+    """Which of the outcome's axes a dim stands for, and each axis of an input runs along.
+
+    An input that is not listed has the outcome's own axes.
+    """
+
+    of_dim: Mapping[Hashable, int]
+    of_input: Mapping[str, Mapping[int, int]]
+
+    def along(self, name: str, given: Labelled) -> dict[int, int]:
+        """From the input's axes, as it was given, to the outcome's."""
+        by_place = self.of_input.get(name, {axis: axis for axis in range(given.values.ndim)})
+        by_name = {at: self.of_dim[dim] for at, dim in enumerate(given.dims) if dim in self.of_dim}
+        free = [along for along in by_place.values() if along not in by_name.values()]
+        if not by_place or not free:
+            return by_name if by_place else {}
+        unnamed = (at for at in by_place if at not in by_name and at < given.values.ndim)
+        return by_name | dict(zip(unnamed, free, strict=False))
+
+
 class _Order(NamedTuple):
-    """The labels of an axis, as `source` lists them. pandas does not name its dims."""
+    """The labels along one of the outcome's axes, as `source` lists them."""
 
     source: str
-    dim: Hashable | None
     index: pd.Index
+    dim: Hashable | None
 
 
-def in_one_order(inputs: Mapping[str, Any], coords: Mapping[str, Any]) -> dict[str, Any]:
-    """Axes that have the same labels take the order of `coords`, or else of the first of them."""
-    orders = [_Order("coords=", dim, as_index(labels)) for dim, labels in coords.items()]
+def in_one_order(
+    inputs: Mapping[str, Any], coords: Mapping[str, Any], axes: Axes
+) -> dict[str, Any]:
+    """Along each axis of the outcome, labels take the order of `coords`, or of the first input."""
+    orders: dict[int, list[_Order]] = {}
+    for dim in coords.keys() & axes.of_dim.keys():
+        orders.setdefault(axes.of_dim[dim], []).append(
+            _Order("coords=", as_index(coords[dim]), dim)
+        )
+    labelled = {name: Labelled.from_input(given) for name, given in inputs.items()}
+    along = {name: axes.along(name, given) for name, given in labelled.items()}
+    plain = {
+        (axis, labelled[name].values.shape[at]): name
+        for name in inputs
+        for at, axis in along[name].items()
+        if labelled[name].indexes[at] is None
+    }
     ordered = dict(inputs)
-    for name, given in inputs.items():
-        for axis, dim, index in _labelled_axes(given):
-            related = [
-                order
-                for order in orders
-                if order.dim == dim or (not axis and None in (dim, order.dim))
-            ]
-            order = next((o for o in related if same_labels(o.index, index)), None)
-            if order is None:
-                _refuse_overlap(name, dim, index, related)
-                orders.append(_Order(repr(name), dim, index))
+    for name, given in labelled.items():
+        for at, axis in along[name].items():
+            if (index := given.indexes[at]) is None:
+                continue
+            known = orders.setdefault(axis, [])
+            dim = given.dims[at] if isinstance(inputs[name], xr.DataArray) else None
+            if (order := next((o for o in known if same_labels(o.index, index)), None)) is None:
+                _refuse_overlap(name, dim, index, known)
+                known.append(_Order(repr(name), index, dim))
             elif not index.equals(order.index):
-                _require_no_doubt(name, order, inputs)
+                _require_no_doubt(name, order, plain.get((axis, len(index))))
                 places = index.get_indexer(order.index)
+                taken = ordered[name]
                 ordered[name] = (
-                    ordered[name].iloc[places] if dim is None else ordered[name].isel({dim: places})
+                    taken.take(places, axis=at) if dim is None else taken.isel({dim: places})
                 )
     return ordered
-
-
-def _labelled_axes(given: object) -> list[tuple[int, Hashable | None, pd.Index]]:
-    if isinstance(given, xr.DataArray):
-        labelled = (dim for dim in given.dims if dim in given.indexes)
-        return [(given.dims.index(dim), dim, given.indexes[dim]) for dim in labelled]
-    return [(0, None, given.index)] if isinstance(given, pd.Series | pd.DataFrame) else []
 
 
 def _refuse_overlap(name: str, dim: Hashable | None, index: pd.Index, orders: list[_Order]) -> None:
@@ -61,23 +87,13 @@ def _refuse_overlap(name: str, dim: Hashable | None, index: pd.Index, orders: li
             )
 
 
-def _require_no_doubt(name: str, order: _Order, inputs: Mapping[str, Any]) -> None:
-    """Refuse to reorder rows whose labels repeat, or beside which are rows without labels."""
+def _require_no_doubt(name: str, order: _Order, plain: str | None) -> None:
+    """Refuse to reorder rows whose labels repeat, or beside which a `plain` input has none."""
     opening = f"The new {name!r} and {order.source} have the same labels in different orders"
     if not order.index.is_unique:
         raise InputError(f"{opening}, and some repeat. Put them in one order.")
-    if order.source != "coords=" and (plain := _plain_along(inputs, len(order.index))):
+    if plain is not None:
         raise InputError(f"{opening}, and {plain!r} has none. Put them in one order, or label it.")
-
-
-def _plain_along(inputs: Mapping[str, Any], length: int, ndim: int = 1) -> str | None:
-    """An input of at least `ndim` axes, one of which has this length and no labels."""
-    for name, given in inputs.items():
-        values, _, indexes = Labelled.from_input(given)
-        bare = (n for n, index in zip(values.shape, indexes, strict=True) if index is None)
-        if values.ndim >= ndim and length in bare:
-            return name
-    return None
 
 
 def require_one_fitted_order(layouts: Iterable[Observations], inputs: Mapping[str, Any]) -> None:
@@ -85,9 +101,13 @@ def require_one_fitted_order(layouts: Iterable[Observations], inputs: Mapping[st
     first: dict[Hashable, pd.Index] = {}
     for part in (part for layout in layouts for part in layout.parts if part.ndim > 1):
         for dim, index in part.indexes.items():
-            moved = not first.setdefault(dim, index).equals(index)
-            if moved and (plain := _plain_along(inputs, len(index), ndim=2)):
-                raise InputError(
-                    f"The models list {dim!r} in different orders, so the new {plain!r} cannot go "
-                    "by position. Pass it as a DataArray with those labels."
-                )
+            if first.setdefault(dim, index).equals(index):
+                continue
+            for name, given in inputs.items():
+                values, _, indexes = Labelled.from_input(given)
+                bare = (n for n, own in zip(values.shape, indexes, strict=True) if own is None)
+                if values.ndim > 1 and len(index) in bare:
+                    raise InputError(
+                        f"The models list {dim!r} in different orders, so the new {name!r} cannot "
+                        "go by position. Pass it as a DataArray with those labels."
+                    )

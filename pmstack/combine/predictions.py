@@ -12,6 +12,7 @@ from pmstack.combine import row_order, sources
 from pmstack.combine.mixture import mix, mix_means
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
+from pmstack.cv.core import dropped_rows
 from pmstack.data import Container, NewData, Observations, alignment, generations, outcomes
 from pmstack.errors import InputError, remedy_for
 from pmstack.fits import FitData, Fits
@@ -44,6 +45,7 @@ def fitted_mean(shares: Shares) -> xr.DataArray:
 
 
 def _at_fitted_rows(fits: Fits, observed: xr.Dataset | None) -> row_order.LineUp:
+    dropped_rows.require_none(fits)
     stacked = fits[alignment.reference_of({name: fit.observations for name, fit in fits.items()})]
     fitted_layout = _layout(_observed_data([stacked]))
     # The observed data have more elements than the log likelihood where an outcome is a vector.

@@ -28,6 +28,7 @@ class Kind(Enum):
     FEW_DRAWS = auto()  # their number
     TOO_HIGH = auto()  # units that passed and are in doubt
     UNMIXED = auto()  # R-hat
+    UNSEEN_CLUSTERS = auto()  # units that are left to PSIS
     FIT_DIVERGED = auto()  # their number, all draws
     NOT_THE_POSTERIOR = auto()
     NOT_INTEGRATED = auto()  # the error, quoted

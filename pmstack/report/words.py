@@ -44,6 +44,9 @@ _DIAGNOSES = {
     Kind.UNMIXED: "its chains disagree (R-hat {:.2f} in its log likelihood), so its elpd cannot be "
     "trusted, and nothing can be repaired from its draws. Sample until the chains mix, or see "
     "pmstack.stack_chains.",
+    Kind.UNSEEN_CLUSTERS: "its points have effects or labels from clusters, and {} of them were "
+    "not integrated. Their k̂ shows nothing of a cluster that no draw has visited, so its elpd may "
+    "be too high. Sum the clusters out of the likelihood, as with an observed pm.Mixture.",
     Kind.FIT_DIVERGED: "its sampler had {} divergences in {} draws, so it may have missed a part "
     "of the posterior, and its elpd may be off. Raise target_accept, or reparameterise.",
     Kind.NOT_THE_POSTERIOR: "its draws do not follow its model's posterior, so its influential "

@@ -85,6 +85,10 @@ def decoded(values: Array, kind: str) -> Array | pd.Index:
 def _plain(label: object) -> object:
     if isinstance(label, tuple):
         return list(map(_plain, label))
+    if label is pd.NA:
+        return {"missing": True}
+    if isinstance(label, np.datetime64):
+        return _plain(pd.Timestamp(label))
     if label is pd.NaT:
         return {"time": "NaT", "zone": ""}
     if isinstance(label, datetime.datetime):
@@ -140,6 +144,8 @@ def _rich(plain: Any) -> object:
         return pd.Interval(*map(_rich, plain["interval"]), closed=plain["closed"])
     if "bytes" in plain:
         return bytes.fromhex(plain["bytes"])
+    if "missing" in plain:
+        return pd.NA
     if "text" in plain:
         return _TEXTS[plain["type"]](plain["text"])
     if "span" in plain:

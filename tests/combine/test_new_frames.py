@@ -75,6 +75,7 @@ FAMILIES = [
     ("count ~ x", "hurdle_poisson"),
     ("p(count, n) ~ x", "beta_binomial"),
     ("p(count, 9) ~ x", "binomial"),
+    ("p(count, count + other) ~ x", "binomial"),
     ("t ~ x", "bernoulli"),
     ("kind ~ x + c + (z|g)", "categorical"),
     ("kind ~ 1", "categorical"),

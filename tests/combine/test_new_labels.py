@@ -101,6 +101,38 @@ def test_rows_go_by_their_labels_unless_that_is_in_doubt():
         )
 
 
+def test_the_labels_of_rows_and_of_groups_are_not_taken_for_each_other():
+    def build():
+        pm.modelcontext(None).add_coord("group", range(3))
+        at = pm.Data("at", np.arange(6) % 3, dims="row")
+        by_group = pm.Normal("u", dims="group") + pm.Data("level", np.zeros(3), dims="group")
+        pm.Normal("y", by_group[at], 0.01, observed=X, dims="row")
+
+    new = {"at": pd.Series([0, 0, 1, 2], [3, 2, 1, 0]), "level": pd.Series([10.0, 20, 30, 40])}
+    draws = drawn(stacked(known(build, u=SLOPES)), new, coords={"group": range(4)}, redraw="u")
+    np.testing.assert_allclose(draws.mean(axis=0), [8, 8, 20, 32], atol=0.01)
+
+
+def test_the_columns_of_frames_at_some_of_the_sites():
+    x, y = (array.sel(site=["a", "c"]).to_pandas() for array in (NEW_X, NEW_Y))
+    found = stacked(panel(True)).log_density({"x": x}, y[["c", "a"]], redraw="b")
+    np.testing.assert_allclose(found, stats.norm.logpdf(y, x * SLOPES[[0, 2]]))
+
+
+@pytest.mark.parametrize(
+    ("data", "coords"),
+    [
+        ({"x": X}, ["a"]),
+        ({"x": X}, {"row": 5}),
+        ({"x": [[1], [1, 2]]}, None),
+        (pd.DataFrame([[1, 2]], columns=["x", "x"]), None),
+    ],
+)
+def test_malformed_data_get_an_input_error(data, coords):
+    with pytest.raises(InputError):
+        stacked(known(with_dims, b=1.0)).predict(data, coords=coords)
+
+
 def seeded():
     return pmstack.stack([known(with_dims, b=1.0)], cv=NO_REFITS, random_seed=1)
 

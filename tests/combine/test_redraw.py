@@ -114,6 +114,26 @@ def test_a_prior_that_goes_by_place_is_refused(mean):
         by_site(effect, u=FITTED).predict({"at": [0]}, coords={"site": list("xab")}, redraw="u")
 
 
+@pytest.mark.parametrize("other", [lambda at: pt.as_tensor(FITTED)[at], lambda at: at * 1.0])
+def test_relisted_groups_are_refused_beside_what_keeps_the_fitted_order(other):
+    def build():
+        pm.modelcontext(None).add_coord("site", SITES)
+        at = pm.Data("at", AT, dims="row")
+        pm.Normal("y", pm.Normal("u", dims="site")[at] + other(at), observed=Y, dims="row")
+
+    with pytest.raises(InputError, match="keeps the fitted order"):
+        stacked(known(build, u=FITTED)).predict(
+            {"at": [0]}, coords={"site": ["c", "x"]}, redraw="u"
+        )
+
+
+def test_an_index_that_wraps_around_may_come_from_negative_numbers():
+    def build():
+        pm.Normal("y", pm.Normal("u", shape=3)[pm.Data("t", AT) % 3], NOISE, observed=Y)
+
+    assert_normal(drawn(stacked(known(build, u=FITTED)), {"t": [-1]}), 5, [[NOISE**2]])
+
+
 def test_summed_steps_go_on_from_the_last():
     result = by_site(lambda: pm.Normal("u", 0, 2, dims="site").cumsum(), u=FITTED)
     draws = drawn(result, {"at": [2, 3, 4]}, coords={"site": list("abcde")}, redraw="u")

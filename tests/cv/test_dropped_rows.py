@@ -40,6 +40,9 @@ def test_they_are_refused_or_compared_on_the_rows_that_they_share(tmp_path, fram
         assert found.elpd_i["__obs__"].values.tolist() == WHOLE.index[shared].tolist()
         np.testing.assert_allclose(found.elpd_i, pmstack.loo(terms).elpd_i[shared], atol=1e-6)
     assert result.predict(WHOLE[:2], draws=9).posterior_predictive["y"].shape == (1, 9, 2)
+    for at_the_fitted_rows in (result.predict_mean, result.posterior_predictive):
+        with pytest.raises(InputError, match="fitted to different rows"):
+            at_the_fitted_rows()
     assert f"{shared.sum()} points" in repr(result)
 
 

@@ -89,3 +89,19 @@ def test_clusters_so_tight_that_no_k_hat_is_high(interpreted):
     exact = np.logaddexp(*(stats.norm.logpdf(y, c, np.hypot(0.1, 1)) for c in CENTRES)) - np.log(2)
     assert found.pareto_k.max() < 0.5
     np.testing.assert_allclose(found.elpd_i, exact, atol=0.02)
+
+
+@pytest.mark.parametrize("form", ["two effects", "labels"])
+def test_clusters_that_cannot_be_integrated_are_not_passed_in_silence(interpreted, form):
+    y, rng = RNG.normal(RNG.choice(CENTRES, N)), np.random.default_rng(3)
+    centres = 4 * np.sign(y)
+    first, second = rng.normal((y - centres) / 102, 0.1, (2, 4000, N))
+    with pm.Model() as model:
+        if form == "labels":
+            mean = 8 * pm.Bernoulli("label", 0.5, shape=N) - 4
+        else:
+            mean = pm.NormalMixture("effect", [0.5, 0.5], CENTRES, 0.1, shape=N)
+        pm.Normal("y", mean + pm.Normal("u", 0, 0.1, shape=N), observed=y)
+    draws = of_draws(effect=centres + first, u=second, label=np.tile(y > 0, (4000, 1)) * 1)
+    with pytest.warns(ReliabilityWarning, match="from clusters|16 of 16"):
+        pmstack.loo(Fit(draws, model), **ALONE)

@@ -61,7 +61,6 @@ class ModelBackend:
         self.supplied = supplied
         self.groups = groups = supplied.groups
         self.observed_names = [rv.name for rv in model.observed_RVs]
-        self.has_mixture_prior = any(map(priors.is_mixture, model.free_RVs))
         names = _scored_names(model, groups, supplied.var_name)
         posterior = _adopt_posterior(model, groups)
         recorded = settings.recorded(posterior, groups)
@@ -162,6 +161,17 @@ class ModelBackend:
                 censored = np.zeros(fitted.n_obs, bool) if censored is None else censored
                 censored[fitted.spans[name]] = fitted.at_the_ends([bounded])[0][0].ravel()
         return None if censored is None else censored[self.order]
+
+    @cached_property
+    def n_clustered(self) -> int:
+        """Those that have a mixture prior, and the discrete ones that never change."""
+        count = 0
+        for rv in self.unchecked.model.free_RVs:
+            if priors.is_mixture(rv):
+                count += self.unchecked.draws[rv.name][0].size
+            elif not rv.dtype.startswith("float"):
+                count += int(np.sum(np.ptp(self.unchecked.draws[rv.name] * 1, axis=0) == 0))
+        return count
 
     def column(self, name: str) -> Array | None:
         """None: PyMC stores its inputs in the fit's `constant_data`."""

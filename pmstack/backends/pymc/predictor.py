@@ -32,7 +32,13 @@ class ModelPredictor:
             outcomes.outcome_names(name) if name in outcomes.observed else []
             for name in self.fitted.names
         ]
-        return Names(inputs, dim_names(self.fitted), observed)
+        along = NewInputs(outcomes, NewData({}, None, {})).axes
+        places = {dim: at for t in self.fitted.templates for at, dim in enumerate(t.dims)}
+        axes = {
+            name: {axis: places[keys[0]] for axis, keys in along(name).items()}
+            for name in outcomes.inputs
+        }
+        return Names(inputs, dim_names(self.fitted), observed, axes)
 
     def lengths(self, new: NewData) -> dict[Hashable, int]:
         return NewInputs(self._outcomes, new).lengths()

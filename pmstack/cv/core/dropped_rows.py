@@ -51,6 +51,15 @@ def differing(fits: Fits) -> FrameRows | None:
     return FrameRows(whole, dict.fromkeys(complete, np.arange(len(whole))) | places)
 
 
+def require_none(fits: Fits) -> None:
+    """For whatever pairs the models at all the rows that they were fitted to."""
+    if differing(fits) is not None:
+        raise InputError(
+            "The models were fitted to different rows, so this cannot be had at the fitted ones. "
+            "Pass the rows that you mean as new data, or fit all models to the same rows."
+        )
+
+
 def require_usable(rows: FrameRows, fits: Fits, shared_rows: bool) -> None:
     """Refuse them unless they are to be compared on the rows that they share, and can be."""
     shared = rows.shared

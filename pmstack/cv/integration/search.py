@@ -54,6 +54,8 @@ class Search:
         The fit's positions of each unit's observations, the most influential unit first.
     settled : list
         The units that have a value so far.
+    barred : list of int
+        The units whose effects' own prior no grid could resolve.
     with_far_modes : list of int
         The units whose absence may open a mode that only their own effect's line can reach.
     """
@@ -65,7 +67,7 @@ class Search:
     threads: int | None = None
     executor: object = None
     settled: list[SettledUnits] = field(default_factory=list, init=False)
-    _barred: list[int] = field(default_factory=list, init=False)
+    barred: list[int] = field(default_factory=list, init=False)
     with_far_modes: list[int] = field(default_factory=list, init=False)
     _moments: list[Moments] = field(default_factory=list, init=False)
 
@@ -107,7 +109,9 @@ class Search:
         model_effects = effects.effects(self.summands, self.points, self._scales)
         n_scored = len(self.summands.order)
         for sweep in effects.sweeps(model_effects, self._unit_terms, n_scored, self._scales):
-            wanted = self.open[sweep.units] & ~np.isin(sweep.units, self.with_far_modes)
+            wanted = self.open[sweep.units] & ~np.isin(
+                sweep.units, self.with_far_modes + self.barred
+            )
             if wanted.any():
                 with progress.bar("Integrating over effects", 1):
                     self._along(sweep.only(np.flatnonzero(wanted)))
@@ -124,7 +128,7 @@ class Search:
         task = AveragingTask(sweep, self.seeds.sequence("effects"), *draws)
         unresolved = self._record(average(summands, points, task)).unresolved
         # Any other line would cross the same prior, and miss the same part of it unseen.
-        self._barred += np.intersect1d(unresolved, sweep.units[sweep.only_prior(summands)]).tolist()
+        self.barred += np.intersect1d(unresolved, sweep.units[sweep.only_prior(summands)]).tolist()
         if not (left := np.flatnonzero(self.open[sweep.units])).size:
             return
         if (hidden := left[far_modes.hidden(summands, sweep.only(left), probes)]).size:
@@ -138,7 +142,7 @@ class Search:
         Each has draws of its own, so that their errors do not add up in step. `lenient` is as for
         `AveragingTask`.
         """
-        units = units if lenient else units[~np.isin(units, self._barred + self.with_far_modes)]
+        units = units if lenient else units[~np.isin(units, self.barred + self.with_far_modes)]
         if not units.size:
             return
         metric = Metric.from_draws(self.summands, self.points, self._scales)

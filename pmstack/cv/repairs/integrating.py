@@ -16,6 +16,8 @@ from pmstack.runtime import Floats, Mask, Positions
 
 _FEWEST_DRAWS = 100
 _WATCHED = 24
+# With more, the other points of its group hold an effect in its cluster.
+_UNITS_PER_CLUSTERED = 2
 
 
 class Options(NamedTuple):
@@ -63,9 +65,16 @@ def possible(study: Study, options: Options) -> bool:
     return density.n_draws == terms.matrix.n_draws >= _FEWEST_DRAWS
 
 
-def has_mixture_prior(study: Study) -> bool:
+def n_clustered(study: Study) -> int:
     backend = study.fit.backend
-    return backend.offers(ModelData) and backend.get(ModelData).has_mixture_prior
+    return backend.get(ModelData).n_clustered if backend.offers(ModelData) else 0
+
+
+def with_clusters_noted(study: Study, estimate: Estimate) -> Estimate:
+    """The estimate with a warning, if points with clusters of their own are left to PSIS."""
+    left = int(np.sum(estimate.reliable & (estimate.source == "psis")))
+    is_per_point = _UNITS_PER_CLUSTERED * n_clustered(study) >= estimate.units.size
+    return estimate.noting(Kind.UNSEEN_CLUSTERS, left) if left and is_per_point else estimate
 
 
 def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -> SecondRung | None:
@@ -78,7 +87,7 @@ def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -
     from pmstack.cv.integration import Search  # which loads SciPy's sparse arrays
 
     density = study.fit.backend.get(Density)
-    units = np.flatnonzero(suspects | has_mixture_prior(study))
+    units = np.flatnonzero(suspects | bool(n_clustered(study)))
     if not density.points.size or not np.isfinite(density.points).all():
         return None
     assert estimate.p_i is not None
@@ -98,7 +107,7 @@ def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -
             search.along_effects()
         if search.draws_fit:
             suspects = suspects.copy()
-            suspects[units[search.with_far_modes]] = True
+            suspects[units[search.with_far_modes + search.barred]] = True
             still_open = np.flatnonzero(search.open & suspects[units])
             search.along_directions(still_open[: options.budget])
             past_budget = units[still_open[options.budget :]]

@@ -22,10 +22,11 @@ def climb(
     estimate = first.estimate
     second = None
     suspects = influence.suspects(estimate)
-    is_needed = suspects.any() or integrating.has_mixture_prior(study)
+    is_needed = suspects.any() or integrating.n_clustered(study)
     if is_needed and not estimate.beyond_repair and integrating.possible(study, options):
         second = integrating.repair(study, estimate, suspects, options)
     estimate, waiting, by_draw = second or (influence.doubted(estimate), ~estimate.reliable, 0.0)
+    estimate = integrating.with_clusters_noted(study, estimate)
 
     if (psis_by_draw := first.by_draw(estimate.reliable & (estimate.source == "psis"))) is not None:
         shared = estimate.reliable, float(variance_of_sum(psis_by_draw + by_draw))

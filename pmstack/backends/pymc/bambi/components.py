@@ -1,6 +1,7 @@
 """`Component`: one variable or call of a formula, at any rows, coded as the fitted rows were."""
 
 import copy
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from pmstack.errors import InputError, first_line
 from pmstack.runtime import Floats, Positions
 
 _BINARY = ("binary", "B")
+# Calls that give a number for a mistyped level as readily as for any other.
+_COMPARING = re.compile(r"==|!=|\b(binary|B|hsgp)\(")
 
 
 class _Held(NamedTuple):
@@ -73,7 +76,8 @@ class Component:
         if hasattr(component, "call"):
             with quiet():
                 self._call = _as_fitted(component.call, rows, component.env)
-        text = (name for name in self.columns if _is_text(rows[name]) and not is_categorical)
+        compares = not is_categorical and _COMPARING.search(self.name)
+        text = (name for name in self.columns if compares and _is_text(rows[name]))
         self._texts = {name: _objects(rows[name].unique()) for name in text}
 
     def values(self, frame: pd.DataFrame) -> Any:

@@ -79,7 +79,7 @@ class Design:
         new_groups = {}
         for label in self._factors:
             allowed = any(
-                name == other or name.startswith(f"{other}_")
+                name in (other, f"{other}_offset", f"{other}_sigma")
                 for other in self._with_the_factor_of(label)
                 for name in redraw
             )

@@ -17,6 +17,7 @@ from pmstack.backends.pymc.bambi.response import Response, require_columns
 from pmstack.backends.pymc.new_rows import reproduction
 from pmstack.backends.pymc.predictor import ModelPredictor, dim_names
 from pmstack.data import NewData, axis_key
+from pmstack.data.new_data import as_index
 from pmstack.errors import InputError
 from pmstack.runtime import Array, Positions
 
@@ -31,7 +32,7 @@ class BambiPredictor:
         self.response = Response(fitted)
         self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
         columns = set(fitted.spec.data.columns)
-        self.names = Names(columns, dim_names(fitted), [[self.response.column]])
+        self.names = Names(columns, dim_names(fitted), [[self.response.column]], {})
 
     def lengths(self, new: NewData) -> dict[Hashable, int]:
         return {axis_key(self.fitted.names, 0, 0): len(self._frame(new))}
@@ -44,7 +45,9 @@ class BambiPredictor:
         with private.reading():
             design, model = self._design, self._model
         coded = design.at(frame, new.redraw)
-        labels = np.asarray(new.coords.get(ROWS, frame.index))
+        labels = np.asarray(as_index(new.coords.get(ROWS, frame.index)))
+        if len(labels) != len(frame):
+            raise InputError(f"coords= has {len(labels)} labels for {len(frame)} rows. Mend it.")
         coords: dict[str, object] = {ROWS: labels}
         redraw = []
         dims = self.fitted.model.named_vars_to_dims

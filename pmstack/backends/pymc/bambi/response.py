@@ -87,7 +87,7 @@ class Response:
         is_censored = self.kind == "censored"
         if is_censored and coded is None and not set(self.component.columns) <= set(frame):
             return {LOWER: np.full(len(frame), -np.inf), UPPER: np.full(len(frame), np.inf)}
-        if self.column in self.fitted.rows and (coded is not None or not is_censored):
+        if self.column in self.fitted.rows and (coded is not None or not self._bears_on_inputs):
             frame = frame.assign(**{self.column: 0 if coded is None else coded})
         self._require(frame, self.component.columns)
         values, *others = np.asarray(self.component.values(frame), float).T
@@ -98,6 +98,15 @@ class Response:
             lower = np.where(others[0] == -1, values, -np.inf)
             return {LOWER: lower, UPPER: np.where(others[0] == 1, values, np.inf)}
         return self._truncation(*others)
+
+    @cached_property
+    def _bears_on_inputs(self) -> bool:
+        """Whether trials or bounds follow from the outcome, as in `p(hits, hits + misses)`."""
+        rows = self.fitted.rows
+        if self.kind == "censored":
+            return True
+        without = self.component.values(rows.assign(**{self.column: 0}))
+        return not np.array_equal(without[:, 1:], self.component.values(rows)[:, 1:])
 
     def _truncation(self, lower: Array, upper: Array) -> dict[str, Array]:
         """The bounds on the sides on which any fitted row has one."""

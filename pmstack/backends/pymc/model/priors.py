@@ -47,7 +47,7 @@ def is_plain(model: pm.Model, rv: Variable) -> bool:
 
 
 def is_mixture(rv: Variable) -> bool:
-    return bool(rv.ndim) and "Mixture" in type(rv.owner.op).__name__
+    return "Mixture" in type(rv.owner.op).__name__
 
 
 def _op_classes(model: pm.Model, rv: Variable) -> set[type]:

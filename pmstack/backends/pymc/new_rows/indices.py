@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.graph import Variable
 
 from pmstack.backends.pymc.graph import GraphValues, walk
@@ -26,7 +27,7 @@ def refuse_unknown_levels(graph: NewGraph, given: Mapping[str, Array], new: Grap
         reached = walk.dependents(
             indices,
             [outcomes.inputs[name]],
-            # What is only compared, or gives only its shape, is no code.
+            # What is compared, wrapped or clipped, or gives only its shape, is no code.
             lambda node: () if _is_no_code(node.outputs[0]) else node.inputs,
         )
         if not (computed := [index for index in indices if index in reached]):
@@ -53,7 +54,8 @@ def _indices(outputs: list[Variable]) -> list[Variable]:
 
 def _is_no_code(variable: Variable) -> bool:
     is_flag = getattr(variable.type, "dtype", "") == "bool"
-    return is_flag or kind_of(variable) in ("Shape", "Shape_i", "SearchsortedOp")
+    is_confined = walk.op_class(variable) in (ps.Mod, ps.Clip, ps.Maximum, ps.Abs)
+    return is_flag or is_confined or kind_of(variable) in ("Shape", "Shape_i", "SearchsortedOp")
 
 
 def _negatives(values: object) -> set[int]:

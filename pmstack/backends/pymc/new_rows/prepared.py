@@ -14,6 +14,7 @@ from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request, Setting,
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.validate import Validation
 from pmstack.data import NewData, axis_key
+from pmstack.data.new_data import as_index
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo import log_sum_exp
 from pmstack.runtime import Array, Draws, Positions, branch, machine, some_draws
@@ -213,7 +214,7 @@ class PreparedModel:
             labels = np.arange(count) if labels is None or len(labels) != count else labels
             coords = {key: coord for key, coord in coords.items() if dims[axis] not in coord.dims}
             dims[axis] = dim
-            coords[dim] = xr.Variable([dim], np.asarray(labels))
+            coords[dim] = xr.Variable([dim], _plain_labels(labels))
         return xr.DataArray(values, coords, dims, name)
 
     @cached_property
@@ -271,3 +272,8 @@ class PreparedModel:
             )
         with self.graph.at(self.setting):
             return list(map(constant_value, coded))
+
+
+def _plain_labels(labels: Any) -> Array:
+    """An array that has one element for each label, even if that is a tuple."""
+    return np.asarray(as_index(labels) if np.ndim(labels) > 1 else labels)

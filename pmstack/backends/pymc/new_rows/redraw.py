@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
+from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
-from pmstack.backends.pymc.graph import Graph, GraphValues
+from pmstack.backends.pymc.graph import Graph, GraphValues, walk
+from pmstack.backends.pymc.graph.op_classes import INDEXING, kind_of
 from pmstack.backends.pymc.new_rows import zero_sum
 from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
@@ -17,6 +19,8 @@ from pmstack.runtime import Array, Draws, Positions
 
 def require_sound(outcomes: Outcomes, request: Request) -> None:
     """Refuse a parameter unless its new values follow its prior, whatever the fitted ones are."""
+    for dim in request.reordered:
+        _require_indices_follow(outcomes, request, dim)
     for name in request.redrawn:
         prior = Prior(outcomes.fitted, name)
         prior.require_uncut()
@@ -72,18 +76,70 @@ def _require_nothing_else_bears(outcomes: Outcomes, request: Request, name: str)
             )
 
 
+def _with_one_more(outcomes: Outcomes, axes: Mapping[Variable, int]) -> GraphValues:
+    """All values that have a slice for each group, with a copy of the last one put in front."""
+    fitted = outcomes.at_first_draw
+    (n,) = {fitted[variable].shape[axis] for variable, axis in axes.items()}
+    order = np.r_[n - 1, :n]
+    moved = GraphValues((v, fitted[v].take(order, axis)) for v, axis in axes.items())
+    scored = [outcomes.random[name] for name in outcomes.fitted.names]
+    SideAxes(fitted, {n: order}, set(), set()).follow(scored, moved, GraphValues())
+    return moved
+
+
+def _require_indices_follow(outcomes: Outcomes, request: Request, dim: str) -> None:
+    """Refuse an index into relisted groups that also picks from something in the fitted order."""
+    named, axes = outcomes.fitted.model.named_vars_to_dims, {}
+    for name in (name for name, _ in request.axes if dim in named.get(name, ())):
+        variable = outcomes.inputs[name] if name in outcomes.inputs else outcomes.parameter(name)
+        axes[variable] = named[name].index(dim)
+    moved, fitted = _with_one_more(outcomes, axes), outcomes.at_first_draw
+    scored = [outcomes.random[name] for name in outcomes.fitted.names]
+    picking, indices = set(), []
+    for node in walk.nodes(scored):
+        if (
+            kind_of(node.outputs[0]) in INDEXING
+            and node.inputs[0] in moved
+            and node.outputs[0] not in moved
+        ):
+            source, *given = (v for v in node.inputs if hasattr(v.type, "dtype"))
+            if len(given) == source.ndim:
+                changed = np.not_equal(moved.shape(source), fitted.shape(source))
+                given = [index for index, is_group in zip(given, changed, strict=True) if is_group]
+            picking.add(node)
+            indices += given
+
+    def carrying(node: Apply) -> list[Variable]:
+        """The inputs whose values pass into a node's."""
+        kind = kind_of(node.outputs[0])
+        return (
+            [] if kind in ("Shape", "Shape_i") else node.inputs[: 1 if kind in INDEXING else None]
+        )
+
+    for name, data in outcomes.inputs.items():
+        is_index = not walk.dependents(indices, [data], carrying).isdisjoint(indices)
+        if is_index and outcomes.known[name].dtype.kind in "iu":
+            used = walk.dependents(
+                scored, [data], lambda n: [] if n in picking or not carrying(n) else n.inputs
+            )
+            if not used.isdisjoint(scored):
+                raise InputError(
+                    f"{name!r} counts through {dim!r}, and also through something that lacks that "
+                    f"dim and so keeps the fitted order. Give that dims={dim!r}, as a pm.Data or a "
+                    "parameter."
+                )
+
+
 def _mixes_groups(outcomes: Outcomes, name: str, axis: int) -> bool:
     """Whether the model combines a parameter's slices by their places, as a cumulative sum does.
 
     A copy of the last slice is put in front. If slices are only moved about and transformed one by
     one, then all that is computed from them holds no value that it did not hold before.
     """
-    fitted, parameter = outcomes.at_first_draw, outcomes.parameter(name)
-    n = fitted[parameter].shape[axis]
-    order = np.r_[n - 1, :n]
-    moved = GraphValues([(parameter, fitted[parameter].take(order, axis))])
-    scored = [outcomes.random[other] for other in outcomes.fitted.names]
-    SideAxes(fitted, {n: order}, set(), set()).follow(scored, moved, GraphValues())
+    fitted, moved = (
+        outcomes.at_first_draw,
+        _with_one_more(outcomes, {outcomes.parameter(name): axis}),
+    )
     known = (v for v in moved if moved.shape(v) and v.dtype.startswith("float"))
     return not all(_among(moved[variable], fitted[variable]) for variable in known)
 

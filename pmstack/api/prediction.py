@@ -99,7 +99,7 @@ class Prediction:
 
     @with_progress
     def probabilities(self) -> xr.DataArray:
-        """The probability of each class of a binary, categorical or ordinal outcome, over ``class``."""
+        """Of each class of a binary, categorical or ordinal outcome, over a last dim ``class``."""
         rows = self._mixture()
         if (codes := questions.class_codes(rows)) is None:
             raise InputError("The outcome has no classes. Use cdf() for its probabilities.")

@@ -234,12 +234,14 @@ class Prepared(Protocol):
 class Names(NamedTuple):
     """The names by which new data can refer to a model.
 
-    `outcomes` has, for each scored variable, the names under which the data can hold it.
+    `outcomes` has, for each scored variable, the names under which the data can hold it. `axes`
+    says for an input which of its axes run along which of the outcome's.
     """
 
     inputs: set[str]
     dims: set[str]
     outcomes: list[list[str]]
+    axes: Mapping[str, Mapping[int, int]]
 
 
 class Predictor(Protocol):
@@ -278,7 +280,10 @@ class ModelData(Protocol):
     """What a model knows of its data that the fit's own groups may not say."""
 
     observed_names: list[str]
-    has_mixture_prior: bool
+
+    @property
+    def n_clustered(self) -> int:
+        """How many elements of its parameters may belong to a cluster that no draw has visited."""
 
     def censored(self) -> Array | None:
         """−1 for an observation that is censored on the left, 1 on the right, else 0.

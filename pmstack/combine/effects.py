@@ -13,6 +13,7 @@ from pmstack.combine.mixture import mixed
 from pmstack.combine.rows import Rows
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
+from pmstack.cv.core import dropped_rows
 from pmstack.data import Observations, alignment
 from pmstack.errors import InputError, about_model, warn
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, progress
@@ -106,6 +107,7 @@ def _averaged(rows: Rows) -> tuple[Floats, Array | None, dict[str, float]]:
 
 def _fitted_data(shares: Shares, fitted: Mapping[str, Mapping[str, Array]]) -> dict[str, Array]:
     """All models' inputs at the fitted rows, in one order."""
+    dropped_rows.require_none(shares.fits)
     layouts = {name: fit.observations for name, fit in shares.fits.items()}
     if isinstance(shares.labels, Observations):  # the order of the weights' covariates
         order = {k: alignment.match(layouts[k], shares.labels, "the stack") for k in fitted}
@@ -120,8 +122,8 @@ def _fitted_data(shares: Shares, fitted: Mapping[str, Mapping[str, Array]]) -> d
             if not np.array_equal(data.setdefault(name, values), values):
                 other = repr(holders[name]) if name in holders else "the weights' covariates"
                 raise InputError(
-                    f"Model {model!r}: its input {name!r} has other values than that of {other}, so "
-                    "the same name means two things. Rename one of them."
+                    f"Model {model!r}: its input {name!r} has other values than that of {other}, "
+                    "so the same name means two things. Rename one of them."
                 )
             holders.setdefault(name, model)
     return data

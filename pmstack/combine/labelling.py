@@ -71,7 +71,7 @@ def of_answer(rows: Rows, answer: Answer, name: str, axis: xr.DataArray = _NO_AX
 
 
 def of_draws(each: Sequence[Mixed], name: str, axis: xr.DataArray = _NO_AXIS) -> xr.DataArray:
-    """Over `chain`, `draw`, the dims of `axis`, which has one of `each` for each point, and the rows."""
+    """Over `chain`, `draw`, the dims of `axis`, and the rows. `each` runs along `axis`."""
     values, models, layout = each[0]
     coords: dict[str, Any] = {"chain": [0], "draw": np.arange(len(values))}
     if models.shape[1] == 1 and "model" not in layout.template.coords:

@@ -11,7 +11,7 @@ from pmstack.backends.protocols import Predictor, Terms
 from pmstack.combine import row_order
 from pmstack.combine.predictions import predictor_of
 from pmstack.combine.shares import Shares
-from pmstack.cv.core import as_given
+from pmstack.cv.core import as_given, dropped_rows
 from pmstack.data import Alignment, NewData, Observations, alignment, axis_key, log_likelihood
 from pmstack.data.new_data import Labelled
 from pmstack.errors import InputError, about_model
@@ -50,13 +50,14 @@ def _require_same_censoring(sides: Mapping[str, Array], lined_up: Alignment) -> 
             raise InputError(
                 f"Model {name!r}: it and {first!r} do not agree on whether "
                 f"{lined_up.observations.label(int(differs.argmax()))} is censored, so a density "
-                "would be mixed with a probability. Give each its column or bound for the new rows, "
-                "with the same meaning."
+                "would be mixed with a probability. Give each its column or bound for the new "
+                "rows, with the same meaning."
             )
 
 
 def in_sample(shares: Shares) -> xr.DataArray:
     """Of the fitted observations, which each model has seen."""
+    dropped_rows.require_none(shares.fits)
     densities = {}
     for name in shares.in_use:
         with about_model(name):

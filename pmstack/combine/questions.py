@@ -37,8 +37,8 @@ class Question(NamedTuple):
 
 MEAN = Question(
     lambda family, _: family.mean(),
-    "its outcome has no mean at {} under some draws: its tails are too heavy, as a Cauchy's are, or "
-    "a parameter is out of range there. Use the median, at(...).quantile(0.5).",
+    "its outcome has no mean at {} under some draws: its tails are too heavy, as a Cauchy's are, "
+    "or a parameter is out of range there. Use the median, at(...).quantile(0.5).",
 )
 CDF = Question(
     lambda family, x: family.cdf(x),
@@ -165,7 +165,7 @@ def quantiles(rows: Rows, q: Floats) -> Answer:
 
 
 def _guesses(rows: Rows, levels: Floats) -> tuple[Floats, bool]:
-    """The least and greatest quantile of a few draws of each model, and whether all are discrete."""
+    """The least and greatest quantile of a few draws of each model, and if all are discrete."""
     guesses, is_discrete = [], True
     rough = Question(lambda family, q: family.rough_quantile(float(q)), "")
     for name in rows.in_use:

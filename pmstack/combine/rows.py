@@ -113,11 +113,8 @@ class Rows:
     def line_up(self) -> row_order.LineUp:
         if self.new is not None:
             return row_order.new
-        return (
-            predictions.at_fitted_rows(self.shares.fits)
-            if self.variable is None
-            else row_order.stored
-        )
+        at_fitted_rows = predictions.at_fitted_rows(self.shares.fits)
+        return at_fitted_rows if self.variable is None else row_order.stored
 
     @cached_property
     def lined_up(self) -> Alignment:

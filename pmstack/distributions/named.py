@@ -78,7 +78,7 @@ class Named(Family):
 
     @cached_property
     def _is_valid(self) -> bool:
-        """Whether all parameters are in range, for a family in which each has a range of its own."""
+        """Whether all parameters are in range, where each has a range of its own."""
         extremes = [np.array([np.min(values), np.max(values)]) for values in self.shapes]
         is_scaled = self.scale is None or bool(np.min(self.scale) > 0)
         return is_scaled and not np.isnan(self.kind.support(*extremes)).any()

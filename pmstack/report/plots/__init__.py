@@ -124,7 +124,7 @@ class Plots:
         *,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """`Stack.effect`, with its arguments: the mixture's 50% and 95% bands, and each model's mean."""
+        """`Stack.effect`, with its arguments: 50% and 95% bands, and each model's own mean."""
         canvas = Canvas(self._record, ax)
         return bands.of_effect(canvas, effects.effect(self._shares(), name, values, data))
 

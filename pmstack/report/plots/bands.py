@@ -99,7 +99,7 @@ def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
 
 
 def of_survival(canvas: Canvas, rows: Rows, times: Floats, is_censored: Mask) -> Drawn:
-    """Kaplan and Meier's (1958) estimate, beside the survival curves averaged over the fitted rows."""
+    """Kaplan and Meier's (1958) estimate, beside the curves averaged over the fitted rows."""
     from scipy import stats
 
     grid = np.linspace(min(times.min(), 0), times.max(), _TIMES)

@@ -206,7 +206,7 @@ class NewGraph:
 
     @cached_property
     def translated(self) -> tuple[Translation, Graph] | None:
-        """The outcomes as families, and their parameters. None if one has none, or rests on another."""
+        """The outcomes' families and parameters. None if one has none, or rests on another."""
         try:
             translation = Translation([self.random[name] for name in self.fitted.names])
         except NotImplementedError as error:

@@ -21,6 +21,7 @@ NAMES = [
     "accuracy",
     "marginal_gp",
     "prediction",
+    "questions",
 ]
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "arviz", "numpy", "numba"))

@@ -238,7 +238,7 @@ def test_a_mean_that_does_not_exist_is_refused_and_the_median_offered(
 
 
 def test_a_chance_out_of_range_is_refused():
-    with pytest.raises(InputError, match="row=1.*out of range"):
+    with pytest.raises(InputError, match=r"row=1.*out of range"):
         at_new_rows(pm.Bernoulli, lambda m: {"p": m * 0.9}, 1).mean()
 
 

@@ -44,8 +44,7 @@ def test_chains_that_never_met(cv, shifts):
 
 
 @pytest.mark.parametrize("with_posterior", [True, False])
-def test_they_are_found_in_a_large_file(tmp_path, monkeypatch, with_posterior):
-    monkeypatch.setattr(convergence, "_READ_AGAIN", 0)
+def test_they_are_found_in_a_file(tmp_path, with_posterior):
     z = RNG.normal([[0], [8]], 1, (2, 500))
     fit_of(z, with_posterior=with_posterior).to_netcdf(str(tmp_path / "fit.nc"))
     with pytest.warns(ReliabilityWarning, match="chains disagree"):

@@ -12,18 +12,20 @@ from pmstack.cv.core.estimate import Estimate
 from pmstack.data import Kind
 from pmstack.fits import FitData
 from pmstack.montecarlo.r_hat import worst_r_hat
-from pmstack.runtime import Positions
+from pmstack.runtime import Floats, Positions
 
 MAX_R_HAT = 1.1
 _MAX_DIVERGENT_SHARE = 0.01
 _SPREAD, _INFLUENTIAL = 16, 8
 # A chain needs this many draws to be judged, and is thinned to under twice as many.
 _DRAWS = 100
-_READ_AGAIN = 1 << 22
 
 
-def checked(fit: FitData, estimate: Estimate) -> Estimate:
-    """The estimate with a note on divergences, and with no trust in draws whose chains disagree."""
+def checked(fit: FitData, estimate: Estimate, totals: Floats | None = None) -> Estimate:
+    """The estimate with a note on divergences, and with no trust in draws whose chains disagree.
+
+    `totals` is each draw's whole log likelihood, where the estimate's making gave that.
+    """
     from_draws = ~np.isin(estimate.source, ("refit", "kfold"))
     if fit.terms.approximate or not from_draws.any():
         return estimate
@@ -38,7 +40,7 @@ def checked(fit: FitData, estimate: Estimate) -> Estimate:
     is_ordered = matrix.n_chains > 1 or bool(stats)
     if not is_ordered or length < _DRAWS or any(n.kind is Kind.UNMIXED for n in estimate.notes):
         return estimate
-    if not (positions := _watched(fit, estimate)).size:
+    if not (positions := _watched(fit, estimate, totals)).size:
         return estimate
     draws = np.arange(matrix.n_draws).reshape(matrix.n_chains, -1)[:, :: length // _DRAWS]
     r_hat = worst_r_hat(matrix.at(draws.ravel(), positions), matrix.n_chains)
@@ -48,15 +50,16 @@ def checked(fit: FitData, estimate: Estimate) -> Estimate:
     return distrusted.noting(Kind.UNMIXED, r_hat)
 
 
-def _watched(fit: FitData, estimate: Estimate) -> Positions:
+def _watched(fit: FitData, estimate: Estimate, totals: Floats | None) -> Positions:
     """Some observations spread over all, and those whose terms vary the most.
 
-    A large matrix that is not in memory is read again only if the parameters give cause. Where
-    there are none to look at, only its first observations are.
+    A matrix that is not in memory is read again only if the parameters or the totals give cause.
+    Where there are neither, only its first observations are.
     """
     matrix = fit.terms.matrix
-    if matrix.contiguous() is None and matrix.n_draws * matrix.n_obs > _READ_AGAIN:
-        if np.isnan(r_hat := fit.terms.parameter_r_hat):
+    if matrix.contiguous() is None:
+        of_totals = np.nan if totals is None else worst_r_hat(totals[:, None], matrix.n_chains)
+        if np.isnan(r_hat := np.fmax(fit.terms.parameter_r_hat, of_totals)):
             return matrix.positions(matrix.regions(_SPREAD)[0])[:_SPREAD]
         if r_hat <= (1 + MAX_R_HAT) / 2:
             return np.empty(0, np.intp)

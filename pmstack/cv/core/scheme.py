@@ -78,12 +78,13 @@ class Plan:
     """A first estimate, and the refits that will complete it.
 
     `entries` are the journal's places of refits that are already done: they could not wait, as each
-    decided the next.
+    decided the next. `totals` is each draw's whole log likelihood, if the estimate gave that.
     """
 
     estimate: Estimate
     jobs: list[Job] = field(default_factory=list)
     entries: list[Entry[Refit]] = field(default_factory=list)
+    totals: Floats | None = None
 
 
 class Scheme(ABC):
@@ -133,7 +134,7 @@ def cross_validate(
         fit = fits[name]
         estimate = _on_outcome_scale(estimates[name], fit.log_jacobian)
         if fit.held_out is None:
-            estimate = convergence.checked(fit, estimate)
+            estimate = convergence.checked(fit, estimate, plan.totals)
         notes = fit.notes + (fit.terms.notes if fit.held_out is None else ())
         estimates[name] = replace(estimate, notes=(*notes, *estimate.notes))
         for entry in plan.entries:

@@ -45,4 +45,5 @@ def climb(
             density, study.terms.weights, flagged, estimate.k_threshold, tolerated, rng
         )
         estimate = merge(estimate, repairs)
-    return refit.plan(study.fit, estimate, max_refits, waiting & ~estimate.reliable)
+    plan = refit.plan(study.fit, estimate, max_refits, waiting & ~estimate.reliable)
+    return replace(plan, totals=first.totals)

@@ -18,7 +18,7 @@ from pmstack.runtime import Array, Positions, digest
 
 TOLERANCE = 1e-9
 _MOST_DRAWS = 16
-_MOST_NUMBERS = 1 << 22
+_MOST_NUMBERS = 1 << 17
 _LOWEST_DRAWS = 2
 # Rounding is imitated by moving each number by up to this many units in its last place. Two moves
 # may cancel, so a difference is given several runs to be explained, and a margin.

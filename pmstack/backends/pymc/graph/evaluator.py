@@ -18,7 +18,7 @@ from pmstack.backends.pymc.graph.guards import building, falling_back, log_fallb
 from pmstack.backends.pymc.graph.numpy.by_rows import ByRows
 from pmstack.backends.pymc.graph.numpy.interpreter import Interpreter
 from pmstack.backends.pymc.graph.op_classes import IfElse
-from pmstack.backends.pymc.graph.own_code import PerDraw
+from pmstack.backends.pymc.graph.own_code import OwnOps, PerDraw
 from pmstack.backends.pymc.graph.rewrites import Forms, forms_of
 from pmstack.runtime import Array, Draws, Floats, Mask, Positions
 
@@ -40,6 +40,7 @@ class Graph:
         self.inputs, self.outputs = list(inputs), list(outputs)
         self.forms: Forms | None = None
         self._fast_path: FastPath | None = None
+        self._ops = OwnOps()
         with building, falling_back("rewriting a graph"):
             self.forms = forms_of(inputs, outputs, stabilise)
 
@@ -65,7 +66,7 @@ class Graph:
             if self._fast_path is None or not self._fast_path.serves(point):
                 self._fast_path = None
                 try:
-                    self._fast_path = FastPath(self.forms, point)
+                    self._fast_path = FastPath(self.forms, point, self._ops)
                 except Exception as error:
                     # Compiled code might read past the end without a word, unless it may skip that.
                     is_lazy = any(isinstance(n.op, IfElse) for n in walk.nodes(self.outputs))

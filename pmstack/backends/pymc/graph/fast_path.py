@@ -10,6 +10,7 @@ from pytensor.graph.traversal import graph_inputs
 from pmstack.backends.pymc.graph.audit import Auditor
 from pmstack.backends.pymc.graph.numpy.by_rows import ByRows, by_rows
 from pmstack.backends.pymc.graph.numpy.interpreter import Interpreter, example_of
+from pmstack.backends.pymc.graph.own_code import OwnOps
 from pmstack.backends.pymc.graph.rewrites import Forms
 from pmstack.runtime import Array
 
@@ -17,11 +18,11 @@ from pmstack.runtime import Array
 class FastPath:
     """The interpreters of one graph, and their auditor. `point` is any one draw of the inputs."""
 
-    def __init__(self, forms: Forms, point: Sequence[Array]) -> None:
+    def __init__(self, forms: Forms, point: Sequence[Array], ops: OwnOps) -> None:
         self._forms, self._input_shapes = forms, [np.shape(values) for values in point]
         shared = (v for v in graph_inputs(forms.own) if isinstance(v, SharedVariable))
         self._data = {variable: variable.get_value(borrow=True) for variable in shared}
-        self._example = example_of(forms.inputs, forms.fast + forms.unchecked, point)
+        self._example = example_of(forms.inputs, forms.fast + forms.unchecked, point, ops)
         self.shapes = [np.shape(self._example[output]) for output in forms.unchecked]
         self.auditor = Auditor(forms, self._example)
 

@@ -19,6 +19,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
 from pmstack.backends.pymc.graph import Drawer, Graph, building, parameter_checks, quiet, walk
+from pmstack.backends.pymc.graph.own_code import OwnOps
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.log_terms import log_density
 from pmstack.backends.pymc.new_rows import processes, zero_sum
@@ -80,6 +81,8 @@ class NewGraph:
     noises : list of Variable
         Further inputs: white noise of `noise_size` for each Gaussian process. The list grows as
         the graphs are built, so it is complete only once `random` has been read.
+    ops : OwnOps
+        For evaluating its graphs op by op, at one batch of data after another.
     """
 
     def __init__(self, outcomes: Outcomes, request: Request, row_axes: RowAxes) -> None:
@@ -91,6 +94,7 @@ class NewGraph:
         self.parameters = list(self.fitted.constrained.value_vars)
         self.noises: list[Variable] = []
         self._noise_of: dict[object, Variable] = {}
+        self.ops = OwnOps()
         self._moving = {*self.axes, *request.given}
         # The shared variables that `at` sets: data, dims' lengths and random variables' sizes.
         self._shared: dict[str, Variable] = {}

@@ -16,8 +16,8 @@ from pmstack.backends.pymc.new_rows.validate import Validation
 from pmstack.data import NewData, axis_key
 from pmstack.data.new_data import as_index
 from pmstack.errors import InputError, first_line
-from pmstack.montecarlo import log_sum_exp
-from pmstack.runtime import Array, Draws, Positions, branch, machine, some_draws
+from pmstack.montecarlo.log_sums import RunningLogSum
+from pmstack.runtime import Array, Draws, Positions, branch, machine, progress, some_draws
 
 _INVALID = (
     "under some draws a new row gives its distribution a parameter that is out of range, such as a "
@@ -147,7 +147,7 @@ class PreparedModel:
             draws = self._draws(np.zeros(1, np.intp), 0)
             inputs = self.graph.parameters + self.graph.noises
             with self.graph.at(self.setting), quiet():
-                values = GraphValues((v, draws[v.name][0]) for v in inputs)
+                values = GraphValues(((v, draws[v.name][0]) for v in inputs), self.graph.ops)
                 values = values.fill(list(self.graph.random.values()))
                 self._count_selected_rows(values)
                 indices.refuse_unknown_levels(self.graph, self.inputs.values, values)
@@ -246,19 +246,21 @@ class PreparedModel:
                 )
         count = self.fitted.n_draws
         draws = self._draws(None, seed)
-        totals = [np.array(-np.inf)] * len(self.graph.terms)
+        totals = [RunningLogSum() for _ in self.graph.terms]
         with (
             self.graph.at(self.setting._replace(values={**self.setting.values, **values})),
             quiet(),
+            progress.bar("Predicting", count) as advance,
         ):
             for _, (*block, are_valid) in self.graph.density.at(draws, count).blocks():
                 if any(t[0].size > 1 and not np.isfinite(t[~are_valid]).all() for t in block):
                     raise InputError(_INVALID)
-                totals = [
-                    np.logaddexp(total, log_sum_exp(np.asfortranarray(terms), axis=0))
-                    for total, terms in zip(totals, block, strict=True)
-                ]
-        return [self._labelled(n, np.asarray(t - np.log(count))) for n, t in enumerate(totals)]
+                for total, terms in zip(totals, block, strict=True):
+                    total.add(terms)
+                advance(len(are_valid))
+        return [
+            self._labelled(n, np.asarray(t.value - np.log(count))) for n, t in enumerate(totals)
+        ]
 
     def _coded(self) -> list[Array]:
         """The outcomes, where the model computes them from its data."""

@@ -20,7 +20,7 @@ from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.graph.numpy import rules
 from pmstack.backends.pymc.graph.numpy.looped import Looped
 from pmstack.backends.pymc.graph.numpy.rules import Call, Function, PassOn
-from pmstack.backends.pymc.graph.own_code import GraphValues
+from pmstack.backends.pymc.graph.own_code import GraphValues, OwnOps
 from pmstack.runtime import Array
 
 # So that a block's arrays stay in the processor's cache.
@@ -40,13 +40,16 @@ def varying_variables(inputs: Sequence[Variable], outputs: Sequence[Variable]) -
 
 
 def example_of(
-    inputs: Sequence[Variable], outputs: Sequence[Variable], point: Sequence[Array]
+    inputs: Sequence[Variable],
+    outputs: Sequence[Variable],
+    point: Sequence[Array],
+    ops: OwnOps | None = None,
 ) -> GraphValues:
     """The graph's constants, and zeros in the shape of all that varies, from a run at one draw.
 
     So no rule can be chosen by the values that one draw happened to have.
     """
-    example = GraphValues(zip(inputs, point, strict=True)).fill(outputs)
+    example = GraphValues(zip(inputs, point, strict=True), ops).fill(outputs)
     if any(
         value is example.UNKNOWN
         for value in (*example.values(), *map(example.__getitem__, outputs))

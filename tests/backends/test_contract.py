@@ -15,6 +15,7 @@ from pmstack import Fit, InputError
 from pmstack.backends.protocols import (
     Backend,
     Density,
+    Describer,
     Fingerprint,
     ModelData,
     Predictor,
@@ -31,6 +32,7 @@ from tests.truth import Regression
 TRUTH = Regression.simulated(12)
 N = len(TRUTH.y)
 PROTOCOLS = {Terms, Refitter, Density, Summands, Replicator, Predictor, ModelData, Fingerprint}
+PROTOCOLS.add(Describer)
 OFFERS = {
     "stored": {Terms},
     "hook": {Terms, Refitter},

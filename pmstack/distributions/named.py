@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from pmstack.distributions.family import Family, Function
 from pmstack.distributions.quadrature import mean_by_quantiles
-from pmstack.runtime import Array, Floats
+from pmstack.runtime import Floats
 
 # The means at location 0 and scale 1. SciPy's own method takes ten times as long.
 _MEANS: dict[str, Callable[..., Any]] = {
@@ -32,12 +32,12 @@ _MOST_TERMS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Named(Family):
-    """One of SciPy's distributions, with its shape parameters."""
+    """One of SciPy's distributions, with arrays of its shape parameters, location and scale."""
 
     kind: Any
-    shapes: tuple[Array, ...] = ()
-    loc: Array | None = None
-    scale: Array | None = None
+    shapes: tuple[Any, ...] = ()
+    loc: Any = None
+    scale: Any = None
 
     @property
     def is_discrete(self) -> bool:

@@ -8,6 +8,7 @@ from pmstack.combine.rows import Rows
 from pmstack.errors import InputError
 from pmstack.report.html import safe
 from pmstack.report.words import counted, showable
+from pmstack.runtime import Floats
 
 # Over this many rows, merely showing a prediction would take long.
 _MOST_SHOWN = 300
@@ -17,9 +18,11 @@ def table(rows: Rows, prob: float, is_mixture: bool) -> pd.DataFrame:
     """`attrs["note"]` says in words what the columns are."""
     template = rows.lined_up.observations.template
     index = (template if template.ndim else template.expand_dims("row")).to_series().index
+    index = index.rename(None) if index.name == "__obs__" else index  # Bambi's name for rows
     tails = np.array([1 - prob, 1 + prob]) / 2
     low, high = (f"{100 * tail:.6g}%" for tail in tails)
-    columns, errors, notes = {}, [], []
+    columns: dict[object, Floats] = {}
+    errors, notes = [], []
     codes = questions.class_codes(rows) if is_mixture else None
     is_exact = all(rows.model(name).prepared is not None for name in rows.in_use)
     has_classes = codes is not None and (is_exact or len(codes) == 2)

@@ -131,13 +131,14 @@ class Plots:
     def _right_censored(self) -> Mask | None:
         """Which observations are, if all models with weight say so, and none is on the left."""
         record = self._record
-        sides = []
-        for name in self._shares().in_use:
+        is_censored = None
+        for name in self._shares().in_use if record.scores_single_points else ():
             backend = record.fits[name].backend
-            sides.append(backend.get(ModelData).censored() if backend.offers(ModelData) else None)
-            if sides[-1] is None or sides[-1].min() < 0 or not record.scores_single_points:
+            sides = backend.get(ModelData).censored() if backend.offers(ModelData) else None
+            if sides is None or sides.min() < 0:
                 return None
-        return np.asarray(sides[-1][record.alignment.order[name]] > 0)
+            is_censored = sides[record.alignment.order[name]] > 0
+        return is_censored
 
     def _covariate(self, x: ArrayLike | None) -> tuple[Array, str]:
         if x is None:

@@ -44,9 +44,9 @@ def in_one_order(
 ) -> dict[str, Any]:
     """Along each axis of the outcome, labels take the order of `coords`, or of the first input."""
     orders: dict[int, list[_Order]] = {}
-    for dim in coords.keys() & axes.of_dim.keys():
-        orders.setdefault(axes.of_dim[dim], []).append(
-            _Order("coords=", as_index(coords[dim]), dim)
+    for key in (key for key in coords if key in axes.of_dim):
+        orders.setdefault(axes.of_dim[key], []).append(
+            _Order("coords=", as_index(coords[key]), key)
         )
     labelled = {name: Labelled.from_input(given) for name, given in inputs.items()}
     along = {name: axes.along(name, given) for name, given in labelled.items()}

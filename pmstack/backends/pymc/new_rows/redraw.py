@@ -104,7 +104,7 @@ def _require_indices_follow(outcomes: Outcomes, request: Request, dim: str) -> N
         ):
             source, *given = (v for v in node.inputs if hasattr(v.type, "dtype"))
             if len(given) == source.ndim:
-                changed = np.not_equal(moved.shape(source), fitted.shape(source))
+                changed = np.not_equal(moved[source].shape, fitted[source].shape)
                 given = [index for index, is_group in zip(given, changed, strict=True) if is_group]
             picking.add(node)
             indices += given

@@ -1,5 +1,6 @@
 """Curves with the mixture's 50% and 95% bands: along rows, along an input, and of survival."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,7 +49,8 @@ def _draw(canvas: Canvas, x: Array, ends: Floats, lines: Mapping[str, Floats], w
 
 def _outcome_name(canvas: Canvas) -> str:
     plain = (fit for fit in canvas.record.fits.values() if not fit.transform)
-    return literal(next((str(fit.observations.parts[0].name) for fit in plain), "outcome"))
+    name = next((str(fit.observations.parts[0].name) for fit in plain), "outcome")
+    return literal(re.sub(r"^censored\(([^,]+),.*", r"\1", name))  # as Bambi names it
 
 
 def of_effect(canvas: Canvas, effect: Effect) -> Drawn:

@@ -16,7 +16,7 @@ from pmstack.errors import InputError
 from pmstack.methods.core import WeightedRecord
 from pmstack.report import summary
 from pmstack.report.plots import bands
-from pmstack.report.plots.style import Canvas
+from pmstack.report.plots.style import PALETTE, Canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,6 +63,13 @@ class Prediction:
         if by_draw:
             mixed = questions.by_draw(self._mixture(), questions.MEAN)
             return labelling.of_draws([mixed], "mean")
+        if not self._is_mixture and any(
+            self._rows.censored(k) is not None for k in self._rows.in_use
+        ):
+            raise InputError(
+                "These coefficients were fitted to censored means, and say nothing of how to "
+                "combine the uncensored ones. Stack censored models with method='stacking'."
+            )
         return labelling.of_answer(
             self._rows, questions.averaged(self._rows, questions.MEAN), "mean"
         )
@@ -151,13 +158,20 @@ class Prediction:
     def plot(self, x: ArrayLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """The 50% and 95% bands of the outcome along the rows; for a binary one, of its risk.
 
+        For a few rows of an outcome that is censored on the right, and no `x`, it is each row's
+        survival curve with its 95% band.
+
         Parameters
         ----------
         x : str or array, optional
-            The name of one of the new inputs, or a value for each row. Default: the rows' labels.
+            The name of one of the inputs, or a value for each row. Default: the rows' labels.
         ax : Axes, optional
         """
-        return bands.of_rows(Canvas(self._record, ax), self._mixture(), x)
+        canvas, rows = Canvas(self._record, ax), self._mixture()
+        is_few = x is None and rows.lined_up.observations.size <= len(PALETTE)
+        if is_few and rows.right_censored() is not None:
+            return bands.of_each_survival(canvas, rows)
+        return bands.of_rows(canvas, rows, x)
 
     @property
     def _is_mixture(self) -> bool:

@@ -1,6 +1,7 @@
 """What an input does: the mean outcome, averaged over rows in which it is set to each value."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,9 +58,9 @@ def effect(shares: Shares, name: str, values: Any, data: Any) -> Effect:
     with progress.bar("Averaging over the rows", len(values)) as advance:
         for value in values:
             changed = _with_value(data, name, value, np.shape(holder[name]))
-            draws, origin, by_model = _averaged(
-                Rows(*new_inputs.read(shares, changed, None, (), None))
-            )
+            at_rows, new = new_inputs.read(shares, changed, None, (), None)
+            # All values share whatever is drawn anew, such as a process at new rows.
+            draws, origin, by_model = _averaged(Rows(at_rows, replace(new, digest="effect")))
             columns.append(draws)
             means.append(by_model)
             advance(1)
@@ -79,6 +80,7 @@ def effect(shares: Shares, name: str, values: Any, data: Any) -> Effect:
 
 def _averaged(rows: Rows) -> tuple[Floats, Array | None, dict[str, float]]:
     """The average mean under each mixed draw, the model of each, and each model's own mean."""
+    assert rows.lined_up
     averages = {}
     for name in rows.in_use:
         model = rows.model(name)

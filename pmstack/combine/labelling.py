@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Describer
 from pmstack.combine.mixture import Mixed
 from pmstack.combine.questions import Answer
 from pmstack.combine.rows import Rows
 from pmstack.data import Observations
-from pmstack.errors import InputError, about_model
+from pmstack.errors import InputError
 from pmstack.runtime import SAMPLE_DIMS, Floats, Positions
 
 _NO_AXIS = xr.DataArray(0)
@@ -91,13 +90,5 @@ def _labelled(values: Floats, parts: list[xr.DataArray], name: str) -> xr.DataAr
 
 def class_labels(rows: Rows, codes: Positions) -> list[Any]:
     """The classes as a model's data have them, or else their codes."""
-    named = {}
-    for name in rows.in_use:
-        if (backend := rows.shares.fits[name].backend).offers(Describer):
-            with about_model(name):
-                if (labels := backend.get(Describer).classes()) is not None:
-                    named[name] = labels
-    if len({tuple(labels) for labels in named.values()}) > 1:
-        raise InputError(f"The models name their classes differently: {named}. Give all the same.")
-    fitting = (labels for labels in named.values() if len(labels) == len(codes))
-    return next(fitting, codes.tolist())
+    labels = rows.classes
+    return labels if labels is not None and len(labels) == len(codes) else list(codes.tolist())

@@ -38,9 +38,16 @@ def mix(
 
 
 def mixed(
-    shares: Shares, source_of: Callable[[str], Source], line_up: LineUp, size: int | None
+    shares: Shares,
+    source_of: Callable[[str], Source],
+    line_up: LineUp,
+    size: int | None,
+    paired: bool = False,
 ) -> Mixed:
-    """`source_of` is asked only about the models that get a draw."""
+    """`source_of` is asked only about the models that get a draw.
+
+    With `paired`, a draw has the same draw of each model whatever the weights are.
+    """
     sources, counts, size = _open(shares, source_of, size)
     lined_up = line_up({name: source.layout for name, source in sources.items()})
     layout = lined_up.observations
@@ -63,7 +70,8 @@ def mixed(
             from_model: Mask = origin == number
             if (rows := np.flatnonzero(from_model.any(axis=1))).size:
                 rng = shares.seeds.rng(name)
-                picked = _pick(source.n_chains, source.n_draws, len(rows), rng)
+                picked = _pick(source.n_chains, source.n_draws, size if paired else len(rows), rng)
+                picked = picked[rows] if paired else picked
                 with about_model(name):
                     values = _flat(source.take(picked), lined_up.order[name])
                 flat = np.zeros((size, layout.size), values.dtype) if flat is None else flat

@@ -13,9 +13,9 @@ from pmstack.combine.mixture import Mixed, mixed
 from pmstack.combine.rows import ModelAtRows, Rows
 from pmstack.combine.sources import Source
 from pmstack.data import Observations
-from pmstack.distributions import Family, roots
+from pmstack.distributions import Family, Numbered, roots
 from pmstack.errors import InputError, about_model
-from pmstack.runtime import Array, Floats, Positions, progress
+from pmstack.runtime import Array, Floats, Mask, Positions, progress
 
 _GUESSING_DRAWS = 12
 _MOST_CLASSES = 50
@@ -137,7 +137,9 @@ def by_draw(rows: Rows, question: Question, point: Floats = NOWHERE[0]) -> Mixed
 
         return replace(model.source, take=take)
 
-    return mixed(rows.shares, source_of, lambda _: rows.lined_up, None)
+    varies = rows.shares.local is not None
+    size = max(rows.model(name).count for name in rows.in_use) if varies else None
+    return mixed(rows.shares, source_of, lambda _: rows.lined_up, size, paired=varies)
 
 
 def quantiles(rows: Rows, q: Floats) -> Answer:
@@ -156,17 +158,18 @@ def quantiles(rows: Rows, q: Floats) -> Answer:
         levels[:, None],
         guesses.min(axis=0),
         guesses.max(axis=0),
-        is_discrete,
+        bool(is_discrete.all()),
     )
+    found = np.where(is_discrete, found.round(), found)
     if not error.any():
         return Answer(found, None)
     values, low, high = np.split(found, 3)
     return Answer(values, (high - low) / 2)
 
 
-def _guesses(rows: Rows, levels: Floats) -> tuple[Floats, bool]:
-    """The least and greatest quantile of a few draws of each model, and if all are discrete."""
-    guesses, is_discrete = [], True
+def _guesses(rows: Rows, levels: Floats) -> tuple[Floats, Mask]:
+    """The least and greatest quantile of a few draws of each model, and the discrete rows."""
+    guesses, is_discrete = [], np.ones(rows.lined_up.observations.size, bool)
     rough = Question(lambda family, q: family.rough_quantile(float(q)), "")
     for name in rows.in_use:
         model, order = rows.model(name), rows.lined_up.order[name]
@@ -181,7 +184,8 @@ def _guesses(rows: Rows, levels: Floats) -> tuple[Floats, bool]:
                 ends = [np.nan_to_num([a.min(0), a.max(0)], posinf=0, neginf=0) for a in asked]
             guesses.append(np.moveaxis(np.array(ends), 1, 0)[..., order])
             guesses = [np.array([np.vstack(guesses).min(axis=0), np.vstack(guesses).max(axis=0)])]
-            is_discrete &= all(family.is_discrete for family in families)
+            sizes = np.diff(model.source.layout.offsets)
+            is_discrete &= np.repeat([family.is_discrete for family in families], sizes)[order]
     return guesses[0], is_discrete
 
 
@@ -193,7 +197,7 @@ def class_codes(rows: Rows) -> Positions | None:
         with about_model(name):
             family, *others = model.families(np.zeros(1, np.intp))
         observed = model.fit.observed
-        if others or not family.is_discrete:
+        if others or not (family.is_discrete or family.n_classes):
             return None
         if model.prepared is not None:
             counts.append(np.array([0, (family.n_classes or np.inf) - 1]))
@@ -207,8 +211,12 @@ def class_codes(rows: Rows) -> Positions | None:
 
 def probabilities(rows: Rows, codes: Positions) -> Answer:
     """Of each class. Simulated outcomes must not fall outside them."""
-    exactly = Question(lambda family, x: family.cdf(x) - family.cdf(x - 1), CDF.failure)
-    answer = averaged(rows, exactly, codes[:, None].astype(float))
+
+    def exactly(family: Family, code: Floats) -> Floats:
+        coded = family.base if isinstance(family, Numbered) else family
+        return coded.cdf(code) - coded.cdf(code - 1)
+
+    answer = averaged(rows, Question(exactly, CDF.failure), codes[:, None].astype(float))
     if not np.allclose(answer.values.sum(axis=0), 1):
         raise InputError("The outcome takes other values than those that were observed. Use cdf().")
     return answer

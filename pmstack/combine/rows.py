@@ -1,20 +1,22 @@
 """`Rows`: some rows, with the weights there and what each model makes of them."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from pmstack.backends.protocols import Describer, Prepared
+from pmstack.backends.protocols import Describer, ModelData, Prepared
 from pmstack.combine import predictions, row_order, sources
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.data import Alignment, NewData, Observations
-from pmstack.distributions import Family, Simulated, Transformed
+from pmstack.distributions import Family, Numbered, Simulated, Transformed
 from pmstack.errors import InputError, about_model
 from pmstack.fits import FitData
-from pmstack.runtime import Array, Positions
+from pmstack.runtime import Array, Floats, Mask, Positions
 
 # Values in one batch of draws, and in all the batches of one model that are kept between questions.
 _BATCH, _KEPT = 1 << 19, 1 << 22
@@ -33,6 +35,10 @@ class ModelAtRows:
         None where it has no families.
     repeats : int
         How many outcomes of each draw stand in.
+    numbers : array or None
+        What its classes 0, 1, 2, ... stand for, if that is other numbers.
+    is_replicated : bool
+        Whether its outcomes are those of its posterior predictive, with any censoring.
     """
 
     fit: FitData
@@ -40,6 +46,8 @@ class ModelAtRows:
     prepared: Prepared | None = None
     seed: int = 0
     repeats: int = 1
+    numbers: Floats | None = None
+    is_replicated: bool = False
 
     @property
     def count(self) -> int:
@@ -52,6 +60,10 @@ class ModelAtRows:
 
     def families(self, positions: Positions) -> list[Family]:
         """One for each scored variable, on the outcome's own scale."""
+        families = self._families(positions)
+        return families if self.numbers is None else [Numbered(f, self.numbers) for f in families]
+
+    def _families(self, positions: Positions) -> list[Family]:
         if self.prepared is None:
             arrays = self.source.take(np.tile(positions, self.repeats))
             return [
@@ -106,8 +118,46 @@ class Rows:
     def model(self, name: str) -> ModelAtRows:
         if name not in self._models:
             with about_model(name):
-                self._models[name] = self._model(name, self.shares.fits[name])
+                model = self._model(name, self.shares.fits[name])
+            model.numbers = self._numbers if self.variable is None else None
+            self._models[name] = model
         return self._models[name]
+
+    @cached_property
+    def classes(self) -> list[Any] | None:
+        """The outcome's classes as the models' data have them, if any model knows."""
+        named = {}
+        for name, fit in self.shares.fits.items():
+            if fit.backend.offers(Describer):
+                with about_model(name):
+                    if (labels := fit.backend.get(Describer).classes()) is not None:
+                        named[name] = labels
+        if len({tuple(labels) for labels in named.values()}) > 1:
+            raise InputError(
+                f"The models name their classes differently: {named}. Give all the same."
+            )
+        return next(iter(named.values()), None)
+
+    @cached_property
+    def _numbers(self) -> Floats | None:
+        """Two classes stay 0 and 1, so that their mean is a risk."""
+        try:
+            labels = np.array(self.classes or [])
+        except InputError:  # which only a question that needs their names should raise
+            return None
+        are_numbers = len(labels) > 2 and labels.dtype.kind in "iuf" and (np.diff(labels) > 0).all()
+        return labels.astype(float) if are_numbers else None
+
+    def censored(self, name: str) -> Array | None:
+        """`ModelData.censored` of one model."""
+        backend = self.shares.fits[name].backend
+        return backend.get(ModelData).censored() if backend.offers(ModelData) else None
+
+    def right_censored(self) -> Mask | None:
+        """The fitted rows that are, in the first model's order, if no model has any other kind."""
+        sides = [self.censored(name) for name in self.in_use]
+        known = [side for side in sides if side is not None and side.min() >= 0]
+        return known[0] > 0 if len(known) == len(sides) else None
 
     @property
     def line_up(self) -> row_order.LineUp:
@@ -118,7 +168,20 @@ class Rows:
 
     @cached_property
     def lined_up(self) -> Alignment:
+        self._require_all_uncensored()
         return self.line_up({name: self.model(name).source.layout for name in self.in_use})
+
+    def _require_all_uncensored(self) -> None:
+        """Beside a censored model, another's simulated outcomes may well be censored too."""
+        simulated = [name for name in self.in_use if self.model(name).prepared is None]
+        censored = [name for name in self.in_use if simulated and self.censored(name) is not None]
+        for name in simulated if censored else ():
+            if name not in censored or self.model(name).is_replicated:
+                raise InputError(
+                    f"Model {name!r}: only its outcomes can be had, and they may be censored, as "
+                    f"those of {censored[0]!r} are. Pass it with a model that has pm.Censored as "
+                    "its observed variable, or use sample()."
+                )
 
     def _model(self, name: str, fit: FitData) -> ModelAtRows:
         fit.backend.require_draws()
@@ -131,15 +194,19 @@ class Rows:
         if prepared is None:
             if self.variable is not None:
                 raise InputError("its variables cannot be had at the fitted rows. Pass the data.")
-            return ModelAtRows(fit, predictions.replicates(self.shares, name))
+            return ModelAtRows(fit, predictions.replicates(self.shares, name), is_replicated=True)
         fit = fit if self.variable is None else replace(fit, transform=None)
         layout = Observations.from_arrays(prepared.templates)
         take = partial(_drawn, prepared, seed)
         source = Source(describer.n_chains, describer.n_draws // describer.n_chains, layout, take)
         source = sources.on_outcome_scale(fit, source)
-        if prepared.families(np.zeros(1, np.intp), seed) is None:
-            return ModelAtRows(fit, source, repeats=_REPEATS)
-        return ModelAtRows(fit, source, prepared, seed)
+        exact = ModelAtRows(fit, source, prepared, seed)
+        if prepared.families(np.zeros(1, np.intp), seed) is not None:
+            with suppress(NotImplementedError), np.errstate(all="ignore"):
+                for family in exact.families(np.zeros(1, np.intp)):
+                    family.mean()
+                return exact
+        return ModelAtRows(fit, source, repeats=_REPEATS)
 
 
 def _drawn(prepared: Prepared, seed: int, positions: Positions) -> list[Array]:

@@ -36,7 +36,7 @@ class Family(ABC):
         """A place from which to search for the quantile."""
 
     def mean_of(self, function: Function) -> Floats:
-        """The mean of a smooth function of its values."""
+        """The mean of a smooth function of its values, unless that can only be simulated."""
         raise NotImplementedError
 
 
@@ -66,6 +66,31 @@ class Classes(Family):
 
     def _valid(self, values: Floats) -> Floats:
         return np.where((self.probabilities >= 0).all(axis=-1), values, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Numbered(Family):
+    """Classes that stand for rising numbers, such as the ratings 1 to 5."""
+
+    base: Family
+    numbers: Floats
+
+    @property
+    def is_discrete(self) -> bool:
+        return np.array_equal(self.numbers, self.numbers.round())
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.numbers)
+
+    def mean(self) -> Floats:
+        return self.base.mean_of(lambda codes: self.numbers[codes.astype(int)])
+
+    def cdf(self, x: Floats) -> Floats:
+        return self.base.cdf(np.searchsorted(self.numbers, x, side="right") - 1.0)
+
+    def rough_quantile(self, q: float) -> Floats:
+        return self.mean()
 
 
 @dataclass(frozen=True, eq=False)

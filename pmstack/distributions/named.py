@@ -28,6 +28,8 @@ _MEANS: dict[str, Callable[..., Any]] = {
     "nbinom": lambda n, p: n * (1 - p) / p,
 }
 _MOST_TERMS = 100_000
+# SciPy searches for the quantiles of these one number at a time, or loses them far out.
+_WITHOUT_QUANTILES = ("exponnorm", "invgauss", "betabinom", "hypergeom")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,7 @@ class Named(Family):
         return self.call("cdf", np.floor(x) if self.is_discrete else x)
 
     def rough_quantile(self, q: float) -> Floats:
-        return self.call("ppf", q)
+        return self.mean() if self.kind.name in _WITHOUT_QUANTILES else self.call("ppf", q)
 
     def mean_of(self, function: Function) -> Floats:
         return Truncated(self, np.array(-np.inf), np.array(np.inf)).mean_of(function)
@@ -137,6 +139,8 @@ class Truncated(Family):
 
     def mean_of(self, function: Function) -> Floats:
         base = self.base
+        if base.kind.name in _WITHOUT_QUANTILES and not self.is_discrete:
+            raise NotImplementedError(base.kind.name)
         if self.is_discrete:
             return _sum_above(base, self._excluded, self.upper, self._mass, function)
         above = base.call("sf", self.upper)

@@ -13,7 +13,7 @@ _LEVELS = special.expit(np.pi * np.sinh(_T)) / 2
 _WEIGHTS = _STEP * np.pi * np.cosh(_T) * _LEVELS * special.expit(-np.pi * np.sinh(_T))
 # Beyond this a function may be undefined, as an inverse Box–Cox is, and nothing is lost.
 _NEVER = 1e-10
-_FAR = 1e-30
+_FAR = 1e-150
 
 
 def mean_by_quantiles(function: Function, lower: Function, upper: Function) -> Floats:

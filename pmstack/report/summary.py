@@ -19,6 +19,10 @@ def table(rows: Rows, prob: float, is_mixture: bool) -> pd.DataFrame:
     template = rows.lined_up.observations.template
     index = (template if template.ndim else template.expand_dims("row")).to_series().index
     index = index.rename(None) if index.name == "__obs__" else index  # Bambi's name for rows
+    if len(rows.lined_up.observations.parts) > 1:
+        index = pd.MultiIndex.from_arrays(
+            [template["variable"].values, template["position"].values]
+        )
     tails = np.array([1 - prob, 1 + prob]) / 2
     low, high = (f"{100 * tail:.6g}%" for tail in tails)
     columns: dict[object, Floats] = {}

@@ -197,6 +197,7 @@ TRANSFORMED = {
     "log1p": (pm.Normal, {"sigma": 0.8}, "log1p", stats.lognorm(0.8, -1, np.exp(NEW))),
     "sqrt": (pm.Normal, {"sigma": 1}, "sqrt", stats.ncx2(1, NEW**2)),
     "Laplace": (pm.Laplace, {"b": 0.4}, "log", stats.loglaplace(2.5, scale=np.exp(NEW))),
+    "barely": (pm.Laplace, {"b": 0.9}, "log", stats.loglaplace(1 / 0.9, scale=np.exp(NEW))),
     "own": (pm.Normal, {"sigma": 2}, box_cox(0), stats.lognorm(2, scale=np.exp(NEW))),
     "falling": (
         pm.Normal,
@@ -235,6 +236,13 @@ def test_a_mean_that_does_not_exist_is_refused_and_the_median_offered(
     with pytest.raises(InputError, match=r"no mean.*quantile\(0\.5\)"):
         prediction.mean()
     np.testing.assert_allclose(prediction.summary()["median"], median, 1e-6)
+
+
+def test_a_family_without_quantiles_is_simulated_under_a_transform():
+    found = at_new_rows(
+        pm.ExGaussian, lambda m: {"mu": m, "sigma": 0.2, "nu": 0.2}, 1.0, "log"
+    ).mean()
+    assert np.all(abs(found - np.exp(NEW + 0.02) / 0.8) < 4 * found.attrs["mcse"])
 
 
 def test_a_chance_out_of_range_is_refused():

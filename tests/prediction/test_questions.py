@@ -17,7 +17,7 @@ from tests.combine.test_new_data import NO_REFITS, X, Y, known, stacked
 from tests.combine.test_new_frames import FRAME, at_one_point
 from tests.combine.test_new_labels import NEW_X, SLOPES, panel
 from tests.combine.test_redraw import FITTED, by_site
-from tests.truth import rivals
+from tests.truth import groups, rivals
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning"),
@@ -35,6 +35,7 @@ def line(b, power=1, name="x"):
             "centred", pm.Normal("b") * (feature - feature.mean()), dims="row"
         )
         pm.Deterministic("twice", 2 * centred, dims="row")
+        pm.Deterministic("share", centred / abs(centred).sum(), dims="row")
         pm.Deterministic("steepness", abs(model["b"]) * np.ones(2))
         mean = model["b"] * feature**power + pm.Data("dose", DOSE, dims="row") * model["b"] ** 2
         pm.Normal("y", mean, 1, observed=Y, dims="row")
@@ -117,6 +118,7 @@ def test_a_prediction_does_not_follow_later_changes_to_the_data(two):
         (lambda p: p["spline"], "no model 'spline'"),
         (lambda p: p.variable("mu"), "no variable 'mu'"),
         (lambda p: p.variable("steepness"), "no value for each row"),
+        (lambda p: p.variable("share"), "summary of all rows"),
         (lambda p: p.probabilities(), "no classes"),
     ],
 )
@@ -165,6 +167,8 @@ def test_weights_that_vary_and_loaded_stacks(tmp_path):
         np.testing.assert_allclose(np.sum(weights * cdf, axis=0), 0.3, 1e-8)
         expected = weights[:, 2] @ means(np.full(6, 3.0), DOSE).mean(axis=(1, 2))
         assert stack.effect("x", 3.0).mean() == pytest.approx(expected, 0.01)
+        steps = stack.effect("x", [1.0, 1.02]).diff("x")
+        assert 0 < steps.quantile(0.05) < steps.quantile(0.95) < 0.12
 
 
 def test_coefficients_off_the_simplex_give_means_only():
@@ -265,6 +269,8 @@ def test_a_censored_model_answers_for_the_uncensored_outcome(bound):
     )
     np.testing.assert_allclose(prediction.quantile(0.5), np.log(2) / rate)
     np.testing.assert_allclose(result.effect("x", NEW)[0, 0], 1 / rate)
+    grid, curve = drawn.curve(prediction.plot())
+    np.testing.assert_allclose(curve, np.exp(-grid * rate[-1]))
     ax = result.plot.predictive()
     grid, curve = drawn.curve(ax, 0)
     np.testing.assert_allclose(curve, np.exp(-np.outer(grid, np.exp(-2 * X))).mean(axis=1))
@@ -277,3 +283,40 @@ def test_models_that_read_a_rows_censoring_differently_are_refused():
     assert result.log_density(data | {"stop": [2.0]}) == pytest.approx(-2)
     with pytest.raises(InputError, match="do not agree on whether row=0 is censored"):
         result.log_density(data | {"stop": [np.inf]})
+
+
+def test_censored_draws_are_not_mixed_with_uncensored_answers():
+    fit = survival(lambda: BOUNDS)
+    alone = stacked(fit)
+    stored = groups(alone.posterior_predictive(200))
+    terms = xr.zeros_like(stored["posterior_predictive"]) - 1
+    with pytest.raises(InputError, match="may be censored"):
+        stacked(fit, container(stored | {"log_likelihood": terms})).at().cdf(2)
+
+
+def test_an_effect_keeps_one_draw_of_a_process_for_all_its_values():
+    def build():
+        process = pm.gp.Latent(cov_func=pm.gp.cov.Matern12(1, ls=1.0))
+        f = process.prior("f", pm.Data("x", X)[:, None])
+        pm.Normal("y", f + 0.5 * pm.Data("dose", DOSE), observed=Y)
+
+    effect = stacked(known(build, f_rotated_=Y)).effect("dose", data={"x": [4.0, 9]})
+    np.testing.assert_allclose(effect.diff("dose"), 0.5)
+
+
+def test_ratings_count_as_their_numbers():
+    fit, _ = at_one_point("k ~ 0 + x", "cumulative", count=50, categorical=["k"])
+    prediction = stacked(fit).at(FRAME[:2])
+    chances = prediction.probabilities()
+    assert chances["class"].values.tolist() == [3, 5, 7]
+    np.testing.assert_allclose(prediction.mean(), chances.values @ [3, 5, 7])
+    np.testing.assert_allclose(prediction.cdf(6), chances[:, :2].sum("class"))
+    assert prediction.quantile([0.001, 0.999]).values.tolist() == [[3, 3], [7, 7]]
+
+
+@pytest.mark.parametrize("data", [None, DATA])
+def test_the_plot_along_an_input_has_each_models_median(two, data):
+    x, dose = (X, DOSE) if data is None else (NEW, 0)
+    grid, curve = drawn.curve(two.at(data).plot("x"))
+    np.testing.assert_allclose(grid, x)
+    np.testing.assert_allclose(special.ndtr(curve - means(x, dose)[1]).mean(axis=0), 0.5)

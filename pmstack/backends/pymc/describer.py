@@ -7,6 +7,7 @@ from pmstack.backends.protocols import Prepared
 from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.new_rows import stand_ins
 from pmstack.backends.pymc.new_rows.inputs import NewInputs
+from pmstack.backends.pymc.new_rows.prepared import PreparedModel
 from pmstack.backends.pymc.predictor import ModelPredictor
 from pmstack.data import NewData
 from pmstack.errors import InputError
@@ -39,7 +40,10 @@ class ModelDescriber:
                 new = replace(new, inputs=inputs)
             predictor = self._of_variables[variable]
         if new is not None:
-            return predictor.prepare(new)
+            prepared = predictor.prepare(new)
+            if variable is not None and isinstance(prepared, PreparedModel):
+                stand_ins.require_by_row(prepared.graph, variable)
+            return prepared
         # A joint or imputed outcome is drawn at the fitted rows in a way of its own.
         if any(likelihood.derived for likelihood in predictor.fitted.likelihoods):
             return None

@@ -98,9 +98,13 @@ class Plots:
             the right, as survival curves beside the Kaplan–Meier estimate.
         """
         self._record.require_mixture()
-        if x is None and (is_censored := self._right_censored()) is not None:
-            rows, times = Rows(self._shares(), None), self._record.observed()[:, 0]
-            return bands.of_survival(Canvas(self._record, ax), rows, times, is_censored)
+        rows = Rows(self._shares(), None)
+        if x is None and (is_censored := rows.right_censored()) is not None:
+            times, order = (
+                self._record.observed()[:, 0],
+                self._record.alignment.order[rows.in_use[0]],
+            )
+            return bands.of_survival(Canvas(self._record, ax), rows, times, is_censored[order])
         sample = predictive.Replicates.from_record(self._record)
         if x is None:
             return predictive.overall(Canvas(self._record, ax), sample)
@@ -127,18 +131,6 @@ class Plots:
         """`Stack.effect`, with its arguments: 50% and 95% bands, and each model's own mean."""
         canvas = Canvas(self._record, ax)
         return bands.of_effect(canvas, effects.effect(self._shares(), name, values, data))
-
-    def _right_censored(self) -> Mask | None:
-        """Which observations are, if all models with weight say so, and none is on the left."""
-        record = self._record
-        is_censored = None
-        for name in self._shares().in_use if record.scores_single_points else ():
-            backend = record.fits[name].backend
-            sides = backend.get(ModelData).censored() if backend.offers(ModelData) else None
-            if sides is None or sides.min() < 0:
-                return None
-            is_censored = sides[record.alignment.order[name]] > 0
-        return is_censored
 
     def _covariate(self, x: ArrayLike | None) -> tuple[Array, str]:
         if x is None:

@@ -9,8 +9,10 @@ import numpy as np
 from pmstack.combine import questions
 from pmstack.combine.effects import Effect
 from pmstack.combine.rows import Rows
+from pmstack.data import alignment
 from pmstack.errors import InputError
-from pmstack.report.plots.style import Canvas, Drawn, literal
+from pmstack.fits import labels
+from pmstack.report.plots.style import PALETTE, Canvas, Drawn, literal
 from pmstack.runtime import Array, Floats, Mask
 
 _LEVELS = np.array([0.025, 0.25, 0.75, 0.975])
@@ -18,7 +20,7 @@ _TIMES = 40
 
 
 def _draw(canvas: Canvas, x: Array, ends: Floats, lines: Mapping[str, Floats], what: str) -> None:
-    """`ends` are the quantiles at `_LEVELS`, and `lines` each model's curve."""
+    """`ends` are the quantiles at `_LEVELS`, and `lines` each model's curve, as thick as its weight."""
     ax = canvas.axes()
     places, is_categorical = canvas.on_axis(x)
     order = np.argsort(places, kind="stable")
@@ -37,13 +39,14 @@ def _draw(canvas: Canvas, x: Array, ends: Floats, lines: Mapping[str, Floats], w
         canvas.key(f"{what}, {share:.0%}", band)
     for name, curve in lines.items():
         colour = canvas.colour(model := canvas.record.names.index(name))
+        thickness = 0.8 + 2 * float(np.clip(canvas.record.weights[model], 0, 1))
         line = (
-            ax.hlines(curve[order], places - width / 2, places + width / 2, colour, lw=2)
+            ax.hlines(curve[order], places - width / 2, places + width / 2, colour, lw=thickness)
             if apart
-            else ax.plot(places, curve[order], color=colour, lw=1.6)[0]
+            else ax.plot(places, curve[order], color=colour, lw=thickness)[0]
         )
         if model in canvas.coloured:
-            canvas.key(canvas.name(model), line)
+            canvas.key(f"{canvas.name(model)} ({canvas.record.weights[model]:.2f})", line)
     ax.use_sticky_edges = False
 
 
@@ -71,8 +74,13 @@ def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
         if isinstance(x, str)
         else str(getattr(x, "name", None) or ("x" if x is not None else template.dims[0]))
     )
-    if isinstance(x, str):
-        inputs = {} if rows.new is None else rows.new.inputs
+    if isinstance(x, str) and rows.new is None:
+        x = labels.resolve(x, "x", rows.shares.fits, canvas.record.alignment)
+        x = x[
+            alignment.match(canvas.record.alignment.observations, rows.lined_up.observations, "x")
+        ]
+    if isinstance(x, str) and rows.new is not None:
+        inputs = rows.new.inputs
         if x not in inputs:
             raise InputError(
                 f"x={x!r} is not among the new inputs, {list(inputs)}. Pass its values."
@@ -84,16 +92,19 @@ def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
     codes = questions.class_codes(rows)
     if is_binary := codes is not None and len(codes) == 2:
         ends = np.quantile(questions.by_draw(rows, questions.MEAN).values, _LEVELS, axis=0)
-        lines = {
-            k: questions.averaged(rows.of_model(k), questions.MEAN).values[0] for k in rows.in_use
-        }
     else:
         ends = questions.quantiles(rows, _LEVELS).values
-        lines = {
-            k: questions.quantiles(rows.of_model(k), np.array([0.5])).values[0] for k in rows.in_use
-        }
-    for model in lines:  # each in its own order
-        lines[model] = lines[model][rows.lined_up.order[model]] if rows.new else lines[model]
+    lines = {}
+    for model in rows.in_use:
+        alone = rows.of_model(model)
+        answer = (
+            questions.averaged(alone, questions.MEAN)
+            if is_binary
+            else questions.quantiles(alone, np.array([0.5]))
+        )
+        in_own_order = answer.values[0][np.argsort(alone.lined_up.order[model])]
+        lines[model] = in_own_order[rows.lined_up.order[model]]
+    name = "row" if name == "__obs__" else name
     _draw(canvas, x, ends, lines, "risk" if is_binary else "outcome")
     return canvas.finish(
         literal(name), _outcome_name(canvas) + (", mean" if is_binary else ", median")
@@ -121,3 +132,20 @@ def of_survival(canvas: Canvas, rows: Rows, times: Floats, is_censored: Mask) ->
     canvas.key("censored", ax.scatter(*marks, 30, canvas.ink, marker="|", lw=1))
     ax.set_ylim(0, 1.02)
     return canvas.finish(_outcome_name(canvas), "survival")
+
+
+def of_each_survival(canvas: Canvas, rows: Rows) -> Drawn:
+    """A curve for each row, over the times that were observed."""
+    times = rows.shares.fits[rows.in_use[0]].observed
+    assert times is not None
+    grid = min(times.min(), 0) + np.ptp([0, times.max()]) * np.linspace(0, 1, _TIMES) ** 2
+    curves = 1 - questions.averaged(rows, questions.CDF, grid[:, None]).values
+    mixed = [1 - questions.by_draw(rows, questions.CDF, np.array([time])).values for time in grid]
+    low, high = np.quantile(mixed, _LEVELS[[0, -1]], axis=1)
+    ax, layout = canvas.axes(), rows.lined_up.observations
+    for row, colour in zip(range(layout.size), PALETTE, strict=False):
+        ax.fill_between(grid, low[:, row], high[:, row], color=colour, alpha=0.18, lw=0)
+        label = literal(layout.label(row).replace("__obs__=", "row "))
+        canvas.key(label, ax.plot(grid, curves[:, row], color=colour, lw=1.8)[0])
+    ax.set_ylim(0, 1.02)
+    return canvas.finish(_outcome_name(canvas), "survival, with its 95% band")

@@ -10,6 +10,7 @@ from pmstack.backends.pymc.likelihoods.separate import Potential
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.model.private import drop_variables
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.errors import InputError
 
 
@@ -63,3 +64,19 @@ def of_variable(fitted: FittedModel, name: str) -> FittedModel:
         observed = np.broadcast_to(values, template.shape + further).copy()
         pm.Normal(outcome, mean, 1, observed=observed, dims=dims or None)
     return fitted.with_model(model, [outcome])
+
+
+def require_by_row(graph: NewGraph, name: str) -> None:
+    """Refuse a variable that is, or takes, a total of the rows' predictions.
+
+    Like the mean of an input, that would be held at its value for the fitted rows.
+    """
+    outcomes = graph.outcomes
+    is_scalar = not outcomes.fitted.constrained[name].ndim
+    for node in graph.row_axes.summaries:
+        inputs, parameters = outcomes.names_behind(list(node.outputs))
+        if (parameters or is_scalar) and not set(inputs).isdisjoint(graph.request.given):
+            raise InputError(
+                f"{name!r} rests on a summary of all rows, and it is not clear if the fitted or the "
+                "new ones are meant. Ask for the variable that it sums up, and compute it from that."
+            )

@@ -13,6 +13,7 @@ import pymc as pm
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.random.type import RandomType
 
 from pmstack.backends.pymc.graph import walk
@@ -26,11 +27,13 @@ class OwnOp:
 
     def __init__(self, node: Apply) -> None:
         inputs, outputs = ([v.type() for v in side] for side in (node.inputs, node.outputs))
-        self._node = Apply(node.op, inputs, outputs)
+        # PyTensor 2 rewrites an inner graph in place, after which it has no gradient.
+        op = node.op.clone() if isinstance(node.op, HasInnerGraph) else node.op
+        self._node = Apply(op, inputs, outputs)
         self._cells: dict[Variable, list[Any]] = {v: [None] for v in inputs + outputs}
         self._computed = {variable: [True] for variable in self._cells}
         with building:
-            self._thunk = node.op.make_thunk(self._node, self._cells, self._computed, [], impl="py")
+            self._thunk = op.make_thunk(self._node, self._cells, self._computed, [], impl="py")
         # An op with an inner graph has one compiled function for all of its nodes.
         self._lock = building if hasattr(node.op, "fgraph") else threading.RLock()
 

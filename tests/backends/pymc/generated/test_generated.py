@@ -281,6 +281,11 @@ def test_a_control_group_has_a_slope():
     check(Recipe((("regression",),), "bernoulli by dose", question="slopes"))
 
 
+def test_a_scan_that_has_been_evaluated_still_has_its_gradient():
+    pieces = ("scan_with_two_lags", "clip_and_round", "regression"), ("regression_by_a_sum",)
+    check(Recipe(pieces, "gamma", "by rows, few draws", None, "slopes", "float32", 2107375701))
+
+
 def test_a_negative_integer_power_gives_what_compiled_code_gives():
     check(Recipe((("negative_integer_power", "regression"),), "normal"), compiled=True)
 

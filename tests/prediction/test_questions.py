@@ -40,7 +40,8 @@ def line(b, power=1, name="x"):
         mean = model["b"] * feature**power + pm.Data("dose", DOSE, dims="row") * model["b"] ** 2
         pm.Normal("y", mean, 1, observed=Y, dims="row")
     posterior = xr.Dataset({"b": (("chain", "draw"), b.reshape(4, -1))})
-    return Fit(container({"posterior": posterior}), model)
+    inputs = xr.Dataset({name: ("row", X)}, {"row": list("abcdef")})
+    return Fit(container({"posterior": posterior, "constant_data": inputs}), model)
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ _TIMES = 40
 
 
 def _draw(canvas: Canvas, x: Array, ends: Floats, lines: Mapping[str, Floats], what: str) -> None:
-    """`ends` are the quantiles at `_LEVELS`, and `lines` each model's curve, as thick as its weight."""
+    """`ends` are the quantiles at `_LEVELS`. Each model's line is as thick as its weight."""
     ax = canvas.axes()
     places, is_categorical = canvas.on_axis(x)
     order = np.argsort(places, kind="stable")

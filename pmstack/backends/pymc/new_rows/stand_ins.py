@@ -77,6 +77,6 @@ def require_by_row(graph: NewGraph, name: str) -> None:
         inputs, parameters = outcomes.names_behind(list(node.outputs))
         if (parameters or is_scalar) and not set(inputs).isdisjoint(graph.request.given):
             raise InputError(
-                f"{name!r} rests on a summary of all rows, and it is not clear if the fitted or the "
-                "new ones are meant. Ask for the variable that it sums up, and compute it from that."
+                f"{name!r} rests on a summary of all rows, and it is not clear if the fitted or "
+                "the new ones are meant. Ask for what it sums up, and compute it from that."
             )

@@ -59,7 +59,8 @@ def _stabilised(outputs: Sequence[Variable]) -> list[Variable]:
         wanted.append("lower_xtensor")
     with pytensor.config.change_flags(cxx=""):
         graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-        return list(rewrite_graph(graph, include=wanted).outputs)
+        # PyTensor 2 can apply this one for ever. Without it 0 / 0 is NaN, which falls back.
+        return list(rewrite_graph(graph, include=wanted, exclude=["local_zero_div"]).outputs)
 
 
 def inner_outputs(op: OpFromGraph, inputs: Sequence[Variable]) -> list[Variable]:

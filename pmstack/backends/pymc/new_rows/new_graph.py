@@ -236,10 +236,13 @@ class NewGraph:
 
     @cached_property
     def density(self) -> Graph:
-        """It gives the `terms`, and then whether every distribution's parameters are valid."""
         terms = self.terms  # which finds the noises
-        are_valid = parameter_checks.as_switches(terms)[-1]
-        return Graph(self.parameters + self.noises, [*terms, are_valid])
+        return Graph(self.parameters + self.noises, terms)
+
+    @cached_property
+    def validity(self) -> Graph:
+        """Whether the parameters of every distribution behind the `terms` are in range."""
+        return Graph(self.parameters + self.noises, parameter_checks.as_switches(self.terms)[-1:])
 
     @cached_property
     def terms(self) -> list[Variable]:

@@ -269,12 +269,16 @@ class PreparedModel:
             quiet(),
             progress.bar("Predicting", count) as advance,
         ):
-            for _, (*block, are_valid) in self.graph.density.at(draws, count).blocks():
-                if any(t[0].size > 1 and not np.isfinite(t[~are_valid]).all() for t in block):
-                    raise InputError(_INVALID)
+            doubtful = np.zeros(count, bool)
+            for at, block in self.graph.density.at(draws, count).blocks():
                 for total, terms in zip(totals, block, strict=True):
                     total.add(terms)
-                advance(len(are_valid))
+                    if terms[0].size > 1:
+                        doubtful[at] |= ~np.isfinite(terms.reshape(len(terms), -1).sum(axis=1))
+                advance(at.stop - at.start)
+            some = some_draws(draws, np.flatnonzero(doubtful))
+            if doubtful.any() and not self.graph.validity(some, int(doubtful.sum()))[0].all():
+                raise InputError(_INVALID)
             sides = [self._censored(name, draws) for name in self.fitted.names]
         arrays = [
             self._labelled(n, np.asarray(t.value - np.log(count))) for n, t in enumerate(totals)

@@ -165,7 +165,7 @@ class Validation:
             if fitted.joint:
                 actual = self._evaluate(graph, outputs, draws)
             else:
-                actual = graph.density(draws, reproduction.DRAWS)[:-1]
+                actual = graph.density(draws, reproduction.DRAWS)
             for name, coded in zip(fitted.names, graph.observed, strict=True):
                 if graph.needs([coded]):
                     actual.append(self._evaluate(graph, [coded], draws)[0][0])

@@ -87,7 +87,7 @@ class Numbered(Family):
         return self.base.mean_of(lambda codes: self.numbers[codes.astype(int)])
 
     def cdf(self, x: Floats) -> Floats:
-        return self.base.cdf(np.searchsorted(self.numbers, x, side="right") - 1.0)
+        return self.base.cdf(np.asarray(np.searchsorted(self.numbers, x, "right") - 1, float))
 
     def rough_quantile(self, q: float) -> Floats:
         return self.mean()

@@ -7,9 +7,10 @@ from pmstack.backends.protocols import Names, Prepared
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.new_rows import by_conditional
 from pmstack.backends.pymc.new_rows.inputs import NewInputs
-from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.prepared import PreparedModel
+from pmstack.backends.pymc.new_rows.request import Request
 from pmstack.data import NewData
 from pmstack.errors import InputError
 

@@ -1,22 +1,15 @@
 """`NewGraph`: a model's graphs for new rows, made once for each way of asking, and checked."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomSymbolicDistRV
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.pytensorf import constant_fold
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Shape
 
 from pmstack.backends.pymc.families import Translation
 from pmstack.backends.pymc.graph import Drawer, Graph, building, parameter_checks, quiet, walk
@@ -27,51 +20,9 @@ from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.log_terms import log_density
 from pmstack.backends.pymc.new_rows import processes, zero_sum
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
+from pmstack.backends.pymc.new_rows.request import Request, Setting, anew
+from pmstack.backends.pymc.new_rows.resizing import resized
 from pmstack.backends.pymc.new_rows.row_axes import RowAxes
-from pmstack.runtime import Array
-
-
-class Request(NamedTuple):
-    """What new data change in a model, whatever their values. Each request has one `NewGraph`.
-
-    Attributes
-    ----------
-    axes : tuple
-        Each variable that is resized, with the axes that get a new length.
-    dims : tuple
-        The dims that get a new length.
-    given : tuple
-        The inputs that get new values.
-    redrawn : tuple
-        The parameters that are drawn anew from their priors.
-    groups : tuple
-        The dims of the parameters that get other labels.
-    reordered : tuple
-        Those of them whose new labels do not begin with all the fitted ones, in their order.
-    """
-
-    axes: tuple[tuple[str, tuple[int, ...]], ...]
-    dims: tuple[str, ...]
-    given: tuple[str, ...]
-    redrawn: tuple[str, ...]
-    groups: tuple[str, ...]
-    reordered: tuple[str, ...]
-
-
-class Setting(NamedTuple):
-    """The numbers that one batch of new data puts into a `NewGraph`.
-
-    Values by an input's name, lengths by a dim's, and shapes by a random variable's.
-    """
-
-    values: Mapping[str, Array]
-    lengths: Mapping[str, int]
-    shapes: Mapping[str, tuple[int, ...]]
-
-
-def anew(name: str) -> str:
-    """The name of a parameter's draws for the new rows."""
-    return f"{name} anew"
 
 
 class NewGraph:
@@ -127,8 +78,8 @@ class NewGraph:
         """Give each redrawn parameter a further input, of any length along its resized axes."""
         for name in self.request.redrawn:
             old = self.outcomes.parameter(name)
-            resized = self.axes.get(name, ())
-            shape = [None if axis in resized else n for axis, n in enumerate(old.type.shape)]
+            changed = self.axes.get(name, ())
+            shape = [None if axis in changed else n for axis, n in enumerate(old.type.shape)]
             self._replacements[old] = old.type.clone(shape=shape)(anew(name))
             self.parameters.append(self._replacements[old])
 
@@ -182,7 +133,7 @@ class NewGraph:
                 selection = self.outcomes.selection if name in self.fitted.names else None
                 if selection and selection.live:
                     sizes[0] = self.selected.shape[0]
-                rv = _resized(rv, sizes)
+                rv = resized(rv, sizes)
             random[name] = rv
         return random
 
@@ -340,31 +291,6 @@ class NewGraph:
             self._noise_of[owner] = pt.vector(f"white noise {len(self.noises)}")
             self.noises.append(self._noise_of[owner])
         return self._noise_of[owner]
-
-
-def _resized(rv: Variable, sizes: list[Variable]) -> Variable:
-    """A random variable with other sizes.
-
-    PyMC resizes a `CustomDist(dist=)` with the parameters that it was first given.
-    """
-    new = change_dist_size(rv, sizes)
-    if not isinstance(rv.owner.op, CustomSymbolicDistRV):
-        return walk.rewritten([new], {}, _shape_without_drawing)[0]
-    size, *rest = zip(new.owner.inputs, rv.owner.inputs, strict=True)
-    inputs = (fresh if isinstance(current.type, RandomType) else current for fresh, current in rest)
-    return new.owner.op(size[0], *inputs)
-
-
-def _shape_without_drawing(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """A `walk.Rewrite` that takes a random variable's shape from its size and parameters.
-
-    A resized mixture asks its old components for their shape, which no longer fits the data.
-    """
-    drawn = inputs[0].owner if isinstance(node.op, Shape) else None
-    if drawn is None or not isinstance(drawn.op, RandomVariable) or not inputs[0].ndim:
-        return None
-    lengths = constant_fold(list(inputs[0].shape), raise_not_constant=False)
-    return [pt.stack([pt.cast(length, "int64") for length in lengths])]
 
 
 def _shared_like(variable: Variable) -> Variable:

@@ -12,8 +12,9 @@ from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.likelihoods.separate import side
 from pmstack.backends.pymc.new_rows import indices, redraw
 from pmstack.backends.pymc.new_rows.inputs import NEW_GROUP, NewInputs, cast_as_fitted
-from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request, Setting, anew
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
+from pmstack.backends.pymc.new_rows.request import Request, Setting, anew
 from pmstack.backends.pymc.new_rows.validate import Validation
 from pmstack.data import NewData, axis_key
 from pmstack.data.new_data import as_index

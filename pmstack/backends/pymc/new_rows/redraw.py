@@ -9,9 +9,10 @@ from pytensor.graph.traversal import ancestors
 from pmstack.backends.pymc.graph import Graph, GraphValues, walk
 from pmstack.backends.pymc.graph.op_classes import INDEXING, kind_of
 from pmstack.backends.pymc.new_rows import zero_sum
-from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.prior import TIED, Prior
+from pmstack.backends.pymc.new_rows.request import Request
 from pmstack.backends.pymc.new_rows.row_axes import SideAxes
 from pmstack.errors import InputError
 from pmstack.runtime import Array, Draws, Positions

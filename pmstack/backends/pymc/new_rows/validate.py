@@ -8,9 +8,10 @@ from pmstack.backends.pymc.graph import Graph, GraphValues, quiet
 from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.model.log_terms import log_density, terms_of
 from pmstack.backends.pymc.new_rows import redraw, reproduction
-from pmstack.backends.pymc.new_rows.new_graph import NewGraph, Request, Setting, anew
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.prior import Prior
+from pmstack.backends.pymc.new_rows.request import Request, Setting, anew
 from pmstack.backends.pymc.new_rows.row_axes import Misfit, RowAxes
 from pmstack.errors import InputError, first_line
 from pmstack.runtime import Array, Draws, Positions, some_draws

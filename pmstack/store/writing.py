@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -59,7 +60,10 @@ def _in_memory(groups: dict[str, xr.Dataset]) -> io.BytesIO:
             if variable.dtype.kind in "iufb" and variable.ndim and variable.size:
                 variable.encoding = {"zlib": True, "complevel": 1, "fletcher32": True}
     buffer = io.BytesIO()
-    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
+    # The oldest xarray that is supported cannot write netCDF-4 to a buffer by `to_netcdf`.
+    with h5netcdf.File(buffer, "w") as file:
+        for name, group in groups.items():
+            group.dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="w"))
     return buffer
 
 

@@ -85,6 +85,7 @@ def test_the_input_is_never_changed():
             xr.testing.assert_identical(dataset, before[name][group])
 
 
+@pytest.mark.filterwarnings("ignore:Its sampler had")
 def test_the_default_r_eff_is_arvizs():
     fit = az.load_arviz_data("centered_eight")
     ess = az.ess(fit, method="mean")

@@ -18,7 +18,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hypothesis import Phase, given, seed, settings
+from hypothesis import Phase, given, reject, seed, settings
 from pytensor.compile.mode import Mode
 from scipy import special
 
@@ -152,7 +152,10 @@ def check_slopes(case, fit):
     order = [list(builder.draws).index(name) for name in names]
     assert summands.shapes == [builder.draws[name].shape[1:] for name in names]
     total = (weight * terms).sum() + prior_weight * prior
-    gradient = pt.grad(total, model.value_vars, disconnected_inputs="ignore")
+    try:
+        gradient = pt.grad(total, model.value_vars, disconnected_inputs="ignore")
+    except NotImplementedError:  # PyTensor 2 has none for cho_solve, so there is no truth
+        reject()
     truth = Truth(model, [terms, prior, *(gradient[i] for i in order)], [weight])
     whole = [np.broadcast_to(v, grid.shape + v.shape[2:]) for v in (*values, row_weights)]
     points = [[v[at] for v in whole] for at in np.ndindex(grid.shape)]

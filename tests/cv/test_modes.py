@@ -65,6 +65,7 @@ def test_chains_that_stayed_in_one_cluster_are_told_from_true_draws(interpreted,
     summands = opened(exact_fit(), "m").backend.get(Summands)
     draws = {name: values.copy() for name, values in summands.fitted.draws.items()}
     centres = 4 * np.sign(Y[0]) if stuck else RNG.choice(CENTRES, 4000)
+    centres = centres * np.where(np.arange(4000) < 40, -1, 1)  # a short visit to the other
     draws["effect"][:, 0] = RNG.normal(centres, draws["tau"])
     terms = stats.norm.logpdf(Y[0], draws["effect"][:, :1], NOISE)
     share = missed_modes.unseen_share(summands, draws, np.array([0]), terms, 0)

@@ -2,7 +2,7 @@
 
 Each draw is offered one Metropolis step to a draw from the prior of an element on which the
 held-out points rest. True draws of the refit's posterior stay true under that. So if many steps
-give those points a log likelihood that the chains never gave them, the chains missed a mode.
+give those points an unusual log likelihood, and few take one away, the chains missed a mode.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ from pmstack.runtime import Draws, Floats, Positions, some_draws
 _DRAWS = 200
 _ELEMENTS, _OF_EACH_PARAMETER = 10, 4
 _MOST_UNSEEN = 0.05
-# How far beyond the chains' range a log likelihood must lie, as a share of that range.
+_SIGMAS = 5.0
+# How far beyond the chains' central 90% a log likelihood must lie, as a share of that range.
 _MARGIN = 0.25
 
 
@@ -30,7 +31,12 @@ def unseen_share(
     points = space.flatten(space.unconstrain(some_draws(draws, picks), len(picks)))
     before = _terms(summands, points)
     weights = 1 if summands.weights is None else summands.weights[held_out]
-    lowest, highest = log_likelihood.min(axis=0), log_likelihood.max(axis=0)
+    low, high = np.quantile(log_likelihood, [0.05, 0.95], axis=0, method="nearest")
+
+    def is_unusual(terms: Floats) -> Floats:
+        beyond = abs(terms[:, held_out] / weights - (low + high) / 2)
+        return 1.0 * (beyond > (0.5 + _MARGIN) * (high - low) + 0.01).any(axis=1)
+
     elements = _elements(summands, points[:3], held_out)
     offers = summands.from_priors(points, elements, seed)
     shares = [0.0]
@@ -41,10 +47,11 @@ def unseen_share(
         with np.errstate(all="ignore"):
             change = np.delete(after - before, [*held_out, summands.own_priors[element]], axis=1)
             chance = np.nan_to_num(np.exp(np.minimum(change.sum(axis=1), 0)))
-            beyond = abs(after[:, held_out] / weights - (lowest + highest) / 2)
-            is_new = (beyond > (0.5 + _MARGIN) * (highest - lowest) + 0.01).any(axis=1)
-        shares.append(float(np.mean(chance * is_new)))
-    return max(shares) if max(shares) > max(_MOST_UNSEEN, 20 / len(log_likelihood)) else 0.0
+            flow = chance * (is_unusual(after) - is_unusual(before))
+        noise = _SIGMAS * flow.std() / np.sqrt(len(flow))
+        if flow.mean() > max(_MOST_UNSEEN, noise, 20 / len(log_likelihood)):
+            shares.append(float(flow.mean()))
+    return max(shares)
 
 
 def _terms(summands: ModelSummands, points: Floats) -> Floats:

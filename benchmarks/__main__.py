@@ -22,6 +22,8 @@ NAMES = [
     "marginal_gp",
     "prediction",
     "questions",
+    "metrics",
+    "calibration",
 ]
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "arviz", "numpy", "numba"))

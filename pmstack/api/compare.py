@@ -121,7 +121,9 @@ def compare(
     fits = compare_dict if fits is None else fits
     if isinstance(method, str) and method.lower() in ("loo", "waic"):
         ic, method = method, "stacking"
-    chosen = resolve_method(method or generations.default("stats.ic_compare_method") or "stacking")
+    if method is None or (isinstance(method, str) and not method):
+        method = generations.default("stats.ic_compare_method") or "stacking"
+    chosen = resolve_method(method)
     if isinstance(chosen, PseudoBMAPlus):
         draws = chosen.draws if b_samples is None else b_samples
         chosen = replace(chosen, draws=draws, alpha=chosen.alpha if alpha is None else alpha)

@@ -2,14 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from functools import cached_property
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.cv.core import Estimate, cross_validate
+from pmstack.api.metrics import Metrics, metrics_of
+from pmstack.api.prediction import Prediction
+from pmstack.api.progress import with_progress
+from pmstack.combine.held_out_models import HeldOutModels
+from pmstack.combine.held_out_rows import HeldOutRows
+from pmstack.methods.core import WeightedRecord
+from pmstack.methods.fixed import Fixed
+from pmstack.cv.core import Record, Estimate, cross_validate
 from pmstack.cv.loo import LOO
-from pmstack.data import elpd_data
+from pmstack.data import alignment, elpd_data
 from pmstack.errors import InputError, about_model, warn
 from pmstack.fits import Fit, FitData, as_fit, opened
 from pmstack.report import diagnosis, html, text
@@ -31,7 +40,8 @@ class Elpd:
     ('row',)
     """
 
-    def __init__(self, estimate: Estimate, fit: FitData) -> None:
+    def __init__(self, estimate: Estimate, fit: FitData, progressbar: bool = True) -> None:
+        self._progressbar = progressbar
         self._estimate = estimate
         self._fit = fit
 
@@ -79,6 +89,31 @@ class Elpd:
     def reliable(self) -> xr.DataArray:
         """Whether each `elpd_i` can be trusted."""
         return self._pointwise("reliable")
+
+    def held_out(self) -> Prediction:
+        """Each row as this model predicts it without that row, as from `Stack.held_out`."""
+        warn(self._rows.doubts)
+        return Prediction(self._rows.models.record, self._rows, self._progressbar)
+
+    @with_progress
+    def metrics(
+        self,
+        names: Metrics = None,
+        by: ArrayLike | None = None,
+        *,
+        prob: float = 0.9,
+        times: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """`Stack.metrics` of this model alone: each ``value`` and its ``se``, by ``metric``."""
+        return metrics_of(self._rows.trial(None), names, by, prob, times)
+
+    @cached_property
+    def _rows(self) -> HeldOutRows:
+        """As those of a stack of this one model."""
+        name = self._fit.name or "model"
+        units = alignment.by_label({name: self._estimate.units})
+        alone = Record.from_estimates({name: self._fit}, {name: self._estimate}, units, Seeds(0, False))
+        return HeldOutRows(HeldOutModels(WeightedRecord.from_method(alone, Fixed(), "equal")), name)
 
     def to_arviz(self) -> Any:
         """The installed ArviZ's ``ELPDData``, with k̂ = 0 where repaired, as in `az.reloo`."""
@@ -147,7 +182,7 @@ def loo(
         fits, finished = open_all({"": as_fit(fit)}, var_name, named=False)
         estimate = cross_validate(scheme, fits, seeds, finished)[""]
     warn([sentence.text for sentence in diagnosis.concerns({None: estimate})])
-    return Elpd(estimate, fits[""])
+    return Elpd(estimate, fits[""], progressbar)
 
 
 def open_all(

@@ -1,6 +1,7 @@
 """`Prediction`: the public face of a stack's predictive distribution at some rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,8 +9,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pmstack.api.metrics import Metrics, metrics_of
+from pmstack.cv.core import scored_rows
 from pmstack.api.progress import with_progress
-from pmstack.combine import labelling, new_density, new_inputs, predictions, questions
+from pmstack.combine import labelling, questions
+from pmstack.combine.at_rows import AtRows
 from pmstack.combine.rows import Rows
 from pmstack.data import Container
 from pmstack.errors import InputError
@@ -23,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Prediction:
-    """The stack's predictive distribution at some rows, from `Stack.at`.
+    """The stack's predictive distribution at some rows, from `Stack.at` or `Stack.held_out`.
 
     Means and probabilities come from the likelihoods, and have no error but that of the posterior
     draws. Where something had to be simulated, the result has its largest Monte Carlo error in
@@ -61,7 +65,7 @@ class Prediction:
             rows and in all questions of this prediction.
         """
         if by_draw:
-            mixed = questions.by_draw(self._mixture(), questions.MEAN)
+            mixed = self._mixture().by_draw(questions.MEAN)
             return labelling.of_draws([mixed], "mean")
         if not self._is_mixture and any(
             self._rows.censored(k) is not None for k in self._rows.in_use
@@ -70,9 +74,7 @@ class Prediction:
                 "These coefficients were fitted to censored means, and say nothing of how to "
                 "combine the uncensored ones. Stack censored models with method='stacking'."
             )
-        return labelling.of_answer(
-            self._rows, questions.averaged(self._rows, questions.MEAN), "mean"
-        )
+        return labelling.of_answer(self._rows, self._rows.averaged(questions.MEAN), "mean")
 
     @with_progress
     def cdf(self, value: ArrayLike, *, by_draw: bool = False) -> xr.DataArray:
@@ -87,20 +89,18 @@ class Prediction:
             As for `mean`.
         """
         rows = self._mixture()
-        points, axis = labelling.points(value, rows.lined_up.observations)
+        points, axis = labelling.points(value, rows.layout)
         if by_draw:
-            each = [questions.by_draw(rows, questions.CDF, point) for point in points]
+            each = [rows.by_draw(questions.CDF, point) for point in points]
             return labelling.of_draws(each, "cdf", axis)
-        return labelling.of_answer(
-            rows, questions.averaged(rows, questions.CDF, points), "cdf", axis
-        )
+        return labelling.of_answer(rows, rows.averaged(questions.CDF, points), "cdf", axis)
 
     @with_progress
     def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
         """The least outcome at which `cdf` reaches `q`. A list gives a first dim, ``quantile``."""
         levels = labelling.levels("q", q)
         rows = self._mixture()
-        answer = questions.quantiles(rows, np.atleast_1d(levels))
+        answer = rows.quantiles(np.atleast_1d(levels))
         axis = xr.DataArray(levels, {"quantile": levels}, ["quantile"] * levels.ndim)
         return labelling.of_answer(rows, answer, "outcome", axis)
 
@@ -108,11 +108,11 @@ class Prediction:
     def probabilities(self) -> xr.DataArray:
         """Of each class of a binary, categorical or ordinal outcome, over a last dim ``class``."""
         rows = self._mixture()
-        if (codes := questions.class_codes(rows)) is None:
+        if (codes := rows.class_codes()) is None:
             raise InputError("The outcome has no classes. Use cdf() for its probabilities.")
         labels = labelling.class_labels(rows, codes)
         axis = xr.DataArray(codes, {"class": labels}, "class")
-        found = labelling.of_answer(rows, questions.probabilities(rows, codes), "probability", axis)
+        found = labelling.of_answer(rows, rows.probabilities(codes), "probability", axis)
         return found.transpose(..., "class")
 
     @with_progress
@@ -122,27 +122,17 @@ class Prediction:
         The draws are those of ``mean(by_draw=True)``.
         """
         rows = self._mixture().of_variable(name)
-        return labelling.of_draws([questions.by_draw(rows, questions.MEAN)], name)
+        return labelling.of_draws([rows.by_draw(questions.MEAN)], name)
 
     @with_progress
     def sample(self, draws: int | None = None) -> Container:
         """Draws of the outcome, as from `Stack.predict` or `Stack.posterior_predictive`."""
-        rows = self._mixture()
-        if rows.new is None:
-            return predictions.posterior_predictive(rows.shares, draws)
-        return predictions.predict(rows.shares, rows.new, draws)
+        return self._mixture().sample(draws)
 
     @with_progress
     def log_density(self, observed: ArrayLike | None = None) -> xr.DataArray:
         """The log density of each row's outcome: `observed`, or else that among the data."""
-        rows = self._mixture()
-        if rows.new is None:
-            if observed is not None:
-                raise InputError("Other outcomes need their rows. Pass the data to at().")
-            return new_density.in_sample(rows.shares)
-        return new_density.from_models(
-            rows.shares, new_inputs.with_outcome(rows.shares, rows.new, observed)
-        )
+        return self._mixture().log_density(observed)
 
     @with_progress
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
@@ -151,9 +141,33 @@ class Prediction:
         Both are central intervals that hold `prob`. An outcome with more than two classes has
         their probabilities instead, and one without a mean has only its quantiles.
         """
-        if (level := labelling.levels("prob", prob)).ndim:
-            raise InputError("prob must be one number.")
-        return summary.table(self._rows, float(level), self._is_mixture)
+        return summary.table(self._rows, labelling.level("prob", prob), self._is_mixture)
+
+    @with_progress
+    def metrics(
+        self,
+        observed: ArrayLike | None = None,
+        names: Metrics = None,
+        by: ArrayLike | None = None,
+        *,
+        prob: float = 0.9,
+        times: ArrayLike | None = None,
+        row_weights: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """The table of `Stack.metrics` on test rows, with its arguments.
+
+        Parameters
+        ----------
+        observed : array, optional
+            The rows' outcomes, unless they are among the data.
+        by, row_weights : array or str, optional
+            A value for each of these rows, or the name of one of their inputs.
+        """
+        trial = self._rows.trial(observed)
+        if row_weights is not None:
+            weights = scored_rows.checked_weights(trial.labels(row_weights, "row_weights"), trial.layout)
+            trial = replace(trial, row_weights=weights)
+        return metrics_of(trial, names, by, prob, times)
 
     def plot(self, x: ArrayLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """The 50% and 95% bands of the outcome along the rows; for a binary one, of its risk.
@@ -168,14 +182,14 @@ class Prediction:
         ax : Axes, optional
         """
         canvas, rows = Canvas(self._record, ax), self._mixture()
-        is_few = x is None and rows.lined_up.observations.size <= len(PALETTE)
-        if is_few and rows.right_censored() is not None:
+        is_few = x is None and rows.layout.size <= len(PALETTE)
+        if is_few and isinstance(rows, AtRows) and rows.right_censored() is not None:
             return bands.of_each_survival(canvas, rows)
         return bands.of_rows(canvas, rows, x)
 
     @property
     def _is_mixture(self) -> bool:
-        return self._record.found.on_simplex or list(self._rows.shares.average.values()) == [1]
+        return self._record.found.on_simplex or self._rows.is_one_model
 
     def _mixture(self) -> Rows:
         if not self._is_mixture:

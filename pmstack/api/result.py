@@ -12,19 +12,23 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmstack.api.elpd import Elpd
+from pmstack.api.metrics import Metrics, metrics_of
+from pmstack.combine.held_out_models import HeldOutModels
+from pmstack.combine.held_out_rows import HeldOutRows
+from pmstack.metrics import calibration
 from pmstack.api.prediction import Prediction
 from pmstack.api.progress import with_progress
-from pmstack.combine import effects, new_density, new_inputs, posterior, predictions
-from pmstack.combine.rows import Rows
+from pmstack.combine import effects, labelling, new_density, new_inputs, posterior, predictions
+from pmstack.combine.at_rows import AtRows
 from pmstack.combine.shares import Shares
 from pmstack.data import Container
-from pmstack.errors import InputError, require_count
+from pmstack.errors import InputError, require_count, warn
 from pmstack.fits import named_fits
-from pmstack.methods.core import WeightedRecord, as_frame, resampling
-from pmstack.report import html, text
+from pmstack.methods.core import WeightedRecord, as_frame, require_no_namesake, resampling
+from pmstack.montecarlo import log_mixture
+from pmstack.report import html, table, text
 from pmstack.report.plots import Plots
 from pmstack.report.score import Score
-from pmstack.report.table import like_arviz
 from pmstack.runtime import Seed, Seeds, as_names
 from pmstack.store import writing
 
@@ -71,7 +75,7 @@ class Stack:
     def elpd(self) -> dict[str, Elpd]:
         """Each model's `Elpd`, by name. Pass this to `stack` to weight them in another way."""
         return {
-            name: Elpd(one, self._record.fits[name]) for name, one in self._record.estimates.items()
+            name: Elpd(one, self._record.fits[name], self._progressbar) for name, one in self._record.estimates.items()
         }
 
     @property
@@ -81,9 +85,9 @@ class Stack:
 
     @property
     def plot(self) -> Plots:
-        """`weights`, `compare`, `khat`, `pointwise`, `predictive`, `calibration` and `effect`."""
+        """The plots, such as ``result.plot.weights()``. `Plots` lists them."""
         draws = partial(self.weight_draws, random_seed=0)
-        return Plots(self._record, draws, self.score, partial(self._shares, 0))
+        return Plots(self._record, draws, self.score, partial(self._shares, 0), lambda: HeldOutRows(self._held_out))
 
     def save(self, path: str | os.PathLike[str], *, draws: bool = False) -> None:
         """Write the weights and every pointwise result to one netCDF file, for `pmstack.load`.
@@ -100,9 +104,23 @@ class Stack:
         """
         writing.save(Path(path).expanduser(), self._record, draws)
 
-    def table(self) -> pd.DataFrame:
-        """A row for each model, the best first: the columns of `az.compare`, then pmstack's own."""
-        return like_arviz(self._record)
+    def table(self, *, mixture: bool = False, intervals: bool | float = False) -> pd.DataFrame:
+        """A row for each model, the best first: the columns of `az.compare`, then pmstack's own.
+
+        Parameters
+        ----------
+        mixture : bool
+            Put a row ``"mixture"`` on top, with the figures of `score`.
+        intervals : bool or float
+            Add the ends of each weight's central interval, from `weight_draws`. It holds this
+            probability, or 0.9 for True.
+        """
+        frame = table.like_arviz(self._record)
+        if intervals is not False:
+            prob = labelling.level("intervals", 0.9 if intervals is True else intervals)
+            draws = 1000 if self._record.method.quick or self._record.found.local else 100
+            frame = table.with_intervals(frame, self.weight_draws(draws, random_seed=0), prob)
+        return table.with_mixture(frame, self.score()) if mixture else frame
 
     def at(
         self,
@@ -137,12 +155,92 @@ class Stack:
         """
         shares = self._shares(random_seed, mixing=False)
         if data is not None:
-            rows = Rows(*new_inputs.read(shares, data, coords, redraw, covariates))
+            rows = AtRows(*new_inputs.read(shares, data, coords, redraw, covariates))
         elif coords is not None or redraw or covariates is not None:
             raise InputError("coords, redraw and covariates are for new rows. Pass their data too.")
         else:
-            rows = Rows(shares, None)
+            rows = AtRows(shares, None)
         return Prediction(self._record, rows, self._progressbar)
+
+    def held_out(self) -> Prediction:
+        """Each fitted row as it is predicted without it, or without its fold or group.
+
+        A model's prediction rests on the draws, lines or refits that gave its ``elpd_i``. The
+        mixture's weights are cross-validated as in `score`. Every row has a posterior of its own,
+        so there is no ``by_draw``, and `Prediction.sample` draws each row by itself.
+
+        Examples
+        --------
+        >>> result.held_out().mean().dims
+        ('row',)
+        """
+        rows = HeldOutRows(self._held_out)
+        warn(rows.doubts)
+        return Prediction(self._record, rows, self._progressbar)
+
+    @cached_property
+    def _held_out(self) -> HeldOutModels:
+        return HeldOutModels(self._record)
+
+    @with_progress
+    def metrics(
+        self,
+        names: Metrics = None,
+        by: ArrayLike | None = None,
+        *,
+        prob: float = 0.9,
+        times: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """How well the mixture and each model predict rows that they have not seen.
+
+        Parameters
+        ----------
+        names : str, function, list or dict, optional
+            ``"rmse"``, ``"mae"``, ``"r2"``, ``"crps"``, ``"coverage"``, ``"width"``, ``"brier"``,
+            ``"auc"``, ``"accuracy"``, ``"rps"``, ``"concordance"`` or ``"log score"``. Default:
+            those that suit the outcome. Your own is ``function(observed, predicted)``, as in
+            scikit-learn: it gets the means, or the probabilities of three or more classes, and
+            returns one number or one for each row. A dict gives labels.
+        by : array or str, optional
+            Labels or a name, as for `pmstack.cv.KFold`, to get the figures of each label's rows.
+        prob : float
+            Of the central interval whose coverage and width are given.
+        times : float or list, optional
+            The Brier score is of the outcome being at most each of these. For a censored outcome,
+            the default is the quartiles of the events' times.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``metric``, any labels, and ``model``, with ``"mixture"`` first. It has each
+            ``value`` with its ``se``, and ``diff``, the value less the mixture's, with the paired
+            error ``dse``. ``attrs["notes"]`` has what it shows below the figures.
+
+        Examples
+        --------
+        >>> rmse = result.metrics().loc["rmse"]
+        >>> rmse.index.tolist(), bool(rmse.loc["line", "diff"] > 0)
+        (['mixture', 'line', 'parabola'], True)
+        """
+        return metrics_of(HeldOutRows(self._held_out).trial(None), names, by, prob, times)
+
+    @with_progress
+    def calibration(self) -> pd.DataFrame:
+        """Whether the held-out predictions are calibrated, and if not, what is wrong with them.
+
+        It has a line for the mixture and for each model, with ``calibrated`` and a ``verdict`` in
+        words. At most about one true model in twenty fails.
+
+        Examples
+        --------
+        >>> result.calibration().columns.tolist()
+        ['calibrated', 'verdict']
+        """
+        require_no_namesake(self._record.names)
+        rows = HeldOutRows(self._held_out)
+        checks = calibration.checks(rows)
+        warn(rows.doubts)
+        return calibration.table(checks)
 
     @with_progress
     def effect(
@@ -363,10 +461,9 @@ class Stack:
         self._record.require_mixture()
         if (local := self._record.found.local) is not None:
             return Score.from_pointwise(local.held_out, self._record)
-        seeds = self._seeds_or(random_seed)
-        rng = (seeds if seeds.given else Seeds.from_random_seed(0)).rng("score")
-        elpd_i = resampling.cross_validated(self._record, folds, rng)
-        return Score.from_pointwise(elpd_i, self._record)
+        rng = resampling.folds_rng(self._seeds_or(random_seed))
+        weights = resampling.cross_validated(self._record, folds, rng)
+        return Score.from_pointwise(log_mixture(self._record.log_density, weights), self._record)
 
     @cached_property
     def _quick_score(self) -> Score | None:

@@ -182,6 +182,26 @@ def require_continuous(density: Density, purpose: str, remedy: str) -> None:
         )
 
 
+# From the positions of some rows to something of each, (draws, positions, values).
+ByRow = Callable[[Positions], Floats]
+
+
+class RowFamilies(Protocol):
+    """The distribution of each row's one value, without its censoring, some rows at a time.
+
+    `width` counts a row's parameters. `is_ordered` says whether any classes seem to have an order.
+    """
+
+    width: int
+    is_ordered: bool
+
+    def given(self, parameters: Draws, count: int) -> ByRow:
+        """The parameters of the rows' distributions, at draws of the model's."""
+
+    def family(self, values: Floats) -> Family:
+        """From those, which lie along the last axis."""
+
+
 class Replicator(Protocol):
     """Draws of the outcome at the fitted rows."""
 
@@ -191,6 +211,10 @@ class Replicator(Protocol):
     @property
     def layout(self) -> Observations:
         """The dims and labels of the outcomes that `replicate` gives."""
+
+    @property
+    def families(self) -> RowFamilies | None:
+        """None if the outcome can only be drawn."""
 
     def parameters(self, positions: Positions) -> Draws:
         """Some of the fit's draws."""
@@ -211,10 +235,6 @@ class Prepared(Protocol):
     """A model that is set to new data. Lists have an item for each scored variable."""
 
     @property
-    def draws_effects(self) -> bool:
-        """Whether it draws effects or processes anew, so that even its means are simulated."""
-
-    @property
     def templates(self) -> list[xr.DataArray]:
         """The layout of each outcome."""
 
@@ -224,11 +244,23 @@ class Prepared(Protocol):
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
         """The pointwise log posterior predictive density of each outcome.
 
-        That of a censored one has ``attrs["censored"]``: −1 or 1 for a value at a bound, else 0.
+        ``attrs["observed"]`` has the values, as the model codes them. That of a censored one has
+        ``attrs["censored"]`` too: −1 or 1 for a value at a bound, else 0.
         """
+
+
+class Described(Prepared, Protocol):
+    """One that also gives the distributions of its outcomes."""
+
+    @property
+    def draws_effects(self) -> bool:
+        """Whether it draws effects or processes anew, so that even its means are simulated."""
 
     def families(self, positions: Positions, seed: int) -> list[Family] | None:
         """Each outcome's distribution given the chosen draws. None if it can only be drawn."""
+
+    def by_row(self, positions: Positions, seed: int) -> tuple[RowFamilies, ByRow] | None:
+        """The same for some rows at a time, if there is one outcome and it has a value a row."""
 
 
 class Names(NamedTuple):
@@ -266,7 +298,7 @@ class Describer(Protocol):
     n_chains: int
     n_draws: int
 
-    def describe(self, new: NewData | None, variable: str | None) -> Prepared | None:
+    def describe(self, new: NewData | None, variable: str | None) -> Described | None:
         """A `variable` is the mean of what is prepared. None if the fitted rows cannot be had."""
 
     def fitted_inputs(self) -> dict[str, Array]:
@@ -290,6 +322,9 @@ class ModelData(Protocol):
 
         None if no scored variable can be censored.
         """
+
+    def bounds(self) -> Floats:
+        """The lower and the upper bound of each observation's censoring, (2, obs), or ±inf."""
 
     def column(self, name: str) -> Array | None:
         """An input that has a value for each observation, if there is one of this name."""

@@ -20,6 +20,7 @@ examples:
   pmstack compare linear.nc spline.nc 'stan=output-*.csv'
   pmstack compare held_out.csv --method pseudo-bma+ --format json
   pmstack loo linear.nc
+  pmstack metrics linear.nc spline.nc --metric rmse --by site
   pmstack mix linear.nc spline.nc -o mixed.nc --html report.html
 
 Results go to stdout and warnings to stderr. The exit status is 2 for bad input, and else 0."""
@@ -41,6 +42,7 @@ def parser() -> argparse.ArgumentParser:
     for name, purpose in (
         ("compare", "weight several models and compare them"),
         ("loo", "cross-validate one model"),
+        ("metrics", "judge the held-out predictions of several models and their mixture"),
         ("mix", "weight several models and write their mixed posterior predictive"),
     ):
         command = commands.add_parser(
@@ -52,6 +54,11 @@ def parser() -> argparse.ArgumentParser:
         if name == "mix":
             add("-o", "--output", required=True, metavar="FILE", help="the netCDF file to write")
             add("--draws", type=int, metavar="N", help="how many draws (default: as a fit has)")
+        if name == "metrics":
+            one = "rmse, crps, auc, ...; repeat it for several (default: those that suit)"
+            add("--metric", action="append", metavar="NAME", help=one)
+            add("--by", metavar="NAME", help="a coord or an input, for a table by its labels")
+            add("--prob", type=float, default=0.9, help="of the interval (default: 0.9)")
         if name != "loo":
             add("--method", help="stacking (default), pseudo-bma+, ...; a wrong name lists all")
             add("--shared-rows", action="store_true", help="leave out rows that any model masks")

@@ -2,19 +2,21 @@
 
 import glob
 import os
+import sys
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from pmstack import readers
 from pmstack.api.elpd import Elpd
 from pmstack.api.result import Stack, weighted_of
 from pmstack.api.stack import stack
-from pmstack.errors import InputError, about_model
+from pmstack.errors import InputError, about_model, printable
 from pmstack.fits import named_fits
 from pmstack.readers import tables
 from pmstack.readers.core import files
-from pmstack.report import table, text
+from pmstack.report import metrics, table, text
 from pmstack.report.page import page
 from pmstack.report.plots.style import require_matplotlib
 from pmstack.runtime import safe_writes
@@ -39,7 +41,9 @@ def run(options: Namespace) -> str:
         fits = named_fits(named)  # one model, which keeps the name that it was given
     choices = {"var_name": options.var_name, "shared_rows": options.shared_rows}
     result = stack(fits, options.method, random_seed=options.seed, **choices)
-    shown: Elpd | Stack = next(iter(result.elpd.values())) if options.command == "loo" else result
+    shown: Any = next(iter(result.elpd.values())) if options.command == "loo" else result
+    if options.command == "metrics":
+        shown = result.metrics(options.metric, options.by, prob=options.prob)
     if options.output is not None:
         mixed = result.posterior_predictive(options.draws)
         with safe_writes.replacing(targets[0]) as temporary:
@@ -51,6 +55,10 @@ def run(options: Namespace) -> str:
             temporary.write_text(html, encoding="utf-8")
     if options.format == "table":
         return repr(shown)
+    if options.command == "metrics":
+        for note in shown.attrs["notes"]:
+            print(f"pmstack: note: {printable(note)}", file=sys.stderr)
+        return (metrics.as_csv if options.format == "csv" else metrics.as_json)(shown)
     return (table.as_csv if options.format == "csv" else table.as_json)(weighted_of(result))
 
 

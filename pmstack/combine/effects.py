@@ -10,8 +10,8 @@ import xarray as xr
 
 from pmstack.backends.protocols import Describer
 from pmstack.combine import new_inputs, questions, row_order
+from pmstack.combine.at_rows import AtRows
 from pmstack.combine.mixture import mixed
-from pmstack.combine.rows import Rows
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.cv.core import dropped_rows
@@ -60,7 +60,7 @@ def effect(shares: Shares, name: str, values: Any, data: Any) -> Effect:
             changed = _with_value(data, name, value, np.shape(holder[name]))
             at_rows, new = new_inputs.read(shares, changed, None, (), None)
             # All values share whatever is drawn anew, such as a process at new rows.
-            draws, origin, by_model = _averaged(Rows(at_rows, replace(new, digest="effect")))
+            draws, origin, by_model = _averaged(AtRows(at_rows, replace(new, digest="effect")))
             columns.append(draws)
             means.append(by_model)
             advance(1)
@@ -78,7 +78,7 @@ def effect(shares: Shares, name: str, values: Any, data: Any) -> Effect:
     return Effect(array, {model: np.array([m[model] for m in means]) for model in fitted})
 
 
-def _averaged(rows: Rows) -> tuple[Floats, Array | None, dict[str, float]]:
+def _averaged(rows: AtRows) -> tuple[Floats, Array | None, dict[str, float]]:
     """The average mean under each mixed draw, the model of each, and each model's own mean."""
     assert rows.lined_up
     averages = {}
@@ -91,13 +91,11 @@ def _averaged(rows: Rows) -> tuple[Floats, Array | None, dict[str, float]]:
                     "its outcome has several values for each row. Use at(data).mean(by_draw=True)."
                 )
             batches = model.in_batches(np.arange(model.count))
-            means = (
-                questions.given_draws(model, questions.MEAN, np.zeros(1), at) for at in batches
-            )
+            means = (model.given_draws(questions.MEAN, np.zeros(1), at) for at in batches)
             averages[name] = np.concatenate([batch.mean(axis=1) for batch in means])
     by_model = {name: float(values.mean()) for name, values in averages.items()}
     if rows.shares.local is not None:  # then one draw has rows of several models
-        return questions.by_draw(rows, questions.MEAN).values.mean(axis=1), None, by_model
+        return rows.by_draw(questions.MEAN).values.mean(axis=1), None, by_model
 
     def source_of(name: str) -> Source:
         source = rows.model(name).source

@@ -28,6 +28,12 @@ def levels(argument: str, given: Any) -> Floats:
     return values.astype(float)
 
 
+def level(argument: str, given: Any) -> float:
+    if (values := levels(argument, given)).ndim:
+        raise InputError(f"{argument} must be one number.")
+    return float(values)
+
+
 def points(value: Any, layout: Observations) -> tuple[Floats, xr.DataArray]:
     """Values as (points, rows or 1), and an array that has the dims and labels of those points."""
     plain = np.asarray(value)
@@ -64,7 +70,7 @@ def points(value: Any, layout: Observations) -> tuple[Floats, xr.DataArray]:
 
 def of_answer(rows: Rows, answer: Answer, name: str, axis: xr.DataArray = _NO_AXIS) -> xr.DataArray:
     """Over the dims of `axis`, and then those of the rows."""
-    template = rows.lined_up.observations.template
+    template = rows.layout.template
     array = _labelled(answer.values, [axis, template], name)
     return array if answer.mcse is None else array.assign_attrs(mcse=float(answer.mcse.max()))
 

@@ -33,8 +33,8 @@ def mix(
         stats = xr.Dataset({"model": (SAMPLE_DIMS, names.T)}, _coords(len(flat)), _ATTRS)
     else:
         each = Observations((layout.template.rename("model"),))
-        stats = _dataset(np.broadcast_to(names, flat.shape).copy(), each)
-    return {"posterior_predictive": _dataset(flat, layout), "sample_stats": stats}
+        stats = as_dataset(np.broadcast_to(names, flat.shape).copy(), each)
+    return {"posterior_predictive": as_dataset(flat, layout), "sample_stats": stats}
 
 
 def mixed(
@@ -146,7 +146,7 @@ def _coords(size: int) -> dict[str, Array]:
     return {"chain": np.arange(1), "draw": np.arange(size)}
 
 
-def _dataset(flat: Array, layout: Observations) -> xr.Dataset:
+def as_dataset(flat: Array, layout: Observations) -> xr.Dataset:
     """From (draws, all variables' values)."""
     columns = np.split(flat, layout.offsets[1:-1], axis=1)
     variables = {

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,39 +21,61 @@ from pmstack.montecarlo import log_mixture
 from pmstack.runtime import Array, Floats
 
 
+class Scored(NamedTuple):
+    """One model's log density of new rows, flat and in its own order.
+
+    `observed` has their values, unless those are vectors. `sides` is as `ModelData.censored`.
+    """
+
+    layout: Observations
+    log_density: Floats
+    observed: Floats | None
+    sides: Array | None
+
+
 def from_models(shares: Shares, new: NewData) -> xr.DataArray:
     """Each model evaluates its own density."""
-    first, outcomes = _outcomes(shares.fits, new)
-    layouts, densities, sides = {}, {}, {}
-    for name in shares.in_use:
-        with about_model(name):
-            model_outcomes = outcomes
-            if outcomes is not None and len(outcomes) == len(shares.fits[name].observations.parts):
-                places = alignment.pair_variables(first, shares.fits[name].observations)
-                model_outcomes = [outcomes[at] for at in places]
-            arrays = _evaluated(shares.fits[name], new, model_outcomes, shares.seeds.integer(name))
-            layouts[name] = Observations.from_arrays(arrays)
-            densities[name] = np.concatenate(arrays, axis=None)
-            if any("censored" in array.attrs for array in arrays):
-                each = (np.broadcast_to(a.attrs.get("censored", 0), a.shape) for a in arrays)
-                sides[name] = np.concatenate(list(each), axis=None)
-            if (undefined := np.isnan(densities[name])).any():
-                where = layouts[name].label(int(np.argmax(undefined)))
-                raise InputError(f"the density of the new data is NaN at {where}. Check that row.")
-    lined_up = row_order.new(layouts)
-    _require_same_censoring({k: v[lined_up.order[k]] for k, v in sides.items()}, lined_up)
-    return _mixed(shares, densities, lined_up)
+    scored = {name: of_model(shares, new, name) for name in shares.in_use}
+    lined_up, _ = line_up_scored(scored)
+    return _mixed(shares, {name: one.log_density for name, one in scored.items()}, lined_up)
 
 
-def _require_same_censoring(sides: Mapping[str, Array], lined_up: Alignment) -> None:
+def of_model(shares: Shares, new: NewData, name: str) -> Scored:
+    fit, (first, outcomes) = shares.fits[name], _outcomes(shares.fits, new)
+    with about_model(name):
+        if outcomes is not None and len(outcomes) == len(fit.observations.parts):
+            outcomes = [outcomes[at] for at in alignment.pair_variables(first, fit.observations)]
+        arrays = _evaluated(fit, new, outcomes, shares.seeds.integer(name))
+        layout, density = Observations.from_arrays(arrays), np.concatenate(arrays, axis=None)
+        if (undefined := np.isnan(density)).any():
+            where = layout.label(int(np.argmax(undefined)))
+            raise InputError(f"the density of the new data is NaN at {where}. Check that row.")
+    sides = None
+    if any("censored" in array.attrs for array in arrays):
+        each = [np.broadcast_to(array.attrs.get("censored", 0), array.shape) for array in arrays]
+        sides = np.concatenate(each, axis=None)
+    observed = np.concatenate([array.attrs["observed"] for array in arrays], axis=None, dtype=float)
+    return Scored(layout, density, observed if observed.size == layout.size else None, sides)
+
+
+def line_up_scored(scored: Mapping[str, Scored]) -> tuple[Alignment, Array]:
+    """The rows' shared order, and in it the side on which each is censored."""
+    lined_up = row_order.new({name: one.layout for name, one in scored.items()})
+    sides = {k: one.sides[lined_up.order[k]] for k, one in scored.items() if one.sides is not None}
+    return lined_up, shared_sides(sides, lined_up.observations)
+
+
+def shared_sides(sides: Mapping[str, Array], layout: Observations) -> Array:
+    """`ModelData.censored` of the models that have it, once they are seen to agree."""
     for first, name in pairwise(sides):
         if (differs := sides[first] != sides[name]).any():
             raise InputError(
                 f"Model {name!r}: it and {first!r} do not agree on whether "
-                f"{lined_up.observations.label(int(differs.argmax()))} is censored, so a density "
-                "would be mixed with a probability. Give each its column or bound for the new "
+                f"{layout.label(int(differs.argmax()))} is censored, so a density "
+                "would be mixed with a probability. Give each its column or bound for these "
                 "rows, with the same meaning."
             )
+    return next(iter(sides.values()), np.zeros(layout.size, np.int8))
 
 
 def in_sample(shares: Shares) -> xr.DataArray:
@@ -130,9 +153,10 @@ def _evaluated(
         jacobians = [fit.transform.log_jacobian(y.astype(float)) for y in outcomes]
     # Where the transform has no value the model has no density, but it must be given a number.
     arrays = model.log_density([np.where(np.isfinite(z), z, 0) for z in modelled], seed)
-    for array, z, jacobian in zip(arrays, modelled, jacobians, strict=True):
+    for array, y, z, jacobian in zip(arrays, outcomes, modelled, jacobians, strict=True):
         terms = np.where(np.isfinite(z), jacobian, -np.inf)
         array += terms.reshape(*array.shape, -1).sum(axis=-1)
+        array.attrs["observed"] = y
     return arrays
 
 

@@ -119,7 +119,8 @@ def _predicted(shares: Shares, new: NewData | None, name: str) -> Source:
     if new is not None:
         # Calls share their posterior draws, as the rows of one call do, but not their noise.
         seed = shares.seeds.integer(f"draw {name} {new.digest}")
-        return sources.on_outcome_scale(fit, sources.drawn(predictor_of(fit), new, seed))
+        predictor = predictor_of(fit)
+        return sources.on_outcome_scale(fit, sources.drawn(predictor, predictor.prepare(new), seed))
     if (stored := sources.stored_predictive(fit, "predictions")) is None:
         raise InputError(
             "it has no predictions group. Pass new data, or run pm.sample_posterior_predictive("

@@ -28,6 +28,8 @@ class Shares:
         In the order of `average`.
     labels : Observations, Index or None
         Of the rows: the fitted observations, or the index of the new covariates.
+    on_simplex : bool
+        False for coefficients that combine only the means.
     """
 
     fits: Fits
@@ -36,13 +38,14 @@ class Shares:
     local: LocalWeights | None = None
     by_row: Floats | None = None
     labels: Observations | pd.Index | None = None
+    on_simplex: bool = True
 
     @classmethod
     def from_record(cls, record: WeightedRecord, seeds: Seeds) -> "Shares":
         """At the observations that were fitted."""
         average = dict(zip(record.names, record.weights.tolist(), strict=True))
         if (local := record.found.local) is None:
-            return cls(record.fits, seeds, average)
+            return cls(record.fits, seeds, average, on_simplex=record.found.on_simplex)
         return cls(record.fits, seeds, average, local, local.fitted, record.alignment.observations)
 
     @property

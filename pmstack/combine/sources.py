@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Predictor, Replicator
-from pmstack.data import NewData, Observations, outcomes
+from pmstack.backends.protocols import Describer, Predictor, Prepared, Replicator
+from pmstack.data import Observations, outcomes
 from pmstack.errors import InputError
 from pmstack.fits import FitData
 from pmstack.psis.matrix import take_draws
@@ -67,11 +67,12 @@ def replicated(replicator: Replicator, seed: int) -> Source:
     )
 
 
-def drawn(predictor: Predictor, new: NewData, seed: int) -> Source:
-    """The same for new data."""
-    model, chains, draws = predictor.prepare(new), predictor.n_chains, predictor.n_draws
-    layout = Observations.from_arrays(model.templates)
-    return Source(chains, draws // chains, layout, lambda at: model.draw(at, seed + int(at[0])))
+def drawn(maker: Predictor | Describer, model: Prepared, seed: int) -> Source:
+    """The same for a model that `maker` has set to some rows."""
+    chains, layout = maker.n_chains, Observations.from_arrays(model.templates)
+    return Source(
+        chains, maker.n_draws // chains, layout, lambda at: model.draw(at, seed + int(at[0]))
+    )
 
 
 def on_outcome_scale(fit: FitData, source: Source) -> Source:

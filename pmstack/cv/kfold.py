@@ -1,6 +1,6 @@
 """K-fold cross-validation."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,11 @@ class KFold(Scheme):
         folds = self._assign(study)
         masks = (folds == fold for fold in range(folds.max() + 1))
         train_and_test = ((np.flatnonzero(~in_fold), np.flatnonzero(in_fold)) for in_fold in masks)
-        return splits.plan(study, train_and_test)
+        plan = splits.plan(study, train_and_test)
+        if self.groups is None:
+            return plan
+        groups = study.codes(self.groups, "groups")[0][np.argsort(study.order)]
+        return replace(plan, estimate=replace(plan.estimate, groups=groups))
 
     def _assign(self, study: Study) -> Positions:
         """Each observation's fold, in the order that all fits share."""

@@ -35,6 +35,14 @@ class Family(ABC):
     def rough_quantile(self, q: float) -> Floats:
         """A place from which to search for the quantile."""
 
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        """A value from each distribution, all of which broadcast to `shape`."""
+
+    def around(self, x: Floats) -> tuple[Floats, Floats]:
+        """The probabilities of a value below `x`, and of one that is at most `x`."""
+        return self.cdf(np.nextafter(x, -np.inf)), self.cdf(x)
+
     def mean_of(self, function: Function) -> Floats:
         """The mean of a smooth function of its values, unless that can only be simulated."""
         raise NotImplementedError
@@ -64,6 +72,10 @@ class Classes(Family):
     def rough_quantile(self, q: float) -> Floats:
         return self.mean()
 
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        ends = np.cumsum(self.probabilities[..., :-1], axis=-1)
+        return np.sum(rng.random((*shape, 1)) >= ends, axis=-1, dtype=float)
+
     def _valid(self, values: Floats) -> Floats:
         return np.where((self.probabilities >= 0).all(axis=-1), values, np.nan)
 
@@ -92,6 +104,9 @@ class Numbered(Family):
     def rough_quantile(self, q: float) -> Floats:
         return self.mean()
 
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        return self.numbers[self.base.draw(rng, shape).astype(int)]
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Family):
@@ -116,6 +131,14 @@ class Mixture(Family):
 
     def rough_quantile(self, q: float) -> Floats:
         return self._mixed(lambda component: component.rough_quantile(q))
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        if len(self.components) == 1:
+            values = self.components[0].draw(rng, shape + self.weights.shape[-1:])
+        else:
+            values = np.stack([component.draw(rng, shape) for component in self.components], -1)
+        chosen = Classes(self.weights).draw(rng, shape).astype(np.intp)
+        return np.take_along_axis(values, chosen[..., None], axis=-1)[..., 0]
 
     def _mixed(self, ask: Callable[[Family], Floats]) -> Floats:
         answers = list(map(ask, self.components))
@@ -144,3 +167,6 @@ class Simulated(Family):
 
     def rough_quantile(self, q: float) -> Floats:
         return self.values[0].astype(float)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        return np.broadcast_to(self.values[0].astype(float), shape)

@@ -27,6 +27,8 @@ _MEANS: dict[str, Callable[..., Any]] = {
     "binom": lambda n, p: n * p,
     "nbinom": lambda n, p: n * (1 - p) / p,
 }
+# How many of their first shape parameters NumPy takes only as integers.
+_WHOLE_SHAPES = {"binom": 1, "betabinom": 1, "hypergeom": 3, "randint": 2}
 _MOST_TERMS = 100_000
 # SciPy searches for the quantiles of these one number at a time, or loses them far out.
 _WITHOUT_QUANTILES = ("exponnorm", "invgauss", "betabinom", "hypergeom")
@@ -74,6 +76,16 @@ class Named(Family):
 
     def rough_quantile(self, q: float) -> Floats:
         return self.mean() if self.kind.name in _WITHOUT_QUANTILES else self.call("ppf", q)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        n_whole = _WHOLE_SHAPES.get(self.kind.name, 0)
+        shapes = [np.asarray(v, int if at < n_whole else float) for at, v in enumerate(self.shapes)]
+        values = np.asarray(self.kind.rvs(*shapes, size=shape, random_state=rng), float)
+        values = values if self.scale is None else values * self.scale
+        return values if self.loc is None else values + self.loc
+
+    def around(self, x: Floats) -> tuple[Floats, Floats]:
+        return super().around(x) if self.is_discrete else (same := self.cdf(x), same)
 
     def mean_of(self, function: Function) -> Floats:
         return Truncated(self, np.array(-np.inf), np.array(np.inf)).mean_of(function)
@@ -143,20 +155,26 @@ class Truncated(Family):
             raise NotImplementedError(base.kind.name)
         if self.is_discrete:
             return _sum_above(base, self._excluded, self.upper, self._mass, function)
-        above = base.call("sf", self.upper)
-
-        def quantile(below: Floats, beyond: Floats) -> Floats:
-            """From the base's probabilities below and beyond it."""
-            values = base.call("ppf", below) if (below <= 0.5).any() else below
-            if (below > 0.5).any():
-                values = np.where(below > 0.5, base.call("isf", beyond), values)
-            return np.clip(values, self.lower, self.upper)
-
         return mean_by_quantiles(
-            function,
-            lambda p: quantile(self._below + p * self._mass, above + (1 - p) * self._mass),
-            lambda p: quantile(self._below + (1 - p) * self._mass, above + p * self._mass),
+            function, lambda p: self._quantile(p, 1 - p), lambda p: self._quantile(1 - p, p)
         )
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        below = rng.random(shape)
+        return self._quantile(below, 1 - below)
+
+    def _quantile(self, share_below: Floats, share_beyond: Floats) -> Floats:
+        """The two shares sum to 1. The smaller tail of the base keeps its digits."""
+        below = self._below + share_below * self._mass
+        values = self.base.call("ppf", below) if (below <= 0.5).any() else below
+        if (below > 0.5).any():
+            beyond = self._above + share_beyond * self._mass
+            values = np.where(below > 0.5, self.base.call("isf", beyond), values)
+        return np.clip(values, self.lower, self.upper)
+
+    @cached_property
+    def _above(self) -> Floats:
+        return self.base.call("sf", self.upper)
 
 
 def _sum_above(

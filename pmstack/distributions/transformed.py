@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmstack.distributions.family import Family, Function
-from pmstack.runtime import Floats
+from pmstack.runtime import Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +35,30 @@ class Transformed(Family):
 
     def cdf(self, x: Floats) -> Floats:
         modelled = self._modelled(x)
-        is_taken = np.isclose(self.inverse(modelled), x, rtol=1e-6, atol=1e-12) & np.isfinite(x)
         below = self.base.cdf(modelled)
         if self.inverse is np.square:
             below = below - self.base.cdf(np.nextafter(-modelled, -np.inf))
         elif not self._rises:
             below = 1 - self.base.cdf(np.nextafter(modelled, -np.inf))
-        return np.where(is_taken, below, x > self.inside)
+        return np.where(self._takes(x), below, x > self.inside)
 
     def rough_quantile(self, q: float) -> Floats:
         return self.inverse(self.base.rough_quantile(q))
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        return self.inverse(self.base.draw(rng, shape))
+
+    def around(self, x: Floats) -> tuple[Floats, Floats]:
+        if self.inverse is np.square:
+            return super().around(x)
+        below, up_to = self.base.around(self._modelled(x))
+        ends = (below, up_to) if self._rises else (1 - up_to, 1 - below)
+        low, high = (np.where(self._takes(x), end, x > self.inside) for end in ends)
+        return low, high
+
+    def _takes(self, x: Floats) -> Mask:
+        back = self.inverse(self._modelled(x))
+        return np.isclose(back, x, rtol=1e-6, atol=1e-12) & np.isfinite(x)
 
     def _modelled(self, x: Floats) -> Floats:
         return np.asarray(self.forward(np.asarray(x, float)), float)

@@ -8,6 +8,7 @@ from pmstack.methods.bma import BMA as BMA
 from pmstack.methods.core.interface import Candidates as Candidates
 from pmstack.methods.core.interface import Method as Method
 from pmstack.methods.core.interface import Weights as Weights
+from pmstack.methods.fixed import Fixed as Fixed
 from pmstack.methods.hierarchical import HierarchicalStacking as HierarchicalStacking
 from pmstack.methods.pseudo_bma import PseudoBMA as PseudoBMA
 from pmstack.methods.pseudo_bma_plus import PseudoBMAPlus as PseudoBMAPlus

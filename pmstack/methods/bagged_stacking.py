@@ -49,7 +49,8 @@ class BaggedStacking(Method):
         optimum = log_score.from_near(density, counts / counts.sum(), None)[0]
 
         def resampled(seed: int) -> tuple[Floats, float]:
-            shares = counts * np.random.default_rng(seed).exponential(size=len(counts))
+            shares = np.random.default_rng(seed).gamma(counts)
+            shares = shares.clip(1e-12 * shares.max() + 1e-300)  # a small count can give 0
             return log_score.from_near(density, shares / shares.sum(), optimum)
 
         total, worst = np.zeros(len(optimum)), 0.0

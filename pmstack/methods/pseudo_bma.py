@@ -28,7 +28,7 @@ class PseudoBMA(Method):
     uses_counts = quick = True
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
-        counts, n = candidates.counts, len(candidates.counts)
+        counts, n = candidates.counts, candidates.counts.sum()
         elpd = counts @ candidates.log_density
         finite = np.isfinite(elpd)
         if self.lognormal and n > 1:

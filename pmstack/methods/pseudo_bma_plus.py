@@ -49,9 +49,8 @@ class PseudoBMAPlus(Method):
         elpd = np.full((self.draws, len(finite)), -np.inf)
         step = max(1, _BLOCK_ELEMENTS // n)
         for start in range(0, self.draws, step):
-            shares = counts * rng.dirichlet(np.full(n, self.alpha), min(step, self.draws - start))
-            shares /= shares.sum(axis=1, keepdims=True)
-            elpd[start : start + step, finite] = n * shares @ log_density
+            shares = rng.dirichlet(self.alpha * counts, min(step, self.draws - start))
+            elpd[start : start + step, finite] = counts.sum() * shares @ log_density
         return Weights(softmax(elpd).mean(axis=0))
 
 

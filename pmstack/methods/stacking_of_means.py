@@ -64,7 +64,8 @@ class StackingOfMeans(Method):
         if not self.bayesian:
             return simplex.minimise_quadratic(squares)
         # σ is integrated out.
-        power, floor = -max(len(y) - 1, 1) / 2, 1e-12 * np.trace(squares) + 1e-300
+        n_values = len(y) * candidates.counts.mean()
+        power, floor = -max(n_values - 1, 1) / 2, 1e-12 * np.trace(squares) + 1e-300
 
         def log_likelihood(weights: Floats) -> Floats:
             return power * np.log(np.sum(weights @ squares * weights, axis=1) + floor)

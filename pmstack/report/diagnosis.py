@@ -13,8 +13,8 @@ from pmstack.data import Kind, alignment
 from pmstack.data.diagnoses import REMARKS
 from pmstack.errors import at_shell, option
 from pmstack.methods.core import WeightedRecord, resampling
+from pmstack.methods.fixed import Fixed
 from pmstack.methods.stacking import Stacking
-from pmstack.montecarlo import standard_error
 from pmstack.report import luck
 from pmstack.report.score import Score
 from pmstack.report.words import counted, in_words, listed, unit_of
@@ -44,6 +44,11 @@ def of_stack(record: WeightedRecord, score: Score | None) -> list[Sentence]:
 def _remarks(record: WeightedRecord, score: Score | None) -> list[str]:
     sentences = [text for pair in record.estimates.items() for text in _what_was_scored(*pair)]
     sentences += _resumed(record.estimates.values())
+    if (weights := record.row_weights) is not None:
+        sentences.append(
+            f"The rows are weighted, also in the elpd. They tell as much as about "
+            f"{weights.sum() ** 2 / np.sum(weights**2):.0f} rows of equal weight would."
+        )
     if repaired := int(record.lined_up("repaired").any(axis=0).sum()):
         units = counted(repaired, unit_of(next(iter(record.estimates.values()))))
         sentences.append(f"Repaired: {units} where PSIS was in doubt for some model.")
@@ -95,11 +100,12 @@ def _interchangeable(record: WeightedRecord) -> list[str]:
     """Models between which moving all the weight changes the log score by under about 1."""
     sentences = []
     seen: set[int] = set()
+    log_density = record.weighted_log_density()
     for model in np.argsort(-record.weights)[: np.sum(record.weights > _NOTABLE_WEIGHT)]:
         if model in seen:
             continue
         with np.errstate(invalid="ignore"):
-            differences = record.log_density - record.log_density[:, [model]]
+            differences = log_density - log_density[:, [model]]
             alike = (abs(differences.sum(axis=0)) < 1) & (np.sum(differences**2, axis=0) < 1)
         seen.update(np.flatnonzero(alike))
         if alike.sum() > 1:
@@ -127,10 +133,11 @@ def _unstable(record: WeightedRecord) -> list[str]:
 def _gain(record: WeightedRecord, score: Score | None) -> list[str]:
     best = record.ranking[0]
     if score is None:
-        gains, how = record.gains(), "on the data that chose the weights"
-        gain, se = float(gains.sum()), standard_error(gains)
+        (gain, se), how = record.total(record.gains()), "on the data that chose the weights"
     else:
         gain, se, how = score.elpd_diff, score.dse, "with the weights cross-validated"
+    if is_given := isinstance(record.method, Fixed):
+        how = "under these weights"
     name = record.names[best]
     if not np.isfinite(se):
         return []
@@ -143,7 +150,11 @@ def _gain(record: WeightedRecord, score: Score | None) -> list[str]:
     elif gain < 0:
         verdict = "That is a clear loss."
     else:
-        verdict = "That figure is optimistic." if score is None else "That is a clear gain."
+        verdict = (
+            "That figure is optimistic."
+            if score is None and not is_given
+            else "That is a clear gain."
+        )
     return [
         f"The mixture's elpd is {abs(gain):.1f} {'lower' if gain < 0 else 'higher'} (se {se:.1f}) "
         f"than that of the best single model, {name!r}, {how}. {verdict}"

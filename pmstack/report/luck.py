@@ -11,7 +11,7 @@ _FEWEST_MODELS = 12
 
 def by_chance(record: WeightedRecord) -> list[str]:
     """A sentence, if its lead is no more than the best of as many equal models would have."""
-    elpd = -np.sort(-record.log_density.sum(axis=0))
+    elpd = -np.sort(-record.weighted_log_density().sum(axis=0))
     if len(elpd) < _FEWEST_MODELS or not np.isfinite(median := elpd[len(elpd) // 2]):
         return []
     leads = elpd - median

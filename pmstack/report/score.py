@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from pmstack.methods.core import WeightedRecord
-from pmstack.montecarlo import standard_error
 from pmstack.report.words import showable
 from pmstack.runtime import Floats
 
@@ -18,7 +17,7 @@ class Score:
     Attributes
     ----------
     elpd : float
-        The sum of `elpd_i`.
+        The sum of `elpd_i`, with any ``row_weights=`` scaled to a mean of 1.
     se : float
         Its standard error.
     elpd_i : DataArray
@@ -53,14 +52,10 @@ class Score:
         best = record.ranking[0]
         with np.errstate(invalid="ignore"):  # the best model may rule points out too
             gains = elpd_i - record.log_density[:, best]
-            elpd_diff = float(gains.sum())
-        totals = (
-            float(elpd_i.sum()),
-            standard_error(elpd_i),
-            record.alignment.observations.wrap(elpd_i, "elpd_i"),
-        )
-        against_best = record.names[best], elpd_diff, standard_error(gains)
-        return cls(*totals, *against_best, float(record.mixture().sum()))
+        (elpd, se), (elpd_diff, dse) = record.total(elpd_i), record.total(gains)
+        labelled = record.alignment.observations.wrap(elpd_i, "elpd_i")
+        in_sample, _ = record.total(record.mixture())
+        return cls(elpd, se, labelled, record.names[best], elpd_diff, dse, in_sample)
 
     def __repr__(self) -> str:
         return (

@@ -16,10 +16,10 @@ _MOST_SHOWN = 300
 
 def table(rows: Rows, prob: float, is_mixture: bool) -> pd.DataFrame:
     """`attrs["note"]` says in words what the columns are."""
-    template = rows.lined_up.observations.template
+    template = rows.layout.template
     index = (template if template.ndim else template.expand_dims("row")).to_series().index
     index = index.rename(None) if index.name == "__obs__" else index  # Bambi's name for rows
-    if len(rows.lined_up.observations.parts) > 1:
+    if len(rows.layout.parts) > 1:
         index = pd.MultiIndex.from_arrays(
             [template["variable"].values, template["position"].values]
         )
@@ -27,28 +27,28 @@ def table(rows: Rows, prob: float, is_mixture: bool) -> pd.DataFrame:
     low, high = (f"{100 * tail:.6g}%" for tail in tails)
     columns: dict[object, Floats] = {}
     errors, notes = [], []
-    codes = questions.class_codes(rows) if is_mixture else None
-    is_exact = all(rows.model(name).prepared is not None for name in rows.in_use)
+    codes = rows.class_codes() if is_mixture else None
+    is_exact = rows.is_exact
     has_classes = codes is not None and (is_exact or len(codes) == 2)
     if codes is not None and has_classes and len(codes) > 2:
-        values, error = questions.probabilities(rows, codes)
+        values, error = rows.probabilities(codes)
         columns |= dict(zip(labelling.class_labels(rows, codes), values, strict=True))
         errors.append(error)
         notes.append("The probability of each class.")
     else:
         try:
-            (columns["mean"],), error = questions.averaged(rows, questions.MEAN)
+            (columns["mean"],), error = rows.averaged(questions.MEAN)
             errors.append(error)
-        except InputError as no_mean:
-            if not is_mixture or has_classes or "has no mean" not in str(no_mean):
+        except questions.NoMeanError:
+            if not is_mixture or has_classes:
                 raise
             notes.append("The outcome has no mean.")
     if "mean" in columns and is_mixture and is_exact:
-        ends = np.quantile(questions.by_draw(rows, questions.MEAN).values, tails, axis=0)
+        ends = rows.quantiles_of_mean(tails)
         columns |= {f"mean {low}": ends[0], f"mean {high}": ends[1]}
         notes.append(f"The mean has its {prob:.0%} credible interval.")
     if is_mixture and not has_classes:
-        values, error = questions.quantiles(rows, np.array([tails[0], 0.5, tails[1]]))
+        values, error = rows.quantiles(np.array([tails[0], 0.5, tails[1]]))
         columns |= dict(zip((f"outcome {low}", "median", f"outcome {high}"), values, strict=True))
         errors.append(error)
         notes.append(f"An outcome falls in its interval with probability {prob:.0%}.")
@@ -63,9 +63,11 @@ def table(rows: Rows, prob: float, is_mixture: bool) -> pd.DataFrame:
 def _shown(rows: Rows, is_mixture: bool) -> tuple[str, pd.DataFrame | None, str]:
     """A title, the table if it can be had quickly, and a note."""
     names = rows.in_use
-    title = "Prediction of " + (repr(names[0]) if len(names) == 1 else counted(len(names), "model"))
+    title = f"{rows.title} of " + (
+        repr(names[0]) if len(names) == 1 else counted(len(names), "model")
+    )
     try:
-        size = rows.lined_up.observations.size
+        size = rows.layout.size
         title += f" at {counted(size, 'row')}"
         if size > _MOST_SHOWN:
             return title, None, "Call summary() for a line on each."

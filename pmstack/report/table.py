@@ -6,12 +6,14 @@ from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmstack.cv.core import Estimate
 from pmstack.data import generations
 from pmstack.data.elpd_data import SCALES
 from pmstack.errors import InputError, printable
-from pmstack.methods.core import WeightedRecord
+from pmstack.methods.core import MIXTURE, WeightedRecord, require_no_namesake
+from pmstack.report.score import Score
 
 
 def facts(record: WeightedRecord, reference: str | None = None) -> pd.DataFrame:
@@ -23,12 +25,13 @@ def facts(record: WeightedRecord, reference: str | None = None) -> pd.DataFrame:
     rows = {}
     for rank, model in enumerate(ranking):
         estimate = record.estimates[names[model]]
+        elpd, se = record.elpd(model)
         elpd_diff, dse = record.difference(model, baseline)
         rows[names[model]] = {
             "rank": rank,
             "weight": float(record.weights[model]),
-            "elpd": estimate.elpd,
-            "se": estimate.se,
+            "elpd": elpd,
+            "se": se,
             "elpd_diff": elpd_diff,
             "dse": dse,
             "p": estimate.p,
@@ -41,12 +44,13 @@ def facts(record: WeightedRecord, reference: str | None = None) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    return "'" * text.lstrip().startswith(tuple("=+-@")) + printable(text)
+
+
 def as_csv(record: WeightedRecord) -> str:
-    """`facts`. A name that a spreadsheet would run as a formula gets an apostrophe in front."""
-    names = (
-        "'" * name.lstrip().startswith(tuple("=+-@")) + printable(name) for name in record.names
-    )
-    table = facts(record).rename(dict(zip(record.names, names, strict=True)))
+    table = facts(record).rename(as_cell)
     return str(table.to_csv(index_label="model", lineterminator="\n")).rstrip("\n")
 
 
@@ -89,6 +93,28 @@ def like_arviz(
     scaled["diag_elpd"] = pd.array(list(map(_flagged, estimates)), "string")
     first = ["rank", "elpd_diff", "dse", chance, "diag_diff", "diag_elpd", "p", "elpd", "se"]
     return scaled[[*first, "weight", *extra_columns]]
+
+
+def with_intervals(frame: pd.DataFrame, draws: xr.DataArray, prob: float) -> pd.DataFrame:
+    """The table with the ends of each weight's central interval beside it."""
+    frame, by_model = frame.copy(), draws.to_pandas()[frame.index]
+    for tail in (1 + prob) / 2, (1 - prob) / 2:
+        after = frame.columns.get_loc("weight") + 1
+        frame.insert(after, f"weight {100 * tail:.6g}%", by_model.quantile(tail))
+    return frame
+
+
+def with_mixture(frame: pd.DataFrame, score: Score) -> pd.DataFrame:
+    """`like_arviz` under a row for the mixture, which leaves empty what only a model has."""
+    require_no_namesake(list(frame.index))
+    elpd = next(name for name in ("elpd", "elpd_loo", "elpd_waic") if name in frame)
+    sign = -1 if generations.is_legacy() else 1
+    row = {elpd: score.elpd, "se": score.se, "elpd_diff": sign * score.elpd_diff, "dse": score.dse}
+    nullable = frame.convert_dtypes(convert_floating=False, convert_integer=False)
+    nullable = nullable.astype(dict.fromkeys(frame.select_dtypes("integer"), "Int64"))
+    table = nullable.reindex([MIXTURE, *frame.index])
+    table.loc[MIXTURE, list(row)] = list(row.values())
+    return table
 
 
 def rounded(frame: pd.DataFrame, round_to: int | str | None) -> pd.DataFrame:

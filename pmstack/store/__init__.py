@@ -1,6 +1,6 @@
 """The saved form of a stack: one netCDF file. `docs/internals.md` describes the format."""
 
-FORMAT = 3
+FORMAT = 4
 # The attributes of an estimate that are stored as they are: arrays, and details in JSON.
 POINTWISE = ("elpd_i", "pareto_k", "mcse_i", "reliable", "r_eff")
 DETAILS = ("scheme", "n_draws", "lpd", "can_refit", "beyond_repair")

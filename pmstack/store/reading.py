@@ -99,12 +99,13 @@ def _saved(groups: dict[str, xr.Dataset]) -> WeightedRecord:
     local = _local(groups["/local"]) if "/local" in groups else None
     found = Weights(root["weight"].values, about["gap"], on_simplex=about["on_simplex"])
     found = replace(found, columns=columns, concerns=tuple(about["concerns"]), local=local)
-    record = replace(
-        Record.from_estimates(fits, estimates, lined_up, Seeds(*about["seeds"][:2])), terms=terms
+    row_weights = root["row_weight"].values if "row_weight" in root else None
+    record = Record.from_estimates(
+        fits, estimates, lined_up, Seeds(*about["seeds"][:2]), row_weights
     )
     name = about["method_name"]
     method = encodings.method_from_json(root.attrs["method"], name)
-    return WeightedRecord(**vars(record), method=method, method_name=name, found=found)
+    return WeightedRecord.from_weights(replace(record, terms=terms), method, name, found)
 
 
 def _estimate(
@@ -122,6 +123,7 @@ def _estimate(
         notes=tuple(map(_diagnosis, details["notes"])),
         members=None if members is None else [np.array(unit, np.intp) for unit in members],
         refits=tuple(refits),
+        groups=None if details.get("groups") is None else np.array(details["groups"], np.intp),
         unused=details.get("unused", 0),
         shared=(np.ones(units.size, bool), details["mcse"] ** 2) if "mcse" in details else None,
     )

@@ -80,6 +80,8 @@ def _root(record: WeightedRecord) -> xr.Dataset:
     root.update({name: (dims, record.lined_up(name)) for name in POINTWISE})
     root["source"] = dims, codes, flags
     root["position"] = dims, np.array([record.alignment.order[name] for name in record.names])
+    if record.row_weights is not None:
+        root["row_weight"] = "observation", record.row_weights
     for at, (name, values) in enumerate(found.columns.items()):
         root[f"column_{at}"] = "model", values, {"name": name}
     about = {
@@ -113,6 +115,7 @@ def _describe(fit: FitData, estimate: Estimate, groups: dict[str, xr.Dataset]) -
         "members": None
         if estimate.members is None
         else [rows.tolist() for rows in estimate.members],
+        "groups": None if estimate.groups is None else estimate.groups.tolist(),
         "n_refits": len(estimate.refits),
         "units": _shared(groups, "layout", encodings.to_dataset(estimate.units)),
         "observations": _shared(groups, "layout", encodings.to_dataset(fit.observations)),

@@ -26,7 +26,7 @@ from pmstack.backends.protocols import (
 )
 from pmstack.backends.pymc.density import ModelDensity
 from pmstack.backends.pymc.describer import ModelDescriber
-from pmstack.backends.pymc.likelihoods.separate import at_a_bound
+from pmstack.backends.pymc.likelihoods.separate import at_a_bound, bounds_of
 from pmstack.backends.pymc.model import checks, priors
 from pmstack.backends.pymc.model.copies import has_minibatches
 from pmstack.backends.pymc.model.fingerprint import ModelFingerprint
@@ -39,7 +39,7 @@ from pmstack.backends.pymc.terms import ModelTerms, computed
 from pmstack.data import Diagnosis, Groups, Kind, Observations, alignment, log_likelihood
 from pmstack.data.log_likelihood import chosen
 from pmstack.errors import InputError
-from pmstack.runtime import SAMPLE_DIMS, Array, Positions, VarName, as_names
+from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Positions, VarName, as_names
 
 
 class ModelBackend:
@@ -163,6 +163,15 @@ class ModelBackend:
                 censored = np.zeros(fitted.n_obs, np.int8) if censored is None else censored
                 censored[fitted.spans[name]] = fitted.at_the_ends([bounded])[0][0].ravel()
         return None if censored is None else censored[self.order]
+
+    def bounds(self) -> Floats:
+        fitted = self.unchecked
+        bounds = np.repeat([[-np.inf], [np.inf]], fitted.n_obs, axis=1)
+        for name, template in zip(fitted.names, fitted.templates, strict=True):
+            if (ends := bounds_of(fitted.constrained, fitted.constrained[name])) is not None:
+                for bound, values in zip(bounds, fitted.at_the_ends(ends), strict=True):
+                    bound[fitted.spans[name]] = np.broadcast_to(values[0], template.shape).ravel()
+        return bounds[:, self.order]
 
     @cached_property
     def n_clustered(self) -> int:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
-from pmstack.backends.protocols import Prepared
+from pmstack.backends.protocols import Described
 from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.new_rows import stand_ins
 from pmstack.backends.pymc.new_rows.inputs import NewInputs
@@ -29,7 +29,7 @@ class ModelDescriber:
         fitted = stand_ins.uncensored(self.predictor.fitted)
         return self.predictor if fitted is self.predictor.fitted else ModelPredictor(fitted)
 
-    def describe(self, new: NewData | None, variable: str | None) -> Prepared | None:
+    def describe(self, new: NewData | None, variable: str | None) -> Described | None:
         predictor = self._uncensored
         if variable is not None:
             if variable not in self._of_variables:

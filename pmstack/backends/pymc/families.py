@@ -103,9 +103,10 @@ class Translation:
         The graphs whose values the families need.
     """
 
-    def __init__(self, variables: Sequence[Variable]) -> None:
+    def __init__(self, variables: Sequence[Variable], ndim: int = 0) -> None:
+        """The families get at least `ndim` axes, after that of the draws."""
         self.parameters: list[Variable] = []
-        self._makers = [self._maker(rv, rv.ndim) for rv in variables]
+        self._makers = [self._maker(rv, max(rv.ndim, ndim)) for rv in variables]
 
     def __call__(self, values: Sequence[Array]) -> list[Family]:
         """From the values of `parameters`, each with a first axis of draws."""

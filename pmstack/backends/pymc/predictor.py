@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from functools import cached_property
 
-from pmstack.backends.protocols import Names, Prepared
+from pmstack.backends.protocols import Described, Names
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.new_rows import by_conditional
 from pmstack.backends.pymc.new_rows.inputs import NewInputs
@@ -44,7 +44,7 @@ class ModelPredictor:
     def lengths(self, new: NewData) -> dict[Hashable, int]:
         return NewInputs(self.outcomes, new).lengths()
 
-    def prepare(self, new: NewData) -> Prepared:
+    def prepare(self, new: NewData) -> Described:
         if len(self.outcomes.observed) < len(self.fitted.names):
             raise InputError(
                 "a Potential has no outcome that new rows could give or get. Write it as an "

@@ -9,13 +9,18 @@ import numpy as np
 import pymc as pm
 import pytensor
 
+from pmstack.backends.protocols import RowFamilies
+from pmstack.backends.pymc.families import Translation
 from pmstack.backends.pymc.graph import Drawer, Graph, drawing, quiet
-from pmstack.backends.pymc.likelihoods.separate import Likelihood, Potential
+from pmstack.backends.pymc.graph.guards import log_fallback
+from pmstack.backends.pymc.graph.op_classes import kind_of
+from pmstack.backends.pymc.likelihoods.separate import Likelihood, Potential, unscaled
 from pmstack.backends.pymc.model import conditionals
 from pmstack.backends.pymc.model.conditionals import Conditionals
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.model.log_terms import given_parameters
+from pmstack.backends.pymc.row_families import ModelRowFamilies
 from pmstack.data import Observations
 from pmstack.data.outcomes import joined
 from pmstack.errors import InputError
@@ -40,6 +45,23 @@ class ModelReplicator:
     def layout(self) -> Observations:
         observed = self.fitted.outcomes()
         return Observations.from_arrays([observed[name] for name in self._drawn])
+
+    @cached_property
+    def families(self) -> RowFamilies | None:
+        fitted, model = self.fitted, self.fitted.constrained
+        if len(fitted.names) > 1 or fitted.joint or isinstance(fitted.likelihoods[0], Potential):
+            return None
+        (rv,), shape = given_parameters(model, fitted.names), fitted.templates[0].shape
+        rv = unscaled(rv)
+        rv = rv.owner.inputs[0] if kind_of(rv) == "CensoredRV" else rv
+        if rv.ndim > len(shape):  # each row is a vector
+            return None
+        try:
+            translation = Translation([rv], len(shape))
+        except NotImplementedError as error:
+            log_fallback("an outcome's family, to simulation", str(error))
+            return None
+        return ModelRowFamilies(translation, model.value_vars, shape, self.order, fitted.draws)
 
     def parameters(self, positions: Positions) -> Draws:
         return some_draws(self.fitted.draws, positions)

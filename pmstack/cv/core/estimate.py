@@ -46,6 +46,8 @@ class Estimate:
         Each unit's in-sample log density less its first PSIS value: its influence.
     shared : (mask, float) or None
         The units whose errors come from the same draws, and the variance of their sum.
+    groups : array or None
+        Under folds that keep groups together, the number of each observation's group.
     """
 
     scheme: str
@@ -68,6 +70,7 @@ class Estimate:
     unused: int = 0
     p_i: Floats | None = None
     shared: tuple[Mask, float] | None = None
+    groups: Positions | None = None
 
     def __post_init__(self) -> None:
         for array in (self.elpd_i, self.pareto_k, self.mcse_i, self.source, self.reliable):

@@ -1,23 +1,31 @@
 """Held-out predictive distributions, as weighted draws. The in-sample predictive is never one."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pmstack.backends.protocols import Density, Given, RefitDraws, Replicator, Summands, Terms
+from pmstack.backends.protocols import (
+    ByRow,
+    Density,
+    Given,
+    Replicator,
+    RowFamilies,
+    Summands,
+    Terms,
+)
 from pmstack.cv.core.estimate import BY_PSIS, Estimate
 from pmstack.data import log_likelihood, outcomes
 from pmstack.errors import InputError, remedy_for
 from pmstack.fits import FitData
 from pmstack.psis import pareto, plain
 from pmstack.psis.blocks import TUNED_ELEMENTS
-from pmstack.runtime import Floats, Positions
+from pmstack.runtime import Draws, Floats, Positions, some_draws
 
-_MANY_ELEMENTS = 4_000_000
-_ROUGH_DRAWS = 500
-_MILD_K = 0.6  # PSIS needs 10^(1 / (1 − k)) draws
-_SAVE_THEM = "Save the fit with its posterior predictive, or choose another --method."
+# The parameters of many rows are taken at this many draws, where PSIS needs far fewer.
+_MANY_ELEMENTS, _ENOUGH_DRAWS, _MILD_K = 1 << 23, 1000, 0.5
+_SAVE_THEM = "Save the fit with its posterior predictive."
 
 
 def _no_draws_error() -> InputError:
@@ -26,7 +34,7 @@ def _no_draws_error() -> InputError:
         "pass pmstack.Fit(idata, model)."
     )
     return InputError(
-        "this method needs posterior predictive draws of its observed variable, one for each draw "
+        "this needs posterior predictive draws of its observed variable, one for each draw "
         f"of its log likelihood. {remedy_for(python, _SAVE_THEM)}"
     )
 
@@ -46,91 +54,153 @@ class Predictive:
         return (self.weights[:, None] @ self.draws)[:, 0]
 
 
-class HeldOutPredictive:
-    """A fit's held-out predictive draws, each had in the way that its density was.
+class HeldOutDraws(ABC):
+    """Something of each observation under the posterior that lacks it, or its group.
 
-    These are the fit's predictive draws under the PSIS weights, and a repair's draws where there
-    was one.
-
-    `rough` is for a mean over many observations, in which the error of fewer draws averages out.
+    It is had in the way that the held-out density was: from the fit's draws under the PSIS weights,
+    from those draws moved along a line, or from a refit's draws.
     """
 
-    def __init__(self, fit: FitData, estimate: Estimate, seed: int, rough: bool = False) -> None:
-        fit.backend.require_draws()
-        if not fit.backend.offers(Terms) or estimate.scheme not in ("loo", "kfold"):
-            python = (
-                "Pass the fit itself, with its posterior predictive or its model, and use cv='loo' "
-                "or 'kfold'."
-            )
-            if fit.served is not None:
-                python = "Hand the fits back with pmstack.load(path, fits=...)."
-            raise InputError(
-                f"this method needs its held-out predictive draws. {remedy_for(python, _SAVE_THEM)}"
-            )
-        if estimate.unused and fit.terms.given is Given.OTHERS:
-            raise InputError("this method needs splits that train on all that they do not test.")
-        self.fit = fit
+    def __init__(self, fit: FitData, estimate: Estimate, seed: int) -> None:
+        _require_held_out_posteriors(fit, estimate)
+        self.fit, self.estimate, self.seed = fit, estimate, seed
         self.matrix = fit.terms.matrix
-        self.estimate = estimate
-        self.seed = seed
-        count = self.matrix.n_draws
-        self.used_draws = np.arange(count)
-        if (
-            rough
-            and count * self.matrix.n_obs > _MANY_ELEMENTS
-            and np.max(estimate.pareto_k) < _MILD_K
-        ):
-            self.used_draws = np.unique(np.linspace(0, count - 1, _ROUGH_DRAWS).astype(np.intp))
+        self.used_draws = np.arange(self.matrix.n_draws)
+        self.unit_of = np.arange(self.matrix.n_obs)
+        for unit, rows in enumerate(estimate.members or ()):
+            self.unit_of[rows] = unit
         self.refit_of = np.full(self.matrix.n_obs, -1)
         for number, refit in enumerate(estimate.refits):
             self.refit_of[refit.held_out] = number
-        self._refit_draws: dict[int, Floats] = {}
-        self.integrated = estimate.source == "integrated"
-        if self.integrated.any():
-            self.density = fit.backend.get(Density, "this method, at its integrated points,")
-            self.summands = fit.backend.get(Summands)
-        if np.any(~np.isin(estimate.source, BY_PSIS) & ~self.integrated & (self.refit_of < 0)):
+        self.is_integrated = estimate.source == "integrated"
+        if self.is_integrated.any():
+            fit.backend.get(Density, "this, at its integrated points,")
+        others = np.flatnonzero(~np.isin(estimate.source, BY_PSIS) & ~self.is_integrated).tolist()
+        if any(self.refit_of[self._members(unit)[0]] < 0 for unit in others):
             raise InputError(
-                "this method needs the predictive draws of its refits, which were not kept. Stack "
-                "the fit itself."
+                "this needs the predictive draws of its refits, which were not kept. Stack the "
+                "fit itself."
             )
+        self._of_refits: dict[int, ByRow] = {}
+
+    @abstractmethod
+    def _in_sample(self, positions: Positions) -> Floats:
+        """At the fit's `used_draws`, (draws, positions, values)."""
+
+    @abstractmethod
+    def _given(self, parameters: Draws, count: int, seed: int) -> ByRow:
+        """At other draws."""
+
+    @abstractmethod
+    def _of_refit(self, number: int) -> ByRow:
+        """At a refit's draws, for the observations that it held out."""
 
     def at(self, positions: Positions, width: int) -> Predictive:
-        """The predictive at these positions in the fit, each of which has `width` values."""
-        n_draws = len(self.used_draws)
-        draws = np.empty((len(positions), n_draws, width))
-        weights = np.empty((len(positions), n_draws))
-        by_psis = (self.refit_of[positions] < 0) & ~self.integrated[positions]
-        if by_psis.any():
-            psis_positions = positions[by_psis]
-            draws[by_psis] = self._in_sample(psis_positions).transpose(1, 0, 2)
-            log_p = self.matrix.at(self.used_draws, psis_positions)
-            term_weights = self.fit.terms.weights
-            log_p = (
-                log_p
-                if term_weights is None
-                else log_likelihood.weighted(log_p, term_weights[psis_positions])
-            )
-            log_ratios = np.ascontiguousarray(-log_p.T)
-            log_ratio = self.fit.terms.log_ratio
-            if log_ratio is not None and not self.estimate.beyond_repair:
-                corrected = log_ratios + log_ratio[self.used_draws]
-                log_ratios = np.where(log_ratios < np.inf, corrected, np.inf)
-            # Where a draw rules the point out, the point is flagged, and the others must do.
-            log_ratios[log_ratios == np.inf] = -1e300
-            weights[by_psis] = self._smoothed(log_ratios, self.estimate.r_eff[psis_positions])
-        for row in np.flatnonzero(~by_psis):
-            if self.integrated[positions[row]]:
-                values, shares = self._along_lines[positions[row]]
-            else:
-                values = self._refitted(positions[row])
-                shares = np.ones(len(values))
-            turns = np.arange(n_draws)
-            count = len(values)
-            picks = turns * count // n_draws if count > n_draws else turns % count
-            shares = shares[picks] / np.bincount(picks)[picks]
+        """The draws at these positions in the fit, each of which has `width` values."""
+        shape = len(positions), len(self.used_draws)
+        draws, weights = np.moveaxis(np.empty((width, *shape)), 0, -1), np.empty(shape)
+        refit_of, is_integrated = (
+            self.refit_of[positions],
+            self.is_integrated[self.unit_of[positions]],
+        )
+        if (by_psis := (refit_of < 0) & ~is_integrated).any():
+            draws[by_psis] = self._in_sample(positions[by_psis]).transpose(1, 0, 2)
+            weights[by_psis] = self._psis_weights(positions[by_psis])
+        for number in np.unique(refit_of[refit_of >= 0]).tolist():
+            if number not in self._of_refits:
+                self._of_refits[number] = self._of_refit(number)
+            values = self._of_refits[number](positions[refit_of == number])
+            picks, weights[refit_of == number] = _as_many(np.ones(len(values)), shape[1])
+            draws[refit_of == number] = values[picks].transpose(1, 0, 2)
+        for row in np.flatnonzero(is_integrated):
+            values, shares = self._along_lines[positions[row]]
+            picks, weights[row] = _as_many(shares, shape[1])
             draws[row] = values[picks]
-            weights[row] = shares / shares.sum()
+        return Predictive(draws, weights)
+
+    def _members(self, unit: int) -> Positions:
+        members = self.estimate.members
+        return np.array([unit]) if members is None else members[unit]
+
+    def _psis_weights(self, positions: Positions) -> Floats:
+        """The Pareto-smoothed weights, (positions, draws)."""
+        units = self.unit_of[positions]
+        log_ratios = np.ascontiguousarray(-self._removed(positions).T)
+        log_ratio = self.fit.terms.log_ratio
+        if log_ratio is not None and not self.estimate.beyond_repair:
+            corrected = log_ratios + log_ratio[self.used_draws]
+            log_ratios = np.where(log_ratios < np.inf, corrected, np.inf)
+        # Where a draw rules the point out, the point is flagged, and the others must do.
+        log_ratios[log_ratios == np.inf] = -1e300
+        fit = pareto.fit
+        if self.matrix.n_draws * self.matrix.n_obs >= TUNED_ELEMENTS:
+            from pmstack.psis.tuned import fit
+        tail_lengths = pareto.tail_length(len(self.used_draws), self.estimate.r_eff[units])
+        return np.exp(plain.smooth(log_ratios, tail_lengths, fit)[0])
+
+    def _removed(self, positions: Positions) -> Floats:
+        """What leaving out each one's unit takes from the log posterior, (draws, positions)."""
+        if self.estimate.scheme == "logo":
+            return self._of_groups[np.ix_(self.used_draws, self.unit_of[positions])]
+        log_p, weights = self.matrix.at(self.used_draws, positions), self.fit.terms.weights
+        return log_p if weights is None else log_likelihood.weighted(log_p, weights[positions])
+
+    @cached_property
+    def _of_groups(self) -> Floats:
+        terms, members = self.fit.terms, self.estimate.members or []
+        if terms.weights is None:
+            return terms.of_units(members)
+        return log_likelihood.sums(self.matrix, terms.observations, members, terms.weights)
+
+    @cached_property
+    def _along_lines(self) -> dict[int, tuple[Floats, Floats]]:
+        """The draws and weights of each integrated observation, by its position.
+
+        The lines are found again, as keeping the moved draws would take points × parameters.
+        """
+        from pmstack.cv.integration import moved_draws
+
+        members = list(map(self._members, np.flatnonzero(self.is_integrated).tolist()))
+        density, summands = self.fit.backend.get(Density), self.fit.backend.get(Summands)
+        return moved_draws.held_out(density, summands, self._given, members, self.seed)
+
+    def _count(self, parameters: Draws) -> int:
+        return min(map(len, parameters.values()), default=self.matrix.n_draws)
+
+
+def _require_held_out_posteriors(fit: FitData, estimate: Estimate) -> None:
+    fit.backend.require_draws()
+    if not fit.backend.offers(Terms) or estimate.scheme not in ("loo", "kfold", "logo"):
+        python = (
+            "Pass the fit itself, with its posterior predictive or its model, and use cv='loo' "
+            "or 'kfold'."
+        )
+        if fit.served is not None:
+            python = "Hand the fits back with pmstack.load(path, fits=...)."
+        raise InputError(
+            f"this needs its held-out predictive draws. {remedy_for(python, _SAVE_THEM)}"
+        )
+    if fit.terms.given is Given.OTHERS and (estimate.unused or estimate.scheme == "logo"):
+        raise InputError(
+            "with its joint likelihood, this needs cv='loo', or splits that train on all that they "
+            "do not test, such as KFold(groups=...)."
+        )
+
+
+def _as_many(shares: Floats, count: int) -> tuple[Positions, Floats]:
+    """Positions that thin or repeat some weighted draws to `count`, and their weights."""
+    turns = np.arange(count)
+    picks = turns * len(shares) // count if len(shares) > count else turns % len(shares)
+    weights = shares[picks] / np.bincount(picks)[picks]
+    return picks, weights / weights.sum()
+
+
+class HeldOutOutcomes(HeldOutDraws):
+    """Predictive draws, on the outcome's own scale and with any censoring."""
+
+    def at(self, positions: Positions, width: int) -> Predictive:
+        modelled = super().at(positions, width)
+        draws = modelled.draws
         if self.fit.transform is not None:
             draws = np.asarray(self.fit.transform.inverse(draws))
         if self.fit.observed is not None:
@@ -140,69 +210,79 @@ class HeldOutPredictive:
             raise InputError(
                 f"its predictive draws at {where} are not all finite. Check its tails."
             )
-        return Predictive(draws, weights)
-
-    def _smoothed(self, log_ratios: Floats, r_eff: Floats) -> Floats:
-        """The Pareto-smoothed weights, (obs, draws)."""
-        fit = pareto.fit
-        if self.matrix.n_draws * self.matrix.n_obs >= TUNED_ELEMENTS:
-            from pmstack.psis.tuned import fit
-        return np.exp(
-            plain.smooth(log_ratios, pareto.tail_length(len(self.used_draws), r_eff), fit)[0]
-        )
+        return Predictive(np.ascontiguousarray(draws), modelled.weights)
 
     def _in_sample(self, positions: Positions) -> Floats:
-        """In-sample predictive draws, (draws, obs, values): the stored ones, or else new."""
         stored = outcomes.predicted_values(self.fit.groups, self.fit.observations, positions)
         if stored is not None and len(stored) == self.matrix.n_draws:
-            return stored[self.used_draws]
-        return self._generated[:, positions]
+            return stored
+        return self._generated(positions)
 
     @cached_property
-    def _generated(self) -> Floats:
-        """In-sample predictive draws of all observations, made with the model."""
+    def _generated(self) -> ByRow:
         replicator = _replicator(self.fit)
-        count = self.matrix.n_draws
-        if replicator.n_draws != count:
+        if replicator.n_draws != (count := self.matrix.n_draws):
             raise _no_draws_error()
-        return replicator.by_observation(
-            replicator.parameters(self.used_draws), len(self.used_draws), self.seed
-        )
+        return self._given(replicator.parameters(self.used_draws), count, self.seed)
+
+    def _given(self, parameters: Draws, count: int, seed: int) -> ByRow:
+        draws = _replicator(self.fit).by_observation(parameters, count, seed)
+        return lambda positions: draws[:, positions]
+
+    def _of_refit(self, number: int) -> ByRow:
+        refit = self.estimate.refits[number]
+        if (draws := refit.predictive) is None:
+            if refit.parameters is None:
+                raise InputError(
+                    "this needs predictive draws at the refitted points. Let refit= return an "
+                    "InferenceData whose log_likelihood and posterior_predictive cover all points."
+                )
+            count, seed = self._count(refit.parameters), self.seed + number + 1
+            replicator = self.fit.backend.get(Replicator)
+            draws = replicator.by_observation(refit.parameters, count, seed, refit.held_out)
+            draws = draws[:, refit.held_out]
+        order = np.argsort(refit.held_out)
+        return lambda at: draws[:, order[np.searchsorted(refit.held_out, at, sorter=order)]]
+
+
+class HeldOutParameters(HeldOutDraws):
+    """The parameters of each observation's own distribution, which has no censoring."""
+
+    def __init__(self, fit: FitData, estimate: Estimate, seed: int, families: RowFamilies) -> None:
+        super().__init__(fit, estimate, seed)
+        self.families = families
+        count, by_psis = self.matrix.n_draws, np.isin(estimate.source, BY_PSIS)
+        is_mild = np.all(estimate.pareto_k[by_psis] < _MILD_K)
+        if count * self.matrix.n_obs > _MANY_ELEMENTS and is_mild:
+            self.used_draws = np.unique(np.linspace(0, count - 1, _ENOUGH_DRAWS).astype(np.intp))
+
+    @classmethod
+    def if_possible(cls, fit: FitData, estimate: Estimate, seed: int) -> "HeldOutParameters | None":
+        """None unless its likelihood is a known family, and every posterior has its draws."""
+        _require_held_out_posteriors(fit, estimate)
+        if not fit.backend.offers(Replicator) or any(r.parameters is None for r in estimate.refits):
+            return None
+        replicator = fit.backend.get(Replicator)
+        if replicator.n_draws != fit.terms.matrix.n_draws or replicator.families is None:
+            return None
+        return cls(fit, estimate, seed, replicator.families)
+
+    def _in_sample(self, positions: Positions) -> Floats:
+        return self._at_own_draws(positions)
 
     @cached_property
-    def _along_lines(self) -> dict[int, tuple[Floats, Floats]]:
-        """The draws and weights of each integrated point, by its position.
+    def _at_own_draws(self) -> ByRow:
+        parameters = self.fit.backend.get(Replicator).parameters(self.used_draws)
+        return self.families.given(parameters, len(self.used_draws))
 
-        The lines are found again, as keeping the moved draws would take points × parameters.
-        """
-        from pmstack.cv.integration import moved_draws
+    def _given(self, parameters: Draws, count: int, seed: int) -> ByRow:
+        return self.families.given(parameters, count)
 
-        positions = np.flatnonzero(self.integrated)
-        return moved_draws.held_out(
-            self.density, self.summands, _replicator(self.fit), positions, self.seed
-        )
-
-    def _refitted(self, position: int) -> Floats:
-        """One point's draws from the refit that held it out, (draws, values)."""
-        number = int(self.refit_of[position])
-        refit = self.estimate.refits[number]
-        if number not in self._refit_draws:
-            self._refit_draws[number] = self._predict_from_refit(refit, self.seed + number + 1)
-        return self._refit_draws[number][:, np.argmax(refit.held_out == position)]
-
-    def _predict_from_refit(self, refit: RefitDraws, seed: int) -> Floats:
-        """A refit's draws of its held-out points, (draws, points, values)."""
-        if refit.predictive is not None:
-            return refit.predictive
-        if refit.parameters is None:
-            raise InputError(
-                "this method needs predictive draws at the refitted points. Let refit= return an "
-                "InferenceData whose log_likelihood and posterior_predictive cover all points."
-            )
-        count = min(map(len, refit.parameters.values()), default=self.matrix.n_draws)
-        replicator = self.fit.backend.get(Replicator)
-        draws = replicator.by_observation(refit.parameters, count, seed, refit.held_out)
-        return draws[:, refit.held_out]
+    def _of_refit(self, number: int) -> ByRow:
+        parameters = self.estimate.refits[number].parameters or {}
+        count = self._count(parameters)
+        picks = np.unique(_as_many(np.ones(count), len(self.used_draws))[0])
+        return self.families.given(some_draws(parameters, picks), len(picks))
 
 
 def replicates(fit: FitData, count: int, rng: np.random.Generator) -> Floats:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from pmstack.cv.core import censoring
 from pmstack.cv.core.estimate import Estimate
-from pmstack.cv.core.held_out_draws import HeldOutPredictive, Predictive
+from pmstack.cv.core.held_out_draws import HeldOutOutcomes, Predictive
 from pmstack.data import Alignment
 from pmstack.errors import InputError, about_model
 from pmstack.fits import Fits
@@ -27,6 +29,8 @@ class Record:
         The estimates' `elpd_i`, lined up.
     terms : dict
         What `pointwise` has computed.
+    row_weights : (units,) array or None
+        How often each unit counts, unless all count once.
     """
 
     fits: Fits
@@ -35,10 +39,15 @@ class Record:
     seeds: Seeds
     log_density: Floats
     terms: dict[str, Array]
+    row_weights: Floats | None
 
     @staticmethod
     def from_estimates(
-        fits: Fits, estimates: Mapping[str, Estimate], alignment: Alignment, seeds: Seeds
+        fits: Fits,
+        estimates: Mapping[str, Estimate],
+        alignment: Alignment,
+        seeds: Seeds,
+        row_weights: Floats | None = None,
     ) -> "Record":
         """A record with the estimates lined up. Some model must allow each unit."""
         log_density = np.empty((alignment.observations.size, len(estimates)), order="F")
@@ -51,7 +60,7 @@ class Record:
                 "that observation, or add a model that allows it."
             )
         log_density.flags.writeable = False
-        return Record(fits, estimates, alignment, seeds, log_density, {})
+        return Record(fits, estimates, alignment, seeds, log_density, {}, row_weights)
 
     @property
     def names(self) -> list[str]:
@@ -60,8 +69,34 @@ class Record:
     @property
     def ranking(self) -> list[int]:
         """The models' positions, the best elpd first."""
-        elpd = [estimate.elpd for estimate in self.estimates.values()]
+        elpd = [self.elpd(model)[0] for model in range(len(self.estimates))]
         return sorted(range(len(elpd)), key=lambda model: -elpd[model])
+
+    def total(self, values: Floats) -> tuple[float, float]:
+        """The sum of a value of each unit, and its standard error. Weights get a mean of 1."""
+        with np.errstate(invalid="ignore"):
+            if self.row_weights is None:
+                return float(values.sum()), standard_error(values)
+            counted = self.row_weights > 0
+            weights, values = self.row_weights[counted] / self.row_weights.mean(), values[counted]
+            total = float(weights @ values)
+            return total, standard_error(weights * (values - total / weights.sum()))
+
+    def weighted_log_density(self) -> Floats:
+        """`log_density` of the units that count, each times its weight in `total`."""
+        if (weights := self.row_weights) is None:
+            return self.log_density
+        return self.log_density[weights > 0] * weights[weights > 0, None] / weights.mean()
+
+    def elpd(self, model: int) -> tuple[float, float]:
+        """One model's `total`."""
+        return self._totals[model]
+
+    @cached_property
+    def _totals(self) -> list[tuple[float, float]]:
+        if self.row_weights is None:
+            return [(estimate.elpd, estimate.se) for estimate in self.estimates.values()]
+        return list(map(self.total, self.log_density.T))
 
     def lined_up(self, field: str) -> Array:
         """One pointwise attribute of all the estimates, (models, obs)."""
@@ -75,8 +110,7 @@ class Record:
         if model == reference:
             return 0.0, 0.0
         with np.errstate(invalid="ignore"):
-            differences = self.log_density[:, model] - self.log_density[:, reference]
-            return float(differences.sum()), standard_error(differences)
+            return self.total(self.log_density[:, model] - self.log_density[:, reference])
 
     @property
     def scores_single_points(self) -> bool:
@@ -103,18 +137,16 @@ class Record:
         size = 24 * self.log_density.size * len(self.estimates)
         machine.require_memory(size, "This method's terms", _FEWER)
 
-    def pointwise(
-        self, key: str, compute: Callable[[Floats, list[Predictive]], Array], rough: bool = False
-    ) -> Array:
+    def pointwise(self, key: str, compute: Callable[[Floats, list[Predictive]], Array]) -> Array:
         """A method's terms for all observations, computed once and kept under `key`.
 
         `compute` takes a block of observed values and each model's held-out predictive there, as in
-        `Candidates.pointwise`. `rough` may use fewer draws.
+        `Candidates.pointwise`.
         """
         if key not in self.terms:
             n = self.alignment.observations.size
             blocks = []
-            for block in self._predictives(np.arange(n), rough):
+            for block in self._predictives(np.arange(n)):
                 blocks.append(compute(*block))
                 if len(blocks) == 1:
                     machine.require_memory(
@@ -123,17 +155,16 @@ class Record:
             self.terms[key] = np.concatenate(blocks)
         return self.terms[key]
 
-    def _predictives(
-        self, rows: Positions, rough: bool
-    ) -> Iterator[tuple[Floats, list[Predictive]]]:
+    def _predictives(self, rows: Positions) -> Iterator[tuple[Floats, list[Predictive]]]:
         """The observed values and each model's held-out predictive, a block of rows at a time."""
         observed = self.observed()
         held_out = {}
         for name, fit in self.fits.items():
             with about_model(name):
-                held_out[name] = HeldOutPredictive(
-                    fit, self.estimates[name], self.seeds.integer(name), rough
+                held_out[name] = HeldOutOutcomes(
+                    fit, self.estimates[name], self.seeds.integer(name)
                 )
+                censoring.require_values(fit)
         n_draws = sum(estimate.n_draws for estimate in self.estimates.values())
         block_size = max(1, _BLOCK_ELEMENTS // (n_draws * observed.shape[1]))
         with progress.bar("Scoring predictions", len(rows)) as advance:

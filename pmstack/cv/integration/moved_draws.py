@@ -1,24 +1,27 @@
 """Leave-one-out predictive draws of integrated points: each draw is moved along its line."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pmstack.backends.protocols import Density, Replicator, Summands
+from pmstack.backends.protocols import ByRow, Density, Summands
 from pmstack.cv.integration.averaging import SettledUnits
 from pmstack.cv.integration.search import Search
 from pmstack.errors import PmstackError
 from pmstack.montecarlo import log_sum_exp
-from pmstack.runtime import Floats, Positions, Seeds, progress
+from pmstack.runtime import Draws, Floats, Positions, Seeds, progress
 
 _DRAWS = 1024
 
+# From draws of the parameters, their number and a seed, to what is wanted of the observations.
+Predict = Callable[[Draws, int, int], ByRow]
+
 
 def held_out(
-    density: Density, summands: Summands, replicator: Replicator, positions: Positions, seed: int
+    density: Density, summands: Summands, predict: Predict, members: list[Positions], seed: int
 ) -> dict[int, tuple[Floats, Floats]]:
-    """For each of these observations, its draws (count, values) and their weights."""
-    search = Search(summands, density.points, list(positions[:, None]), Seeds(seed, True))
+    """For each observation of these units, its draws (count, values) and their weights."""
+    search = Search(summands, density.points, members, Seeds(seed, True))
     draws: dict[int, tuple[Floats, Floats]] = {}
     search.along_effects()
     # These points passed the checks once. Held to them again, a few would fail by chance.
@@ -31,9 +34,7 @@ def held_out(
     with progress.bar("Predicting integrated points", len(search.settled)) as advance:
         for number, settled in enumerate(search.settled):
             draws |= dict(
-                _predict_along_lines(
-                    settled, positions, density, summands, replicator, seed + number
-                )
+                _predict_along_lines(settled, members, density, summands, predict, seed + number)
             )
             advance(1)
     return draws
@@ -41,10 +42,10 @@ def held_out(
 
 def _predict_along_lines(
     settled: SettledUnits,
-    positions: Positions,
+    members: list[Positions],
     density: Density,
     summands: Summands,
-    replicator: Replicator,
+    predict: Predict,
     seed: int,
 ) -> Iterator[tuple[int, tuple[Floats, Floats]]]:
     """Each settled point's position, with its predictive draws and their weights.
@@ -73,10 +74,9 @@ def _predict_along_lines(
         t = np.zeros((len(points), sweep.lines.max() + 1, len(sweep.directions)))
         t[:, sweep.lines[batch]] = steps[:, batch]
         moved = points + np.sum(t[:, sweep.moved_by] * sweep.directions.T, axis=2)
-        draws = replicator.by_observation(
-            density.constrain(moved), len(moved), int(rng.integers(2**31))
-        )
-        for unit in batch:
-            position = int(positions[sweep.units[unit]])
-            yield position, (draws[:, position].copy(), weights[:, unit])
+        rows = [members[unit] for unit in sweep.units[batch]]
+        positions, units = np.concatenate(rows), np.repeat(batch, list(map(len, rows)))
+        draws = predict(density.constrain(moved), len(moved), int(rng.integers(2**31)))(positions)
+        for column, (position, unit) in enumerate(zip(positions.tolist(), units, strict=True)):
+            yield position, (draws[:, column], weights[:, unit])
         waiting = np.setdiff1d(waiting, batch)

@@ -1,7 +1,7 @@
 """What a weighting method is, what it is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import ClassVar, TypeVar
 
@@ -28,9 +28,10 @@ class Candidates:
     log_density : (obs, models) array
         Held-out log densities; ``-inf`` where a model rules an observation out.
     counts : (obs,) array
-        How much each observation counts: 1, except in a Bayesian bootstrap.
+        How often each observation counts: 1, except under ``row_weights=`` or a Bayesian bootstrap.
     rows : (obs,) array
-        Which of all the observations these are. `Stack.score` leaves some out.
+        Which of all the observations these are. `Stack.score` leaves some out, and those whose
+        weight is 0 are never among them.
 
     Examples
     --------
@@ -110,7 +111,7 @@ class Method(ABC):
     ----------
     uses_counts : bool
         Set it if `weigh` honours ``candidates.counts``. Otherwise `Stack.weight_draws` resamples
-        whole observations, in an ordinary bootstrap.
+        whole observations, in an ordinary bootstrap, and ``row_weights=`` is refused.
 
     Examples
     --------
@@ -132,6 +133,9 @@ class Method(ABC):
     def quick(self) -> bool:
         """Whether it takes only a moment to weigh again, once it has weighed."""
         return False
+
+    def _require_usable(self, names: Sequence[str]) -> None:  # noqa: B027
+        """Refuse models that it cannot weigh, before any work is done on them."""
 
     @abstractmethod
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights | ArrayLike:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pmstack.errors import InputError
 from pmstack.methods.core.by_score import softmax
+from pmstack.psis import pareto, plain
 from pmstack.runtime import Array, Floats, Mask
 
 _BLOCK_ELEMENTS = 1 << 21
@@ -138,6 +139,18 @@ class LocalWeights:
                 )
         blocks = weight_blocks(design(self.covariates, frame), self.coefficients)
         return np.concatenate([weights.mean(axis=0) for _, weights in blocks])
+
+    def without_each(self, log_density: Floats) -> Floats:
+        """The weights at each observation under their posterior without it, by PSIS."""
+        density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
+        features = design(self.covariates, pd.DataFrame(self.columns))
+        without = np.empty(density.shape)
+        for rows, weights in weight_blocks(features, self.coefficients):
+            log_p = np.log(np.maximum(np.sum(weights * density[rows], axis=2), 1e-300))
+            tail_lengths = pareto.tail_length(len(log_p), np.ones(log_p.shape[1]))
+            ratios = np.exp(plain.smooth(-log_p.T, tail_lengths)[0])
+            without[rows] = np.einsum("is,sik->ik", ratios, weights)
+        return without
 
 
 def weight_blocks(features: Floats, coefficients: Floats) -> Iterator[tuple[slice, Floats]]:

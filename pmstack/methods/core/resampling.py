@@ -6,9 +6,8 @@ import numpy as np
 
 from pmstack.errors import InputError
 from pmstack.methods.core.interface import Candidates, Method, Unsaved, WholeDataMethod
-from pmstack.methods.core.weighted import WeightedRecord, candidates_of, weigh
-from pmstack.montecarlo import log_mixture
-from pmstack.runtime import Floats, Positions, progress
+from pmstack.methods.core.weighted import WeightedRecord, candidates_of, subset, weigh
+from pmstack.runtime import Floats, Positions, Seeds, progress
 
 
 def bootstrap(record: WeightedRecord, draws: int, rng: np.random.Generator) -> Floats:
@@ -20,30 +19,37 @@ def bootstrap(record: WeightedRecord, draws: int, rng: np.random.Generator) -> F
     with progress.bar("Bootstrapping the weights", draws) as advance:
         for draw in range(draws):
             if method.uses_counts:
-                resampled = replace(candidates, counts=n * rng.dirichlet(np.ones(n)))
+                shares = candidates.counts * rng.dirichlet(np.ones(n))
+                resampled = replace(
+                    candidates, counts=candidates.counts.sum() * shares / shares.sum()
+                )
             else:
-                resampled = _subset(candidates, rng.integers(n, size=n))
+                resampled = subset(candidates, rng.integers(n, size=n))
             weights[draw] = weigh(method, resampled, rng).values
             advance(1)
     return weights
 
 
 def cross_validated(record: WeightedRecord, folds: int, rng: np.random.Generator) -> Floats:
-    """The mixture's log density of each observation, under weights chosen without it."""
+    """For each unit, weights that were chosen without it, (units, models)."""
+    if (local := record.found.local) is not None:
+        return local.without_each(record.log_density)
     method, candidates = record.method, candidates_of(record)
     _require_pointwise(method, candidates)
     n = len(candidates.rows)
     fold_of = rng.permutation(n) % folds
-    log_density = np.empty(n)
+    weights = record.point_weights().copy()  # a unit that does not count has had no say
     with progress.bar("Cross-validating the weights", min(folds, n)) as advance:
         for fold in range(min(folds, n)):
-            weights = weigh(
-                method, _subset(candidates, np.flatnonzero(fold_of != fold)), rng
-            ).values
-            held_out = fold_of == fold
-            log_density[held_out] = log_mixture(candidates.log_density[held_out], weights)
+            others = subset(candidates, np.flatnonzero(fold_of != fold))
+            weights[candidates.rows[fold_of == fold]] = weigh(method, others, rng).values
             advance(1)
-    return log_density
+    return weights
+
+
+def folds_rng(seeds: Seeds) -> np.random.Generator:
+    """Without a user's seed, the folds are still the same each time."""
+    return (seeds if seeds.given else Seeds.from_random_seed(0)).rng("score")
 
 
 def by_values(densities: Floats) -> Positions:
@@ -53,11 +59,8 @@ def by_values(densities: Floats) -> Positions:
 
 
 def can_resample(record: WeightedRecord) -> bool:
-    return not isinstance(record.method, WholeDataMethod | Unsaved) and len(record.log_density) > 1
-
-
-def _subset(whole: Candidates, rows: Positions) -> Candidates:
-    return replace(whole, log_density=whole.log_density[rows], counts=whole.counts[rows], rows=rows)
+    is_pointwise = not isinstance(record.method, WholeDataMethod | Unsaved)
+    return is_pointwise and len(candidates_of(record).rows) > 1
 
 
 def _require_pointwise(method: Method, candidates: Candidates) -> None:

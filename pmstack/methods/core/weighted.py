@@ -1,6 +1,7 @@
 """`WeightedRecord`: the record, once a method has weighed it and its answer is checked."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -8,7 +9,18 @@ from pmstack.cv.core import Record
 from pmstack.errors import InputError
 from pmstack.methods.core.interface import Candidates, Method, Weights
 from pmstack.montecarlo import log_mixture
-from pmstack.runtime import Floats
+from pmstack.runtime import Floats, Positions
+
+# The mixture's name where it stands among the models.
+MIXTURE = "mixture"
+
+
+def require_no_namesake(names: Collection[str]) -> None:
+    if MIXTURE in names:
+        raise InputError(
+            f"Model {MIXTURE!r}: this table has that name for the mixture of all models. Stack it "
+            "under another; with its entry in result.elpd, nothing is computed again."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +37,12 @@ class WeightedRecord(Record):
     @staticmethod
     def from_method(record: Record, method: Method, name: str) -> "WeightedRecord":
         found = weigh(method, candidates_of(record), record.seeds.rng("weights"))
-        return WeightedRecord(**vars(record), method=method, method_name=name, found=found)
+        return WeightedRecord.from_weights(record, method, name, found)
+
+    @staticmethod
+    def from_weights(record: Record, method: Method, name: str, found: Weights) -> "WeightedRecord":
+        known = {field.name: getattr(record, field.name) for field in fields(Record)}
+        return WeightedRecord(**known, method=method, method_name=name, found=found)
 
     @property
     def weights(self) -> Floats:
@@ -55,7 +72,15 @@ class WeightedRecord(Record):
 
 def candidates_of(record: Record) -> Candidates:
     n = len(record.log_density)
-    return Candidates(tuple(record.names), record.log_density, np.ones(n), np.arange(n), record)
+    counts = np.ones(n) if record.row_weights is None else record.row_weights
+    candidates = Candidates(tuple(record.names), record.log_density, counts, np.arange(n), record)
+    return candidates if counts.all() else subset(candidates, np.flatnonzero(counts))
+
+
+def subset(whole: Candidates, kept: Positions) -> Candidates:
+    return replace(
+        whole, log_density=whole.log_density[kept], counts=whole.counts[kept], rows=whole.rows[kept]
+    )
 
 
 def weigh(method: Method, candidates: Candidates, rng: np.random.Generator) -> Weights:

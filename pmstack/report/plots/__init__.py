@@ -1,21 +1,25 @@
 """`Stack.plot`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmstack.backends.protocols import ModelData
 from pmstack.combine import effects
-from pmstack.combine.rows import Rows
+from pmstack.combine.at_rows import AtRows
 from pmstack.combine.shares import Shares
+from pmstack.combine.held_out_rows import HeldOutRows
+from pmstack.metrics.calibration import checks
+from pmstack.metrics.table import table as metrics_table
 from pmstack.errors import InputError
 from pmstack.fits import labels
 from pmstack.methods.core import WeightedRecord
 from pmstack.methods.core.resampling import can_resample
-from pmstack.report.plots import bands, calibration, per_model, per_point, predictive
+from pmstack.report.plots import bands, calibration, metrics, per_model, per_point, predictive
 from pmstack.report.plots.style import Canvas
 from pmstack.report.score import Score
 from pmstack.runtime import Array, Mask
@@ -42,9 +46,10 @@ class Plots:
         draws: Callable[[int], xr.DataArray],
         score: Callable[[], Score],
         shares: Callable[[], Shares],
+        held_out: Callable[[], HeldOutRows],
     ) -> None:
         self._record, self._weight_draws, self._score = record, draws, score
-        self._shares = shares
+        self._shares, self._held_out = shares, held_out
         self._can_resample = record.found.local is not None or can_resample(record)
 
     def weights(self, x: ArrayLike | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -98,7 +103,7 @@ class Plots:
             the right, as survival curves beside the Kaplan–Meier estimate.
         """
         self._record.require_mixture()
-        rows = Rows(self._shares(), None)
+        rows = AtRows(self._shares(), None)
         if x is None and (is_censored := rows.right_censored()) is not None:
             times, order = (
                 self._record.observed()[:, 0],
@@ -111,14 +116,28 @@ class Plots:
         return predictive.along(Canvas(self._record, ax), sample, *self._covariate(x))
 
     def calibration(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The mixture's LOO-PIT: its distribution function minus the uniform's, in a 95% band.
+        """`Stack.calibration`, with its verdicts.
 
-        An S that starts above the band means that the predictions are too narrow. Discrete
-        outcomes get the non-randomised PIT of Czado, Gneiting and Held (2009).
+        For classes it is a reliability diagram. Else it is the distribution function of the
+        held-out PIT minus the uniform's, in a band that allows for their dependence.
         """
-        self._record.require_mixture()
-        steps = self._record.pointwise("pit", calibration.steps, rough=True)
-        return calibration.draw(Canvas(self._record, ax), steps)
+        return calibration.draw(Canvas(self._record, ax), checks(self._held_out()))
+
+    def metrics(self, table: pd.DataFrame | None = None, *, ax: "Axes | Sequence[Axes] | None" = None) -> "list[Axes]":
+        """A panel for each metric. A model's bar is the error of its difference from the mixture.
+
+        Parameters
+        ----------
+        table : DataFrame, optional
+            From `Stack.metrics` or `Prediction.metrics`. Default: ``result.metrics()``.
+        ax : Axes or list of Axes, optional
+            One for each metric. It returns them as a list.
+        """
+        if table is None:
+            table = metrics_table(self._held_out().trial(None), None, None, 0.9, None)
+        elif not isinstance(table, pd.DataFrame):
+            raise InputError("This takes a table, as in plot.metrics(result.metrics('rmse')).")
+        return metrics.draw(self._record, table, ax)
 
     def effect(
         self,

@@ -9,9 +9,7 @@ import numpy as np
 from pmstack.combine import questions
 from pmstack.combine.effects import Effect
 from pmstack.combine.rows import Rows
-from pmstack.data import alignment
 from pmstack.errors import InputError
-from pmstack.fits import labels
 from pmstack.report.plots.style import PALETTE, Canvas, Drawn, literal
 from pmstack.runtime import Array, Floats, Mask
 
@@ -64,7 +62,7 @@ def of_effect(canvas: Canvas, effect: Effect) -> Drawn:
 
 
 def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
-    template = rows.lined_up.observations.template
+    template = rows.layout.template
     if template.ndim != 1:
         raise InputError(
             "This plot is for a list of rows. Select some from quantile(), and plot those."
@@ -74,36 +72,17 @@ def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
         if isinstance(x, str)
         else str(getattr(x, "name", None) or ("x" if x is not None else template.dims[0]))
     )
-    if isinstance(x, str) and rows.new is None:
-        x = labels.resolve(x, "x", rows.shares.fits, canvas.record.alignment)
-        x = x[
-            alignment.match(canvas.record.alignment.observations, rows.lined_up.observations, "x")
-        ]
-    if isinstance(x, str) and rows.new is not None:
-        inputs = rows.new.inputs
-        if x not in inputs:
-            raise InputError(
-                f"x={x!r} is not among the new inputs, {list(inputs)}. Pass its values."
-            )
-        x = inputs[x]
-    x = np.asarray(template.get_index(template.dims[0]) if x is None else x)
-    if x.shape != template.shape:
-        raise InputError(f"x= needs one value for each of the {template.size} rows.")
-    codes = questions.class_codes(rows)
+    x = np.asarray(template.get_index(template.dims[0])) if x is None else rows.labels(x, "x")
+    codes = rows.class_codes()
     if is_binary := codes is not None and len(codes) == 2:
-        ends = np.quantile(questions.by_draw(rows, questions.MEAN).values, _LEVELS, axis=0)
+        ends = rows.quantiles_of_mean(_LEVELS)
     else:
-        ends = questions.quantiles(rows, _LEVELS).values
+        ends = rows.quantiles(_LEVELS).values
     lines = {}
     for model in rows.in_use:
         alone = rows.of_model(model)
-        answer = (
-            questions.averaged(alone, questions.MEAN)
-            if is_binary
-            else questions.quantiles(alone, np.array([0.5]))
-        )
-        in_own_order = answer.values[0][np.argsort(alone.lined_up.order[model])]
-        lines[model] = in_own_order[rows.lined_up.order[model]]
+        answer = alone.averaged(questions.MEAN) if is_binary else alone.quantiles(np.array([0.5]))
+        lines[model] = rows.in_this_order(alone, answer.values[0])
     name = "row" if name == "__obs__" else name
     _draw(canvas, x, ends, lines, "risk" if is_binary else "outcome")
     return canvas.finish(
@@ -116,11 +95,10 @@ def of_survival(canvas: Canvas, rows: Rows, times: Floats, is_censored: Mask) ->
     from scipy import stats
 
     grid = np.linspace(min(times.min(), 0), times.max(), _TIMES)
-    mixed = (questions.by_draw(rows, questions.CDF, np.array([time])) for time in grid)
+    mixed = (rows.by_draw(questions.CDF, np.array([time])) for time in grid)
     ends = np.quantile([1 - one.values.mean(axis=1) for one in mixed], _LEVELS, axis=1)
     lines = {
-        name: 1
-        - questions.averaged(rows.of_model(name), questions.CDF, grid[:, None]).values.mean(1)
+        name: 1 - rows.of_model(name).averaged(questions.CDF, grid[:, None]).values.mean(1)
         for name in rows.in_use
     }
     _draw(canvas, grid, ends, lines, "mixture")
@@ -136,13 +114,13 @@ def of_survival(canvas: Canvas, rows: Rows, times: Floats, is_censored: Mask) ->
 
 def of_each_survival(canvas: Canvas, rows: Rows) -> Drawn:
     """A curve for each row, over the times that were observed."""
-    times = rows.shares.fits[rows.in_use[0]].observed
+    times = rows.fits[rows.in_use[0]].observed
     assert times is not None
     grid = min(times.min(), 0) + np.ptp([0, times.max()]) * np.linspace(0, 1, _TIMES) ** 2
-    curves = 1 - questions.averaged(rows, questions.CDF, grid[:, None]).values
-    mixed = [1 - questions.by_draw(rows, questions.CDF, np.array([time])).values for time in grid]
+    curves = 1 - rows.averaged(questions.CDF, grid[:, None]).values
+    mixed = [1 - rows.by_draw(questions.CDF, np.array([time])).values for time in grid]
     low, high = np.quantile(mixed, _LEVELS[[0, -1]], axis=1)
-    ax, layout = canvas.axes(), rows.lined_up.observations
+    ax, layout = canvas.axes(), rows.layout
     for row, colour in zip(range(layout.size), PALETTE, strict=False):
         ax.fill_between(grid, low[:, row], high[:, row], color=colour, alpha=0.18, lw=0)
         label = literal(layout.label(row).replace("__obs__=", "row "))

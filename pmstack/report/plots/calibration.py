@@ -1,48 +1,68 @@
-"""The leave-one-out probability integral transform of the mixture."""
+"""The calibration of held-out predictions: a reliability diagram, or the curve of the PIT."""
 
-import numpy as np
+import textwrap
+from collections.abc import Mapping
+from typing import Any
 
-from pmstack.cv.core import Predictive
-from pmstack.errors import InputError
-from pmstack.report.plots.style import Canvas, Drawn
-from pmstack.runtime import Floats
-
-GRID = np.linspace(0, 1, 101)
-
-
-def steps(observed: Floats, models: list[Predictive]) -> Floats:
-    """(obs, models, 2): P(Y < y) and P(Y ≤ y), which differ where the outcome is discrete."""
-    if observed.shape[1] > 1:
-        raise InputError("LOO-PIT is for scalar outcomes, and these are vectors.")
-    sides = (np.less, np.less_equal)
-    each = [
-        [np.sum(m.weights * side(m.draws[..., 0], observed), 1) for side in sides] for m in models
-    ]
-    return np.transpose(each, (2, 0, 1))
+from pmstack.errors import printable
+from pmstack.metrics.calibration import Check, verdict
+from pmstack.metrics.pit import GRID, PitCheck
+from pmstack.metrics.reliability import ReliabilityCheck
+from pmstack.report.plots.style import PALETTE, Canvas, Drawn, literal
 
 
-def distribution(below: Floats, up_to: Floats) -> Floats:
-    """On `GRID`, with each observation's PIT spread evenly between its two probabilities."""
-    widths = np.maximum(up_to - below, 1e-12)
-    inner = [np.clip((u - below) / widths, 0, 1).mean() for u in GRID[1:-1]]
-    return np.array([0, *inner, 1])
+def draw(canvas: Canvas, checks: Mapping[str | None, Check]) -> Drawn:
+    mixture = checks[None]
+    words = printable(verdict(mixture) or "no fault found").replace("$", r"\$")
+    canvas.axes().set_title(textwrap.fill(f"The mixture: {words}", 60), loc="left", size="medium")
+    names = ((model, canvas.record.names[model]) for model in canvas.coloured)
+    models: dict[int, Any] = {model: checks[name] for model, name in names if name in checks}
+    if isinstance(mixture, PitCheck):
+        return _of_pit(canvas, mixture, models)
+    return _of_classes(canvas, mixture, models)
 
 
-def draw(canvas: Canvas, each: Floats) -> Drawn:
-    ax, n = canvas.axes(), len(each)
-    below, up_to = np.einsum("ik,iks->si", canvas.record.point_weights(), each)
-    # A band that holds the whole curve of a uniform sample in 95% of simulations.
-    simulated = np.random.default_rng(0).multinomial(n, np.diff(GRID), 2000).cumsum(axis=1) / n
-    spread = np.sqrt((GRID * (1 - GRID) + 1 / n) / n)
-    half = np.quantile((np.abs(simulated - GRID[1:]) / spread[1:]).max(axis=1), 0.95) * spread
-    low, high = np.maximum(-half, -GRID), np.minimum(half, 1 - GRID)
-    band = ax.fill_between(GRID, low, high, color=canvas.ink, alpha=0.12, lw=0)
-    canvas.key("calibrated, 95%", band)
+def _label(canvas: Canvas, model: int, check: Check) -> str:
+    words = textwrap.wrap(literal(verdict(check)), 24)
+    return "\n".join([canvas.name(model) + ":" * bool(words), *words])
+
+
+def _of_pit(canvas: Canvas, mixture: PitCheck, models: Mapping[int, PitCheck]) -> Drawn:
+    ax = canvas.axes()
+    band = ax.fill_between(GRID, mixture.low - GRID, mixture.high - GRID, color=canvas.ink, alpha=0.12, lw=0)
+    canvas.key("the mixture's band", band)
     ax.axhline(0, color=canvas.ink, lw=0.6)
-    for model in canvas.coloured:
-        curve = distribution(*each[:, model].T) - GRID
-        canvas.key(canvas.name(model), ax.plot(GRID, curve, color=canvas.colour(model), lw=1.1)[0])
-    canvas.key(
-        "mixture", ax.plot(GRID, distribution(below, up_to) - GRID, color=canvas.ink, lw=2.4)[0]
-    )
-    return canvas.finish("LOO-PIT", "cumulative share, minus the uniform's")
+    for model, check in models.items():
+        (line,) = ax.plot(GRID, check.curve - GRID, color=canvas.colour(model), lw=1.1)
+        canvas.key(_label(canvas, model, check), line)
+    canvas.key("mixture", ax.plot(GRID, mixture.curve - GRID, color=canvas.ink, lw=2.4)[0])
+    return canvas.finish("held-out PIT", "cumulative share, minus the uniform's")
+
+
+def _of_classes(
+    canvas: Canvas,
+    mixture: Mapping[Any, ReliabilityCheck],
+    models: Mapping[int, dict[Any, ReliabilityCheck]],
+) -> Drawn:
+    """Of two classes, each model's curve. Of more, the mixture's for each class."""
+    ax, is_binary = canvas.axes(), len(mixture) == 1
+    reach = max(max(one.risks[-1], one.curve[-1]) for one in mixture.values())
+    for model, check in models.items() if is_binary else ():
+        (one,) = check.values()
+        (line,) = ax.plot(one.risks, one.curve, color=canvas.colour(model), lw=1.1, marker=_dot(one))
+        canvas.key(_label(canvas, model, check), line)
+        reach = max(reach, one.risks[-1])
+    canvas.key("calibrated", ax.plot([0, reach], [0, reach], color=canvas.ink, lw=0.6, ls="--")[0])
+    for number, (label, one) in enumerate(mixture.items()):
+        colour = canvas.ink if is_binary else PALETTE[number % len(PALETTE)]
+        band = ax.fill_between(one.risks, one.low, one.high, color=colour, alpha=0.12, lw=0)
+        canvas.key("95% at each risk", band)
+        (line,) = ax.plot(one.risks, one.curve, color=colour, lw=2.4, marker=_dot(one))
+        canvas.key("mixture" if is_binary else f"class {literal(str(label))}", line)
+    ax.set_ylim(-0.02 * reach, min(1.02, 1.15 * reach))
+    return canvas.finish("held-out risk", "share that came about")
+
+
+def _dot(check: ReliabilityCheck) -> str:
+    """A curve of one risk has no length."""
+    return "o" if len(check.risks) == 1 else ""

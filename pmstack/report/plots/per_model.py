@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pmstack.montecarlo import standard_error
 from pmstack.report.plots.style import Canvas, Drawn
 from pmstack.report.score import Score
 from pmstack.runtime import Floats
@@ -33,8 +32,7 @@ def compare(canvas: Canvas, score: Score | None) -> Drawn:
     if score is not None:
         rows.insert(0, ("mixture", canvas.ink, "D", score.elpd_diff, score.dse))
     elif record.found.on_simplex:
-        gains = record.gains()
-        rows.insert(0, ("mixture (in sample)", canvas.ink, "D", gains.sum(), standard_error(gains)))
+        rows.insert(0, ("mixture (in sample)", canvas.ink, "D", *record.total(record.gains())))
 
     ax = canvas.rows([row[0] for row in rows])
     ax.axvline(0, color=canvas.ink, lw=0.6, alpha=0.5)

@@ -74,13 +74,17 @@ class WeightedLikelihood(Likelihood):
         return pm.logp(plain, model.rvs_to_values[variable], warn_rvs=False)
 
 
-def at_a_bound(model: pm.Model, variable: Variable) -> Variable | None:
-    """The `side` of each value of a censored variable. None for any other."""
+def bounds_of(model: pm.Model, variable: Variable) -> list[Variable] | None:
+    """The lower and the upper bound of a censored variable. None for any other."""
     if type(variable.owner.op).__name__ != "CensoredRV":
         return None
-    return side(
-        model.rvs_to_values[variable], *model.replace_rvs_by_values(variable.owner.inputs[1:3])
-    )
+    return list(model.replace_rvs_by_values(variable.owner.inputs[1:3]))
+
+
+def at_a_bound(model: pm.Model, variable: Variable) -> Variable | None:
+    """The `side` of each value of a censored variable. None for any other."""
+    bounds = bounds_of(model, variable)
+    return None if bounds is None else side(model.rvs_to_values[variable], *bounds)
 
 
 def side(y: Variable, lower: Variable, upper: Variable) -> Variable:

@@ -58,7 +58,7 @@ def _shared_vectors(model: pm.Model, conditional: Variable, outcome: Variable) -
 
 
 class ByConditional:
-    """A `Prepared` that predicts through the user's own `gp.conditional`.
+    """A `Described` that predicts through the user's own `gp.conditional`.
 
     The conditional, `process`, stands for a marginal outcome or for a latent function. `outcome` is
     the random variable at the new rows, in which `latent` holds the place of such a function.
@@ -164,6 +164,9 @@ class ByConditional:
     def families(self, positions: Positions, seed: int) -> None:
         """None: the conditional is drawn, and the outcome with it."""
 
+    def by_row(self, positions: Positions, seed: int) -> None:
+        """None, as for `families`."""
+
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
         if outcomes is None or outcomes[0].shape != (self.size,):
             raise InputError(f"its density needs {self.size} values of the outcome, as observed=.")
@@ -174,7 +177,7 @@ class ByConditional:
         else:
             terms = walk.rewritten([log_density(self.outcome, y)], {self.latent: self.process})
         (values,) = PerDraw(self.inputs, terms)(self.fitted.draws, self.fitted.n_draws, seed)
-        return [self._labelled(log_mean_exp(values))]
+        return [self._labelled(log_mean_exp(values)).assign_attrs(observed=outcomes[0])]
 
     def _at_first_draw(self, outputs: list[Variable]) -> list[Array]:
         values = PerDraw(self.inputs, outputs, interpreted=True)(self.fitted.draws, 1, 0)

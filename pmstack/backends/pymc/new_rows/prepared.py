@@ -1,5 +1,6 @@
 """A PyMC model set to new data: its draws and its densities."""
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmstack.backends.protocols import ByRow, RowFamilies
 from pmstack.backends.pymc.graph import Evaluator, GraphValues, constant_value, drawing, quiet
 from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.likelihoods.separate import side
@@ -16,12 +18,13 @@ from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.request import Request, Setting, anew
 from pmstack.backends.pymc.new_rows.validate import Validation
+from pmstack.backends.pymc.row_families import ModelRowFamilies
 from pmstack.data import NewData, axis_key
 from pmstack.data.new_data import as_index
 from pmstack.distributions import Family
 from pmstack.errors import InputError, first_line
 from pmstack.montecarlo.log_sums import RunningLogSum
-from pmstack.runtime import Array, Draws, Positions, branch, machine, progress, some_draws
+from pmstack.runtime import Array, Draws, Floats, Positions, branch, machine, progress, some_draws
 
 _INVALID = (
     "under some draws a new row gives its distribution a parameter that is out of range, such as a "
@@ -31,7 +34,7 @@ _INVALID = (
 
 
 class PreparedModel:
-    """A `Prepared`: a PyMC model that is set to one batch of new data.
+    """A `Described`: a PyMC model that is set to one batch of new data.
 
     Attributes
     ----------
@@ -251,6 +254,23 @@ class PreparedModel:
                 self._parameters[seed] = parameters.at(self._draws(None, seed), self.fitted.n_draws)
             return translation(self._parameters[seed](positions))
 
+    def by_row(self, positions: Positions, seed: int) -> tuple[RowFamilies, ByRow] | None:
+        if self.graph.translated is None or self._shapes != [
+            self.setting.shapes[self.fitted.names[0]]
+        ]:
+            return None
+        (translation, parameters), (shape,) = self.graph.translated, self._shapes
+        draws, rows = some_draws(self._draws(None, seed), positions), np.arange(math.prod(shape))
+        with self.graph.at(self.setting):
+            families = ModelRowFamilies(translation, parameters.inputs, shape, rows, draws)
+            given = families.given(draws, len(positions))
+
+        def at(rows: Positions) -> Floats:
+            with self.graph.at(self.setting):
+                return given(rows)
+
+        return families, at
+
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
         values = {}
         for name, given, shape in zip(
@@ -280,11 +300,11 @@ class PreparedModel:
             some = some_draws(draws, np.flatnonzero(doubtful))
             if doubtful.any() and not self.graph.validity(some, int(doubtful.sum()))[0].all():
                 raise InputError(_INVALID)
-            sides = [self._censored(name, draws) for name in self.fitted.names]
+            about = [{"observed": y, **self._censored(name, draws)} for name, y in values.items()]
         arrays = [
             self._labelled(n, np.asarray(t.value - np.log(count))) for n, t in enumerate(totals)
         ]
-        return [array.assign_attrs(attrs) for array, attrs in zip(arrays, sides, strict=True)]
+        return [array.assign_attrs(attrs) for array, attrs in zip(arrays, about, strict=True)]
 
     def _censored(self, name: str, draws: Draws) -> dict[str, Array]:
         """The attributes of an outcome's density, at the values to which the graph is set."""

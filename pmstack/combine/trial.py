@@ -1,0 +1,64 @@
+"""`Trial`: rows whose outcomes are known, and what each model predicts of them without that."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from pmstack.combine.blocks import ByBlocks
+from pmstack.data import Observations
+from pmstack.errors import InputError
+from pmstack.runtime import Array, Floats, Positions
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """All that metrics and the check of calibration need. The arrays have a value for each row.
+
+    Attributes
+    ----------
+    observed : array or None
+        The outcomes, with classes as their codes. None unless each row has one known value.
+    sides : array
+        −1 for a row that is censored on the left, 1 on the right, else 0.
+    log_scores : dict
+        Each model's log density, in the stack's order. A group's is shared out among its rows.
+    weights : dict
+        Of the models that have a part in the mixture. Empty if there is just one model to judge.
+    mixture_score : array or None
+        None for coefficients that combine only the means.
+    predictions : dict
+        For each model, its distributions or the reason why there are none.
+    labels : callable
+        From what the user gives for an argument, and the argument's name, to a value for each row.
+    groups : array or None
+        A number for each set of rows whose errors may go together.
+    scores_groups : bool
+        Whether the log scores are of those sets as wholes.
+    doubts : list of str
+        What the reader of any figure should be warned of.
+    """
+
+    layout: Observations
+    observed: Floats | None
+    sides: Array
+    log_scores: dict[str, Floats]
+    weights: dict[str, Floats]
+    mixture_score: Floats | None
+    predictions: dict[str, ByBlocks | InputError]
+    labels: Callable[[ArrayLike, str], Array]
+    classes: list[Any] | None
+    numbers: Floats | None
+    row_weights: Floats | None = None
+    groups: Positions | None = None
+    scores_groups: bool = False
+    doubts: list[str] = field(default_factory=list)
+    is_test_set: bool = False
+
+
+def not_scalar() -> InputError:
+    return InputError(
+        "This needs one observed number for each row, and these rows have vectors, or no known "
+        "values. Only their log density can be had."
+    )

@@ -1,0 +1,100 @@
+"""The rows behind a stack's units, and a value or a weight for each from what the user gives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pmstack.cv.core import dropped_rows
+from pmstack.cv.core.estimate import Estimate
+from pmstack.data import Alignment, Observations, alignment
+from pmstack.errors import InputError
+from pmstack.fits import Fits, labels
+from pmstack.runtime import Array, Floats, Positions
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredRows:
+    """The observations that were held out, alone or in groups.
+
+    Attributes
+    ----------
+    lined_up : Alignment
+        Their labels, and each model's position of each among all its observations.
+    unit : (rows,) array
+        The unit that each is scored in, in the order that the models share.
+    group : (rows,) array or None
+        A number for each set of rows that the user had held out together.
+    """
+
+    lined_up: Alignment
+    unit: Positions
+    group: Positions | None
+
+    @classmethod
+    def behind(
+        cls, fits: Fits, estimates: Mapping[str, Estimate], units: Alignment
+    ) -> "ScoredRows":
+        grouped = [name for name, one in estimates.items() if one.scheme == "logo" and one.members]
+        if grouped:
+            lined_up = alignment.by_label({name: fits[name].observations for name in grouped})
+            first, unit = grouped[0], np.empty(lined_up.observations.size, np.intp)
+            for number, own_number in enumerate(units.order[first]):
+                unit[(estimates[first].members or [])[own_number]] = number
+            return cls(lined_up, unit[lined_up.order[first]], unit[lined_up.order[first]])
+        order = {name: _first_rows(one)[units.order[name]] for name, one in estimates.items()}
+        known = ((name, one.groups) for name, one in estimates.items())
+        group = next((codes[order[name]] for name, codes in known if codes is not None), None)
+        lined_up = Alignment(units.reference, units.observations, order)
+        return cls(lined_up, np.arange(units.observations.size), group)
+
+
+def _first_rows(estimate: Estimate) -> Positions:
+    if estimate.members is None:
+        return np.arange(estimate.units.size)
+    return np.array([rows[0] for rows in estimate.members])
+
+
+def for_first_fit(values: ArrayLike, argument: str, fits: Fits) -> Array:
+    """Labels or a name, as `labels.resolve` takes them, in the order of the first fit."""
+    first = next(iter(fits))
+    if dropped_rows.differing(fits) is not None:
+        fits = {first: fits[first]}
+    lined_up = alignment.by_label({name: fit.observations for name, fit in fits.items()})
+    return labels.resolve(values, argument, fits, lined_up)[np.argsort(lined_up.order[first])]
+
+
+def read_weights(row_weights: ArrayLike, fits: Fits) -> Floats:
+    """The weight of each of the first fit's observations."""
+    given = for_first_fit(row_weights, "row_weights", fits)
+    return checked_weights(given, next(iter(fits.values())).observations)
+
+
+def checked_weights(given: Array, layout: Observations) -> Floats:
+    if given.dtype.kind not in "biuf":
+        raise InputError("row_weights= must be numbers, with none missing.")
+    weights = given.astype(float)
+    if (invalid := ~(np.isfinite(weights) & (weights >= 0))).any():
+        at = int(invalid.argmax())
+        raise InputError(
+            f"row_weights= is {weights[at]} at {layout.label(at)}. "
+            "Give every row a finite weight of 0 or more."
+        )
+    if not weights.any():
+        raise InputError("row_weights= is 0 for every row. Raise some.")
+    return weights
+
+
+def weights_of_units(weights: Floats, estimate: Estimate) -> Floats:
+    """From those of a fit's observations. A stretch of time has the weight of its first row."""
+    of_units = weights[_first_rows(estimate)]
+    for unit, rows in enumerate(estimate.members or () if estimate.scheme == "logo" else ()):
+        if np.ptp(weights[rows]):
+            raise InputError(
+                f"row_weights= differ within {estimate.units.label(unit)}, which is scored as a "
+                "whole. Give its rows one weight, or use cv=pmstack.cv.KFold(groups=...)."
+            )
+    if not of_units.any():
+        raise InputError("row_weights= is 0 for all the rows that are scored. Raise some.")
+    return of_units

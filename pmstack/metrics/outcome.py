@@ -1,0 +1,56 @@
+"""What kind of outcome some rows have, which decides how their predictions are judged."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pmstack.combine.blocks import ByBlocks
+from pmstack.combine.trial import Trial
+from pmstack.distributions import Family
+from pmstack.errors import InputError
+from pmstack.runtime import Floats, Positions
+
+_PROBED_ROWS = 64
+_MOST_CLASSES = 50
+
+
+def values_of(trial: Trial, rows: Positions | slice = slice(None)) -> Floats:
+    """The outcomes on the scale of the predictions' means, or NaN."""
+    if trial.observed is None:
+        return np.broadcast_to(np.nan, trial.layout.size)[rows]
+    y = trial.observed[rows]
+    return y if trial.numbers is None else trial.numbers[y.astype(int)]
+
+
+def known_classes(trial: Trial) -> Positions | None:
+    """The codes of the outcome's classes, if the models show that it has classes."""
+    counts = set()
+    for model in trial.predictions.values():
+        if isinstance(model, ByBlocks):
+            with suppress(InputError):  # which is met again when the model is judged
+                family = model.at(slice(_PROBED_ROWS)).family
+                count = family.n_classes or (2 if _is_binary(family) else None)
+                counts |= {count} if count or model.is_exact or not family.is_discrete else set()
+    if not counts or None in counts or trial.observed is None or trial.sides.any():
+        return None
+    codes = np.arange(max(count or 0 for count in counts))
+    return codes if np.isin(trial.observed, codes).all() else None
+
+
+def _is_binary(family: Family) -> bool:
+    with np.errstate(all="ignore"):
+        below, up_to = family.cdf(np.array(-1.0)), family.cdf(np.array(1.0))
+    return family.is_discrete and not below.any() and bool(np.all(up_to == 1))
+
+
+def possible_classes(trial: Trial) -> Positions | None:
+    """The observed range, if that is a few whole numbers, which a user may say are classes."""
+    y = trial.observed
+    if y is None or not np.array_equal(y, y.round()) or not 0 < np.ptp(y) < _MOST_CLASSES:
+        return None
+    return np.arange(int(y.min()), int(y.max()) + 1)
+
+
+def is_ordered(trial: Trial) -> bool:
+    models = (model for model in trial.predictions.values() if isinstance(model, ByBlocks))
+    return any(model.is_ordered for model in models)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import pmstack
 from pmstack import Fit, InputError
@@ -202,3 +202,13 @@ def test_a_saved_smooth_with_more_basis_functions_than_rows_predicts(tmp_path):
     result.save(tmp_path / "stack.nc", draws=True)
     served = pmstack.load(tmp_path / "stack.nc", models={"model_1": fit.model})
     np.testing.assert_allclose(served.log_density(FRAME[:3]), result.elpd["model_1"].elpd_i[:3])
+
+
+@pytest.mark.parametrize("family", ["cumulative", "sratio"])
+def test_an_ordinal_familys_parameter_is_the_chance_of_each_class(family):
+    fit, one = at_one_point("kind ~ x", family, count=50)
+    chance = special.expit(one["threshold"].values - one["x"].item() * FRAME[["x"]].values[:3])
+    beyond = 1 - chance if family == "cumulative" else np.cumprod(1 - chance, axis=1)
+    found = stacked(fit).at(FRAME[:3]).variable("p").mean(["chain", "draw"])
+    np.testing.assert_allclose(found, -np.diff(beyond, prepend=1, append=0))
+    assert list(found["kind_dim"]) == list("uvw")

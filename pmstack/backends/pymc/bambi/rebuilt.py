@@ -73,6 +73,13 @@ def _add_outcome(fitted: FittedBambi, model: pm.Model, dims: tuple[str, ...]) ->
     if hasattr(family, "transform_backend_kwargs"):
         arguments = family.transform_backend_kwargs(arguments)
     del arguments["observed"], arguments["dims"]
+    if family.likelihood.name in ("Cumulative", "StoppingRatio"):
+        # Bambi predicts this parameter as the chance of each class, and not of each threshold.
+        parent, classes = family.likelihood.parent, f"{name}_dim"
+        name_in_model = private.label(private.conditional_parameters(spec)[parent])
+        drop_variables(model, [model[name_in_model]])
+        model.add_coord(classes, response.levels)
+        pm.Deterministic(name_in_model, arguments[parent], dims=(ROWS, classes))
     if TRIALS in model.named_vars:
         arguments["n"] = model[TRIALS]
     given = {"observed": fitted.observed(name), "dims": dims}

@@ -4,6 +4,7 @@ import bambi as bmb
 import formulae
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from hypothesis import given, settings
@@ -202,6 +203,112 @@ def test_a_saved_smooth_with_more_basis_functions_than_rows_predicts(tmp_path):
     result.save(tmp_path / "stack.nc", draws=True)
     served = pmstack.load(tmp_path / "stack.nc", models={"model_1": fit.model})
     np.testing.assert_allclose(served.log_density(FRAME[:3]), result.elpd["model_1"].elpd_i[:3])
+
+
+def density_only(name, mu, sigma, **options):
+    def logp(value, mu, sigma):
+        return pm.logp(pm.Normal.dist(mu, sigma), value)
+
+    return pm.CustomDist(name, mu, sigma, logp=logp, **options)
+
+
+class DrawsItself(bmb.Family):
+    """A normal family, whose method shifts its draws by any column `shift` of the data."""
+
+    def __init__(self, dist=density_only, generator=np.random.default_rng):
+        likelihood = bmb.Likelihood("Own", params=["mu", "sigma"], parent="mu", dist=dist)
+        super().__init__("own", likelihood, {"mu": "identity", "sigma": "log"})
+        self.set_default_priors({"sigma": bmb.Prior("HalfNormal", sigma=1)})
+        self.generator = generator
+
+    def posterior_predictive(self, model, posterior, random_seed, data):
+        mu, sigma = xr.broadcast(posterior["mu"], posterior["sigma"])
+        draws = self.generator(random_seed).normal(mu, sigma) + np.asarray(data.get("shift", 0))
+        return mu.copy(data=draws).transpose()
+
+
+@pytest.mark.parametrize(
+    "generator", [np.random.default_rng, lambda _: np.random], ids=["seeded", "global"]
+)
+def test_a_family_with_only_a_density_draws_by_its_own_method(generator):
+    formula = bmb.Formula("y ~ x + (1|g)", "sigma ~ z")
+    fit, one = at_one_point(formula, DrawsItself(generator=generator), center_predictors=False)
+    result, new = stacked(fit), FRAME.iloc[[30, 4, 17]].assign(g=["p", "new", "new"])
+    effects = np.array([one["1|g"][0].item(), 0, 0])
+    mean = one["Intercept"].item() + one["x"].item() * new["x"].to_numpy() + effects
+    sigma = np.exp(one["sigma_Intercept"].item() + one["sigma_z"].item() * new["z"].to_numpy())
+    covariance = np.diag(sigma**2) + one["1|g_sigma"].item() ** 2 * np.outer([0, 1, 1], [0, 1, 1])
+
+    before = np.random.get_state()  # noqa: NPY002
+    draws = drawn(result, new, redraw="1|g")
+    np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+    assert_normal(draws, mean, covariance)
+    np.testing.assert_array_equal(draws, drawn(result, new, redraw="1|g"))
+    found = result.predict_mean(new, redraw="1|g", random_seed=0)
+    assert (abs(found - mean) < 5 * np.sqrt(np.diag(covariance) / len(draws))).all()
+    density = stats.norm.logpdf(new["y"].iloc[0], mean[0], sigma[0])
+    np.testing.assert_allclose(result.log_density(new[:1]), density)
+
+
+def test_a_familys_method_gets_the_parameters_of_one_draw_together():
+    fit, _ = at_one_point("y ~ 1", DrawsItself(), count=1)
+    means = np.array([[-5.0], [5.0]]) + np.zeros(1000)
+    values = {"Intercept": means, "sigma": np.where(means < 0, 0.1, 0.5)}
+    posterior = xr.Dataset(
+        {name: (("chain", "draw"), array) for name, array in values.items()},
+        {"chain": [0, 1], "draw": range(1000)},
+        {"modeling_interface": "any"},
+    )
+    draws = drawn(stacked(Fit(container({"posterior": posterior}), fit.model)), FRAME[:2])
+    assert_normal(draws[draws[:, 0] < 0], -5, 0.1**2 * np.eye(2))
+    assert_normal(draws[draws[:, 0] > 0], 5, 0.5**2 * np.eye(2))
+
+
+def test_a_familys_method_is_used_even_where_pymc_could_draw():
+    fit, one = at_one_point("y ~ 1", DrawsItself(pm.Normal))
+    result, new = stacked(fit), pd.DataFrame({"shift": [10.0, 20.0]})
+    mean, sigma = one["Intercept"].item() + new["shift"].to_numpy(), one["sigma"].item()
+    assert_normal(drawn(result, new), mean, sigma**2 * np.eye(2))
+    found = result.predict_mean(new, random_seed=0)
+    np.testing.assert_allclose(found, mean, atol=5 * sigma / np.sqrt(2000))
+    with pytest.raises(InputError, match="posterior_predictive gave missing values"):
+        result.predict(new.assign(shift=np.nan))
+    with pytest.raises(InputError, match="posterior_predictive failed at the new rows"):
+        result.predict(new.assign(shift="text"))
+
+
+def test_a_familys_own_draws_keep_the_bounds_of_their_rows(monkeypatch):
+    monkeypatch.setitem(globals(), "FRAME", FRAME.assign(how=np.resize(["none", "right"], N)))
+    fit, one = at_one_point("censored(y, how) ~ 1", DrawsItself(pm.Normal))
+    mean, sigma = one["Intercept"].item(), one["sigma"].item()
+    result, new = stacked(fit), pd.DataFrame({"y": [mean], "how": "right"})
+    error = 5 * sigma / np.sqrt(2000)
+    assert drawn(result, new).mean() == pytest.approx(mean - sigma * stats.norm.pdf(0), abs=error)
+    assert result.at(new, random_seed=0).mean().item() == pytest.approx(mean, abs=error)
+
+    fit, one = at_one_point("truncated(z, 1) ~ 1", DrawsItself(pm.Normal))
+    mean, sigma = one["Intercept"].item(), one["sigma"].item()
+    truth = stats.truncnorm((1 - mean) / sigma, np.inf, mean, sigma)
+    assert stats.kstest(drawn(stacked(fit), FRAME[:1])[:, 0], truth.cdf).pvalue > 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:Using 'c")
+@pytest.mark.parametrize(
+    ("formula", "family", "columns"),
+    [
+        ("p(count, n) ~ x", "binomial", ["x", "n"]),
+        ("kind ~ x", "categorical", ["x"]),
+        ("kind ~ x", "cumulative", ["x"]),
+        ("c(count, other) ~ x", "multinomial", ["x", "count", "other"]),
+    ],
+)
+def test_a_familys_method_can_call_on_bambis_own(formula, family, columns):
+    fit, _ = at_one_point(formula, family, count=500)
+    new = FRAME.iloc[[30, 4, 17]][columns]
+    plain, inherited = drawn(stacked(fit), new), fit.model.family.posterior_predictive
+    fit.model.family.posterior_predictive = lambda **arguments: inherited(**arguments) + 100
+    pair = (values.reshape(500, -1) for values in (drawn(stacked(fit), new) - 100, plain))
+    assert stats.ks_2samp(*pair, method="asymp").pvalue.min() > 1e-4
 
 
 @pytest.mark.parametrize("family", ["cumulative", "sratio"])

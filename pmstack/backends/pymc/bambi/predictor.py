@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 from pmstack.backends.protocols import Names, Prepared
 from pmstack.backends.pymc.bambi import private
 from pmstack.backends.pymc.bambi.design import Design, is_by_row
+from pmstack.backends.pymc.bambi.family_draws import DrawnByFamily, has_own_draws
 from pmstack.backends.pymc.bambi.fitted import FittedBambi
 from pmstack.backends.pymc.bambi.rebuilt import ROWS, rebuilt
 from pmstack.backends.pymc.bambi.response import Response, require_columns
@@ -43,7 +44,8 @@ class BambiPredictor:
 
     def prepare(self, new: NewData) -> Prepared:
         frame, design = self._coded(new)
-        return _PreparedFrame(self._model, self.response, frame, design)
+        prepared = _PreparedFrame(self._model, self.response, frame, design)
+        return self._as_family_draws(prepared, frame, design, censors=True)
 
     def describe(self, new: NewData | None, variable: str | None) -> Prepared | None:
         if new is None:
@@ -57,7 +59,10 @@ class BambiPredictor:
         frame, design = self._coded(new)
         needs_response = variable is None and self.response.kind != "censored"
         inputs = {**design.inputs, **(self.response.inputs(frame) if needs_response else {})}
-        return self._describer.describe(replace(design, inputs=inputs), variable)
+        prepared = self._describer.describe(replace(design, inputs=inputs), variable)
+        if prepared is None or variable is not None:
+            return prepared
+        return self._as_family_draws(prepared, frame, design, censors=False)
 
     def fitted_inputs(self) -> dict[str, Array]:
         columns = [*self.fitted.input_columns, *self.response.input_columns]
@@ -70,6 +75,15 @@ class BambiPredictor:
     def _describer(self) -> ModelDescriber:
         with private.reading():
             return ModelDescriber(self._model, self.order)
+
+    def _as_family_draws(
+        self, prepared: Prepared, frame: pd.DataFrame, design: NewData, censors: bool
+    ) -> Prepared:
+        """The same, but drawn by the family's own method if the user has written one."""
+        if not has_own_draws(self.fitted.spec.family):
+            return prepared
+        describe = partial(self._describer.describe, design)
+        return DrawnByFamily(prepared, describe, self.response, frame, censors)
 
     def _coded(self, new: NewData) -> tuple[pd.DataFrame, NewData]:
         """The new data as a frame, and as the inputs of the model that was built again."""

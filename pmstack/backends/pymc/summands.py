@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
+from itertools import accumulate
 
 import numpy as np
 import pytensor.tensor as pt
@@ -30,6 +31,7 @@ class ModelSummands:
     """A `Summands`. `order` is the model's position of each of the fit's observations.
 
     The scored terms come first, then the rest of their likelihoods, and then all other variables'.
+    `slices` say where each parameter lies in a flat draw.
     """
 
     def __init__(self, fitted: FittedModel, order: Positions) -> None:
@@ -43,6 +45,8 @@ class ModelSummands:
         self._draws = space.unconstrain(fitted.draws, fitted.n_draws)
         self.evaluator = self._graph.at(self._draws, fitted.n_draws)
         self.shapes = space.shapes
+        edges = list(accumulate(map(math.prod, self.shapes), initial=0))
+        self.slices = list(map(slice, edges, edges[1:]))
         self.sizes = list(map(math.prod, self.evaluator.shapes))
         proper = [v in model.free_RVs and priors.fault(model, v) is None for v in others]
         self.normalised = np.repeat([False] * (len(self.sizes) - len(others)) + proper, self.sizes)
@@ -70,19 +74,17 @@ class ModelSummands:
         model, constrained = self.fitted.model, self.fitted.constrained
         draws = Space(self.fitted).constrain(points)
         out = np.empty((len(points), len(elements)))
-        start = 0
-        for rv, size in zip(model.free_RVs, map(math.prod, self.shapes), strict=True):
-            if (wanted := (elements >= start) & (elements < start + size)).any():
+        for rv, span in zip(model.free_RVs, self.slices, strict=True):
+            if (wanted := (elements >= span.start) & (elements < span.stop)).any():
                 prior = given_parameters(constrained, [rv.name])
                 make = partial(Drawer, constrained.value_vars, prior, interpreted=True)
                 drawer = self.fitted.cache.get(("prior", rv.name), make)
                 (values,) = drawer(draws, len(points), branch(seed, rv.name))
-                values = values.reshape(len(points), -1)[:, elements[wanted] - start]
+                values = values.reshape(len(points), -1)[:, elements[wanted] - span.start]
                 if (transform := model.rvs_to_transforms[rv]) is not None:
                     with quiet():
                         values = constant_value(transform.forward(pt.as_tensor(values)))
                 out[:, wanted] = values
-            start += size
         return out
 
     def slopes(self, values: Sequence[Array], weights: Sequence[Array]) -> Floats:

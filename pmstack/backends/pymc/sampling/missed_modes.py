@@ -56,8 +56,7 @@ def unseen_share(
 
 def _terms(summands: ModelSummands, points: Floats) -> Floats:
     """All terms of the log posterior, (points, terms)."""
-    edges = np.cumsum([np.prod(shape, dtype=int) for shape in summands.shapes])
-    terms = summands.terms(np.split(points[:, None], edges[:-1], axis=2))
+    terms = summands.terms([points[:, None, span] for span in summands.slices])
     return np.hstack([np.broadcast_to(t[:, 0], (len(points), t.shape[2])) for t in terms])
 
 
@@ -78,9 +77,9 @@ def _elements(summands: ModelSummands, points: Floats, held_out: Positions) -> P
         found = moving(first, wanted)
         return found + moving(second, wanted - len(found))
 
-    edges = np.cumsum([np.prod(shape, dtype=int) for shape in summands.shapes])
+    by_parameter = [np.arange(span.start, span.stop) for span in summands.slices]
     chosen: list[int] = []
-    for elements in sorted(np.split(np.arange(edges[-1]), edges[:-1]), key=len, reverse=True):
+    for elements in sorted(by_parameter, key=len, reverse=True):
         drawable = elements[summands.own_priors[elements] >= 0]
         chosen += moving(drawable, min(_OF_EACH_PARAMETER, _ELEMENTS - len(chosen)))
     return np.array(chosen, np.intp)

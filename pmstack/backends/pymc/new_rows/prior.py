@@ -40,8 +40,9 @@ class Prior:
         slices' numbers parts every slice from every other.
         """
         parents, first, second = self._pairs
-        before = self._terms(parents, first) + self._terms(parents, second)
-        size = abs(self._terms(parents, first)) + abs(self._terms(parents, second)) + 1
+        of_first, of_second = self._terms(parents, first), self._terms(parents, second)
+        before = of_first + of_second
+        size = abs(of_first) + abs(of_second) + 1
         tolerance = 1e-4 if first.dtype == np.float32 else 1e-9
         usable = np.isfinite(before)
         slices = np.arange(self.shape[axis]).reshape(-1, *[1] * (len(self.shape) - axis - 1))

@@ -120,16 +120,18 @@ WRONG: dict[str, Callable[[Rng], HeldOut]] = {
     "Poisson, mean 1, variance 1.5": partial(poisson, 1, 1.5),
     "Poisson, mean 10, variance 15": partial(poisson, 10, 1.5),
     "risks shuffled": partial(logistic, lambda rng, truth: rng.permutation(truth), False),
-    "risks, 40 useless inputs": partial(logistic, lambda rng, t: np.c_[t, rng.normal(size=(600, 40))], True),
+    "risks, 40 useless inputs": partial(
+        logistic, lambda rng, t: np.c_[t, rng.normal(size=(600, 40))], True
+    ),
     "risks, a wrong curve": partial(logistic, lambda rng, truth: np.exp(1.5 * truth), True),
     "logits 1.5 times too spread": partial(logistic, lambda rng, t: 1.5 * t + 0.8, False),
 }
 
 
-def is_rejected(case: HeldOut) -> bool:
+def is_rejected(case: HeldOut, rng: Rng) -> bool:
     if case.risk is not None:
         return bool(reliability.check(case.risk, case.up_to == 1, None, case.p).faults)
-    return bool(pit.check(case.below, case.up_to, case.groups, case.p).faults)
+    return bool(pit.check(rng.uniform(case.below, case.up_to), case.groups, case.p).faults)
 
 
 def arviz_rejects(case: HeldOut, rng: Rng) -> float:
@@ -149,8 +151,9 @@ def main() -> None:
         if os.environ.get("ROWS", "") in name:
             rng = np.random.default_rng(1)
             cases = [simulate(rng) for _ in range(repeats)]
+            ours = np.mean([is_rejected(case, rng) for case in cases])
             theirs = np.mean([arviz_rejects(case, rng) for case in cases])
-            print(f"{name} | {np.mean(list(map(is_rejected, cases))):.1%} | {theirs:.1%}", flush=True)
+            print(f"{name} | {ours:.1%} | {theirs:.1%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -192,13 +192,14 @@ def test_a_mere_swap_of_two_parameters_is_caught():
 def test_a_removed_name_is_caught_and_a_new_one_is_not(monkeypatch):
     before = surface()
     monkeypatch.delattr(pmstack.Stack, "gap")
-    monkeypatch.delattr(pmstack.Stack, "table")
+    monkeypatch.delattr(pmstack.Stack, "weights_at")
     monkeypatch.setattr(pmstack.Stack, "novel", lambda self, needed: 0, raising=False)
     monkeypatch.setattr(pmstack.cv, "__all__", [n for n in pmstack.cv.__all__ if n != "WAIC"])
     found = breaches(before, surface())
     assert found.pop("pmstack.cv.WAIC") == "was 'class', and is gone"
     others = [key for key in found if not key.startswith("pmstack.cv.WAIC")]
-    assert others == ["pmstack.Stack.gap", "pmstack.Stack.table"]
+    lost = ["gap", "weights_at", "weights_at / covariates"]
+    assert others == [f"pmstack.Stack.{name}" for name in lost]
 
 
 def test_a_lost_base_class_is_caught():

@@ -14,13 +14,13 @@ from pmstack.api.prediction import Prediction
 from pmstack.api.progress import with_progress
 from pmstack.combine.held_out_models import HeldOutModels
 from pmstack.combine.held_out_rows import HeldOutRows
-from pmstack.methods.core import WeightedRecord
-from pmstack.methods.fixed import Fixed
-from pmstack.cv.core import Record, Estimate, cross_validate
+from pmstack.cv.core import Estimate, Record, cross_validate
 from pmstack.cv.loo import LOO
 from pmstack.data import alignment, elpd_data
 from pmstack.errors import InputError, about_model, warn
 from pmstack.fits import Fit, FitData, as_fit, opened
+from pmstack.methods.core import WeightedRecord
+from pmstack.methods.fixed import Fixed
 from pmstack.report import diagnosis, html, text
 from pmstack.runtime import Seed, Seeds, VarName, progress
 
@@ -112,7 +112,9 @@ class Elpd:
         """As those of a stack of this one model."""
         name = self._fit.name or "model"
         units = alignment.by_label({name: self._estimate.units})
-        alone = Record.from_estimates({name: self._fit}, {name: self._estimate}, units, Seeds(0, False))
+        alone = Record.from_estimates(
+            {name: self._fit}, {name: self._estimate}, units, Seeds(0, False)
+        )
         return HeldOutRows(HeldOutModels(WeightedRecord.from_method(alone, Fixed(), "equal")), name)
 
     def to_arviz(self) -> Any:

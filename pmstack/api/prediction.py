@@ -10,11 +10,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmstack.api.metrics import Metrics, metrics_of
-from pmstack.cv.core import scored_rows
 from pmstack.api.progress import with_progress
 from pmstack.combine import labelling, questions
 from pmstack.combine.at_rows import AtRows
 from pmstack.combine.rows import Rows
+from pmstack.cv.core import scored_rows
 from pmstack.data import Container
 from pmstack.errors import InputError
 from pmstack.methods.core import WeightedRecord
@@ -165,7 +165,9 @@ class Prediction:
         """
         trial = self._rows.trial(observed)
         if row_weights is not None:
-            weights = scored_rows.checked_weights(trial.labels(row_weights, "row_weights"), trial.layout)
+            weights = scored_rows.checked_weights(
+                trial.labels(row_weights, "row_weights"), trial.layout
+            )
             trial = replace(trial, row_weights=weights)
         return metrics_of(trial, names, by, prob, times)
 

@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 
 from pmstack.api.elpd import Elpd
 from pmstack.api.metrics import Metrics, metrics_of
-from pmstack.combine.held_out_models import HeldOutModels
-from pmstack.combine.held_out_rows import HeldOutRows
-from pmstack.metrics import calibration
 from pmstack.api.prediction import Prediction
 from pmstack.api.progress import with_progress
 from pmstack.combine import effects, labelling, new_density, new_inputs, posterior, predictions
 from pmstack.combine.at_rows import AtRows
+from pmstack.combine.held_out_models import HeldOutModels
+from pmstack.combine.held_out_rows import HeldOutRows
 from pmstack.combine.shares import Shares
 from pmstack.data import Container
 from pmstack.errors import InputError, require_count, warn
 from pmstack.fits import named_fits
 from pmstack.methods.core import WeightedRecord, as_frame, require_no_namesake, resampling
+from pmstack.metrics import calibration
 from pmstack.montecarlo import log_mixture
 from pmstack.report import html, table, text
 from pmstack.report.plots import Plots
@@ -75,7 +75,8 @@ class Stack:
     def elpd(self) -> dict[str, Elpd]:
         """Each model's `Elpd`, by name. Pass this to `stack` to weight them in another way."""
         return {
-            name: Elpd(one, self._record.fits[name], self._progressbar) for name, one in self._record.estimates.items()
+            name: Elpd(one, self._record.fits[name], self._progressbar)
+            for name, one in self._record.estimates.items()
         }
 
     @property
@@ -87,7 +88,13 @@ class Stack:
     def plot(self) -> Plots:
         """The plots, such as ``result.plot.weights()``. `Plots` lists them."""
         draws = partial(self.weight_draws, random_seed=0)
-        return Plots(self._record, draws, self.score, partial(self._shares, 0), lambda: HeldOutRows(self._held_out))
+        return Plots(
+            self._record,
+            draws,
+            self.score,
+            partial(self._shares, 0),
+            lambda: HeldOutRows(self._held_out),
+        )
 
     def save(self, path: str | os.PathLike[str], *, draws: bool = False) -> None:
         """Write the weights and every pointwise result to one netCDF file, for `pmstack.load`.

@@ -113,6 +113,8 @@ class Summands(Protocol):
     ----------
     shapes : list of tuples
         Of each parameter.
+    slices : list of slices
+        Where each parameter lies in a flat draw.
     sizes : list of int
         Of each array of terms: a likelihood's, a prior's or a potential's.
     order : array
@@ -129,6 +131,7 @@ class Summands(Protocol):
     """
 
     shapes: list[tuple[int, ...]]
+    slices: list[slice]
     sizes: list[int]
     order: Positions
     block: int

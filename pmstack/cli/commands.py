@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pmstack import readers
-from pmstack.api.elpd import Elpd
-from pmstack.api.result import Stack, weighted_of
+from pmstack.api.result import weighted_of
 from pmstack.api.stack import stack
 from pmstack.errors import InputError, about_model, printable
 from pmstack.fits import named_fits

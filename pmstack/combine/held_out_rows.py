@@ -160,9 +160,12 @@ class HeldOutRows(Rows):
             yield _Block(rows, self.layout, predicted, weights, simulated)
 
     def averaged(self, question: Question, points: Floats = NOWHERE) -> Answer:
-        points = np.broadcast_to(points, (len(points), self.layout.size))
+        is_shared = points.shape[1] == 1
         return _joined(
-            [block.averaged(question, points[:, block.rows]) for block in self._blocks()]
+            [
+                b.averaged(question, points if is_shared else points[:, b.rows])
+                for b in self._blocks()
+            ]
         )
 
     def quantiles(self, q: Floats) -> Answer:
@@ -202,7 +205,9 @@ class HeldOutRows(Rows):
             "Ask for fewer with draws=.",
         )
         rng = np.random.default_rng(0)
-        values: Array = np.hstack([block.pooled(rng).resampled(size, rng) for block in self._blocks()])
+        values: Array = np.hstack(
+            [block.pooled(rng).resampled(size, rng) for block in self._blocks()]
+        )
         if self.numbers is not None:
             values = np.searchsorted(self.numbers, values)
         elif np.array_equal(values, values.round()) and abs(values).max() < 2**53:

@@ -41,7 +41,7 @@ class Question(NamedTuple):
 
 def _exactly(family: Family, code: Floats) -> Floats:
     coded = family.base if isinstance(family, Numbered) else family
-    return coded.cdf(code) - coded.cdf(code - 1)
+    return coded.chance_of(int(code.item()))
 
 
 MEAN = Question(

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pmstack.runtime import Array, Floats
+from pmstack.runtime import Array, Floats, Mask
 
 Function = Callable[[Floats], Floats]
 
@@ -38,6 +39,10 @@ class Family(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
         """A value from each distribution, all of which broadcast to `shape`."""
+
+    def chance_of(self, code: int) -> Floats:
+        """The probability of just this whole number."""
+        return self.cdf(np.array(float(code))) - self.cdf(np.array(code - 1.0))
 
     def around(self, x: Floats) -> tuple[Floats, Floats]:
         """The probabilities of a value below `x`, and of one that is at most `x`."""
@@ -76,8 +81,16 @@ class Classes(Family):
         ends = np.cumsum(self.probabilities[..., :-1], axis=-1)
         return np.sum(rng.random((*shape, 1)) >= ends, axis=-1, dtype=float)
 
+    def chance_of(self, code: int) -> Floats:
+        is_class = 0 <= code < self.n_classes
+        return self._valid(self.probabilities[..., code] if is_class else np.zeros(()))
+
     def _valid(self, values: Floats) -> Floats:
-        return np.where((self.probabilities >= 0).all(axis=-1), values, np.nan)
+        return np.where(self._is_valid, values, np.nan)
+
+    @cached_property
+    def _is_valid(self) -> Mask:
+        return np.asarray(self.probabilities.min(axis=-1) >= 0)
 
 
 @dataclass(frozen=True, eq=False)

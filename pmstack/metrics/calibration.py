@@ -1,12 +1,11 @@
 """The calibration of held-out predictions: of risks for classes, and else of their PIT values."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmstack.combine.blocks import ByBlocks, Predicted
+from pmstack.combine.blocks import Predicted
 from pmstack.combine.held_out_rows import HeldOutRows
 from pmstack.combine.trial import Trial
 from pmstack.errors import InputError
@@ -14,7 +13,7 @@ from pmstack.methods.core import MIXTURE
 from pmstack.metrics import outcome, pit, pointwise, reliability
 from pmstack.metrics.pit import PitCheck
 from pmstack.metrics.reliability import ReliabilityCheck
-from pmstack.runtime import Floats
+from pmstack.runtime import Floats, Seeds
 
 # The keys under which a stack keeps and saves (rows, models, any) of what is checked.
 _PIT, _CLASSES = "held-out pit", "held-out classes"
@@ -42,14 +41,33 @@ def checks(rows: HeldOutRows) -> dict[str | None, Check]:
     key, values = _pointwise(trial, record.terms)
     by_model: dict[str | None, Floats] = dict(zip(record.names, values.swapaxes(0, 1), strict=True))
     mixture = sum(weights[:, None] * by_model[name] for name, weights in trial.weights.items())
-    by_model = {None: np.asarray(mixture)} | {k: v for k, v in by_model.items() if not np.isnan(v).any()}
+    by_model = {None: np.asarray(mixture)} | {
+        k: v for k, v in by_model.items() if not np.isnan(v).any()
+    }
     p: dict[str | None, float] = {
-        name: float(np.nan_to_num(estimate.p, posinf=0)) for name, estimate in record.estimates.items()
+        name: float(np.nan_to_num(estimate.p, posinf=0))
+        for name, estimate in record.estimates.items()
     }
     p[None] = sum(weights.mean() * p[name] for name, weights in trial.weights.items())
     if key == _CLASSES:
-        return {name: _of_classes(trial, chances, p[name]) for name, chances in by_model.items()}
-    return {name: pit.check(v[:, 0], v[:, 1], trial.groups, p[name]) for name, v in by_model.items()}
+        # The noise of simulated risks acts on the slope as further parameters would.
+        noise = len(values) / max(1, min(one.n_draws for one in record.estimates.values()))
+        return {name: _of_classes(trial, v, p[name] + noise) for name, v in by_model.items()}
+    place = _places(outcome.values_of(trial), by_model[None][:, 1])
+    return {
+        name: pit.check(ends[:, 0] + place * (ends[:, 1] - ends[:, 0]), trial.groups, p[name])
+        for name, ends in by_model.items()
+    }
+
+
+def _places(y: Floats, up_to: Floats) -> Floats:
+    """Where each PIT is put between its ends, which differ for a count or a censored row.
+
+    They are random, the same for all models, and go by the rows' values and not by their order.
+    """
+    order = np.lexsort([up_to, y])
+    rng = Seeds(0, False).or_from(y[order].astype("<f4").tobytes()).rng("pit")
+    return rng.random(len(y))[np.argsort(order)]
 
 
 def _pointwise(trial: Trial, kept: dict[str, Floats]) -> tuple[str, Floats]:
@@ -58,7 +76,11 @@ def _pointwise(trial: Trial, kept: dict[str, Floats]) -> tuple[str, Floats]:
         if key in kept:
             return key, kept[key]
     codes = outcome.known_classes(trial)
-    key, quantity = (_PIT, pointwise.Linear("pit", _ends)) if codes is None else (_CLASSES, pointwise.probabilities(codes))
+    key, quantity = (
+        (_PIT, pointwise.Linear("pit", _ends))
+        if codes is None
+        else (_CLASSES, pointwise.probabilities(codes))
+    )
     found = pointwise.gather(trial, [quantity])[quantity]
     if isinstance(mixture := found.pop(None), InputError):
         if _COARSE_PIT not in kept:
@@ -66,7 +88,9 @@ def _pointwise(trial: Trial, kept: dict[str, Floats]) -> tuple[str, Floats]:
         below, up_to = np.moveaxis(kept[_COARSE_PIT], -1, 0)
         step = 1 / _COARSE_DRAWS
         return _PIT, np.stack([below.clip(max=1 - step), up_to.clip(min=step)], axis=-1)
-    values = np.stack([mixture * np.nan if isinstance(v, InputError) else v for v in found.values()], axis=1)
+    values = np.stack(
+        [mixture * np.nan if isinstance(v, InputError) else v for v in found.values()], axis=1
+    )
     is_known = ~np.isnan(values[0, :, 0])
     values[np.ix_(trial.sides < 0, is_known, [0])] = 0  # a censored row lies anywhere beyond
     values[np.ix_(trial.sides > 0, is_known, [1])] = 1
@@ -76,11 +100,18 @@ def _pointwise(trial: Trial, kept: dict[str, Floats]) -> tuple[str, Floats]:
 
 
 def _of_classes(trial: Trial, probabilities: Floats, p: float) -> dict[Any, ReliabilityCheck]:
+    assert trial.observed is not None
     count = probabilities.shape[1]
     labels = trial.classes if trial.classes and len(trial.classes) == count else range(count)
     judged = range(count)[count == 2 :]
     return {
-        labels[code]: reliability.check(probabilities[:, code], trial.observed == code, trial.groups, p / len(judged), len(judged))
+        labels[code]: reliability.check(
+            probabilities[:, code],
+            np.equal(trial.observed, code),
+            trial.groups,
+            p / len(judged),
+            len(judged),
+        )
         for code in judged
     }
 

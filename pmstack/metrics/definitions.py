@@ -27,6 +27,7 @@ class Metric(NamedTuple):
     label: str
     quantity: Quantity | None
     figure: Callable[[Floats, Sample], Figure]
+    is_of_ranks: bool = False
 
 
 def rmse(mean: Floats, sample: Sample) -> Figure:
@@ -69,7 +70,9 @@ def auc(codes: Positions, probabilities: Floats, sample: Sample) -> Figure:
     if len(present := np.flatnonzero(is_class.any(axis=0))) < 2:
         return UNKNOWN
     judged = present[1:] if len(codes) == 2 else present
-    values, errors = zip(*(ranks.auc(sample, probabilities[:, at], is_class[:, at]) for at in judged), strict=True)
+    values, errors = zip(
+        *(ranks.auc(sample, probabilities[:, at], is_class[:, at]) for at in judged), strict=True
+    )
     return Figure(float(np.mean(values)), np.mean(errors, axis=0))
 
 
@@ -117,7 +120,12 @@ class Choice:
             return [*_OF_CLASSES[: 4 if is_ordered else 3], LOG_SCORE]
         models = [model for model in trial.predictions.values() if isinstance(model, ByBlocks)]
         codes = outcome.possible_classes(trial)
-        if models and not any(m.is_exact for m in models) and codes is not None and len(codes) <= _FEW_VALUES:
+        if (
+            models
+            and not any(m.is_exact for m in models)
+            and codes is not None
+            and len(codes) <= _FEW_VALUES
+        ):
             self.notes.append(
                 "The outcomes are taken as counts. If they are classes, ask for 'brier', 'auc', "
                 "'accuracy' or 'rps'."
@@ -156,7 +164,7 @@ class Choice:
         elif name == "concordance":
             time = float(np.median(self._event_times(name)))
             self.notes.append(f"Concordance ranks the rows by their risk up to {time:.6g}.")
-            yield Metric(name, pointwise.cdf(time), concordance)
+            yield Metric(name, pointwise.cdf(time), concordance, is_of_ranks=True)
         elif name == "brier" and (self.times is not None or self.trial.sides.any()):
             for time in self._times.tolist():
                 yield Metric(f"brier at {time:.15g}", pointwise.cdf(time), partial(brier_at, time))
@@ -180,13 +188,15 @@ class Choice:
     def _of_classes(self, name: str) -> Metric:
         codes = outcome.possible_classes(self.trial) if self.classes is None else self.classes
         if codes is None:
-            remedy = "pass times= for the chance of being at most a value" if name == "brier" else ""
+            remedy = (
+                "pass times= for the chance of being at most a value" if name == "brier" else ""
+            )
             raise InputError(
                 f"The metric {name!r} is for classes, and this outcome has none. Use one of "
                 f"{list(_OF_NUMBERS)}{', or ' * bool(remedy)}{remedy}."
             )
         figure = {"brier": brier, "auc": auc, "accuracy": accuracy, "rps": rps}[name]
-        return Metric(name, pointwise.probabilities(codes), partial(figure, codes))
+        return Metric(name, pointwise.probabilities(codes), partial(figure, codes), name == "auc")
 
     def _own(self, function: Callable[..., Any]) -> Iterator[Metric]:
         label = getattr(function, "__name__", type(function).__name__)

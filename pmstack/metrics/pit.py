@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special, stats
 
 from pmstack.metrics.sample import design_effect
-from pmstack.runtime import Floats, Positions, digest
+from pmstack.runtime import Floats, Positions
 
 GRID = np.linspace(0, 1, 101)
 # The chances that a true model fails by its mean, by its spread, and by its shape.
@@ -34,13 +34,11 @@ class PitCheck:
     faults: list[str]
 
 
-def check(below: Floats, up_to: Floats, groups: Positions | None, p: float) -> PitCheck:
-    """Each PIT lies between `below` and `up_to`, which differ for a count or a censored row.
+def check(pit: Floats, groups: Positions | None, p: float) -> PitCheck:
+    """`p` is the model's effective number of parameters.
 
-    `p` is the model's effective number of parameters. The more it has, the more its PIT values go
-    together, and the less they tell of their spread.
+    The more it has, the more its PIT values go together, and the less they tell of their spread.
     """
-    pit = _randomised(below, up_to)
     curve = np.r_[0, np.searchsorted(np.sort(pit), GRID[1:-1], "right") / len(pit), 1]
     z = special.ndtri(pit.clip(1e-15, 1 - 1e-15))
     mean, spread = z.mean(), max(z.std(ddof=1), 1e-9) if len(z) > 1 else 1.0
@@ -60,13 +58,6 @@ def check(below: Floats, up_to: Floats, groups: Positions | None, p: float) -> P
     low, high = _band(((special.ndtri(GRID) - shift) / scale).clip(-7, 7), n, limit)
     low[[0, -1]] = high[[0, -1]] = 0, 1
     return PitCheck(curve, low, high, faults)
-
-
-def _randomised(below: Floats, up_to: Floats) -> Floats:
-    """A uniform place between the two ends, which the order of the rows has no say in."""
-    order = np.lexsort([up_to.round(9), below.round(9)])
-    seed = int.from_bytes(digest(np.round(1e6 * up_to[order]).astype("<i8").tobytes()))
-    return below + (up_to - below) * np.random.default_rng(seed).random(len(order))[order.argsort()]
 
 
 def _departure(reached: Floats, scores: Floats, n: float) -> Floats:
@@ -94,12 +85,18 @@ def _faults_of_shape(departure: Floats, limit: float) -> list[str]:
     if abs(departure).max() <= limit:
         return []
     tails = {}
-    for side, excess in (("lower", departure[_SCORES < -_TAIL]), ("upper", -departure[_SCORES > _TAIL])):
+    for side, excess in (
+        ("lower", departure[_SCORES < -_TAIL]),
+        ("upper", -departure[_SCORES > _TAIL]),
+    ):
         if abs(worst := max(excess, key=abs)) > 0.7 * limit:
             tails[side] = "thin" if worst > 0 else "heavy"
     if len(tails) == 2 and tails["lower"] == tails["upper"]:
         return [f"tails too {tails['lower']}"]
-    return [f"{side} tail too {fault}" for side, fault in tails.items()] or ["wrong in shape"]
+    if not tails:
+        return ["wrong in shape"]
+    side = max(tails, key=lambda side: tails[side] == "thin")  # of a skew, the graver half
+    return [f"{side} tail too {tails[side]}"]
 
 
 def _band(scores: Floats, n: float, limit: float) -> Floats:

@@ -31,7 +31,7 @@ class Linear:
 
 @dataclass(frozen=True)
 class OfOutcomes:
-    """Something of one simulated outcome from each draw, (rows,). It may exist only with `needs`."""
+    """Something of one simulated outcome from each draw, (rows,). It exists only with `needs`."""
 
     key: str
     compute: Callable[[WeightedDraws, Floats], Floats] = field(compare=False)
@@ -59,6 +59,13 @@ def cdf(value: float) -> Linear:
     return Linear(f"cdf {value!r}", _averages(questions.CDF, [value]))
 
 
+def at_one_draw(value: float) -> Linear:
+    """`cdf` at a draw that the rows share, so that it is the same for rows with the same inputs."""
+    return Linear(
+        "at one draw", lambda model, _: model.each(questions.CDF, np.array([value]))[:, :1]
+    )
+
+
 def probabilities(codes: Positions) -> Linear:
     averages = _averages(questions.CLASS, codes)
 
@@ -76,7 +83,9 @@ def probabilities(codes: Positions) -> Linear:
 
 def width(prob: float) -> OfOutcomes:
     tails = np.array([1 - prob, 1 + prob]) / 2
-    return OfOutcomes(f"width {prob!r}", lambda draws, _: np.diff(draws.quantiles(tails), axis=0)[0])
+    return OfOutcomes(
+        f"width {prob!r}", lambda draws, _: np.diff(draws.quantiles(tails), axis=0)[0]
+    )
 
 
 def gather(trial: Trial, quantities: Iterable[Quantity]) -> Gathered:
@@ -122,7 +131,9 @@ class _Block:
             try:
                 if isinstance(quantity, OfOutcomes) and quantity.needs is not None:
                     self.values(quantity.needs, name)
-                self._values[key] = self._of_mixture(quantity) if name is None else self._of_model(quantity, name)
+                self._values[key] = (
+                    self._of_mixture(quantity) if name is None else self._of_model(quantity, name)
+                )
             except InputError as error:
                 self.failures[key] = error.with_traceback(None)
         if key in self.failures:
@@ -162,4 +173,6 @@ class _Block:
     @cached_property
     def _pooled(self) -> WeightedDraws:
         weights = self.trial.weights
-        return WeightedDraws.mixed([self._outcomes[k] for k in weights], [weights[k][self.rows] for k in weights])
+        return WeightedDraws.mixed(
+            [self._outcomes[k] for k in weights], [weights[k][self.rows] for k in weights]
+        )

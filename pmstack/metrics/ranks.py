@@ -29,7 +29,7 @@ def concordance(sample: Sample, risk: Floats, time: Floats, is_event: Mask) -> F
 
 
 def auc(sample: Sample, risk: Floats, is_case: Mask) -> Figure:
-    return concordance(sample, risk, 1.0 - is_case, is_case)
+    return concordance(sample, risk, np.where(is_case, 0.0, 1.0), is_case)
 
 
 def _ranks(values: Floats | Positions) -> Positions:
@@ -48,6 +48,8 @@ def _lower_before(turn: Positions, rank: Positions, weights: Floats) -> Floats:
         order = np.argsort(keys[~is_later])
         earlier = keys[~is_later][order]
         reached = np.r_[0, np.cumsum(weights[~is_later][order])]
-        below, up_to = (reached[np.searchsorted(earlier, keys[is_later], s)] for s in ("left", "right"))
+        below, up_to = (
+            reached[np.searchsorted(earlier, keys[is_later], s)] for s in ("left", "right")
+        )
         total[is_later] += (below + up_to) / 2 - reached[np.searchsorted(earlier, start[is_later])]
     return total

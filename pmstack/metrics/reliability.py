@@ -56,8 +56,11 @@ def check(
     variances = (risks * (1 - risks)).clip(1e-9)
     logits = special.logit(risks.clip(1e-9, 1 - 1e-9))
     logits -= np.average(logits, weights=sizes * variances)
-    bias, slope = excess @ sizes, excess @ (sizes * logits)
-    linear = bias[:, None] / (sizes @ variances) + slope[:, None] * logits / (sizes * variances @ logits**2 + 1e-12)
+    bias: Floats = np.dot(excess, sizes)
+    slope: Floats = np.dot(excess, sizes * logits)
+    # Leaving an event out lowers its own risk, and so the slope by up to p. That is no trend.
+    trend = (slope - np.clip(slope, -max(p, 0), 0)) / (sizes * variances @ logits**2 + 1e-12)
+    linear = bias[:, None] / (sizes @ variances) + trend[:, None] * logits
     rest = (isotonic(excess - linear * variances) - risks) ** 2 @ (sizes / (variances + _FLOOR))
     # Every row has had its say in the others' risks, which adds p to the slope's variance.
     slope[1:] += rng.normal(0, np.sqrt(max(p, 0)), _SIMULATIONS)
@@ -68,7 +71,8 @@ def check(
     if not faults and fails(rest, _SHAPE_LEVEL):
         faults.append("wrong in some range")
     curves = isotonic(excess).clip(0, 1)
-    return ReliabilityCheck(risks, curves[0], *np.quantile(curves[1:], [0.025, 0.975], axis=0), faults)
+    low, high = np.quantile(curves[1:], [0.025, 0.975], axis=0)
+    return ReliabilityCheck(risks, curves[0], low, high, faults)
 
 
 def _binned(risk: Floats, is_event: Mask) -> tuple[Positions, Floats, Floats]:

@@ -52,10 +52,12 @@ class Sample:
         """From each row's part in the value's error, by the sandwich estimate."""
         errors = np.bincount(self.groups, influence)
         count = len(errors)
-        return Figure(float(value), errors * (np.sqrt(count / (count - 1)) if count > 1 else np.nan))
+        return Figure(
+            float(value), errors * (np.sqrt(count / (count - 1)) if count > 1 else np.nan)
+        )
 
     def mean(self, values: Floats) -> Figure:
-        mean = self.shares @ values
+        mean = float(self.shares @ values)
         return self.figure(mean, self.shares * (values - mean))
 
 
@@ -65,4 +67,4 @@ def design_effect(values: Floats, groups: Positions | None) -> float:
         return 1.0
     deviations = values - values.mean()
     by_group = np.sum(np.bincount(groups, deviations) ** 2) * count / (count - 1)
-    return max(1.0, float(by_group / max(deviations @ deviations, 1e-300)))
+    return max(1.0, float(by_group / (np.sum(deviations**2) + 1e-300)))

@@ -15,11 +15,11 @@ def brier(sample: Sample, risk: Floats, time: float) -> Figure:
     if is_censored.any() and time > y.max():
         return UNKNOWN
     had_event = (y <= time) & ~is_censored
-    times, at = np.unique(np.minimum(y, time), return_inverse=True)
+    at = np.unique(np.minimum(y, time), return_inverse=True)[1]
     is_lost = is_censored & (y < time)
 
     def later(values: Floats) -> Floats:
-        """At each of `times`, the sum over the rows that are followed for longer."""
+        """At each distinct time, the sum over the rows that are followed for longer."""
         return np.r_[np.cumsum(np.bincount(at, values)[:0:-1])[::-1], 0]
 
     # An event at the very time of a censoring comes before it.

@@ -17,7 +17,7 @@ from pmstack.metrics.sample import UNKNOWN, Figure, Sample
 from pmstack.runtime import Floats, Positions
 
 # The pooled AUC of a model that is weaker than this, or has more tied pairs, is noticeably low.
-_WEAK_AUC, _TIED_PAIRS = 0.6, 0.02
+_WEAK, _TIED_PAIRS = 0.6, 0.02
 _MOST_LABELS = 10_000
 
 # By model, with None for the mixture: a quantity of each row, or why it cannot be had.
@@ -33,7 +33,11 @@ def table(
     choice = Choice(trial, labelling.level("prob", prob), _checked_times(times))
     metrics = choice.metrics(choice.default() if names is None else names)
     parts, level = _parts(trial, by)
-    gathered = pointwise.gather(trial, (m.quantity for m in metrics if m.quantity is not None))
+    of_ranks = [m for m in metrics if m.is_of_ranks and not trial.is_test_set]
+    y = outcome.values_of(trial)
+    alike = pointwise.at_one_draw(float(np.median(y) if trial.sides.any() else y.min()))
+    quantities = [metric.quantity for metric in metrics if metric.quantity is not None]
+    gathered = pointwise.gather(trial, [*quantities, *[alike] * bool(of_ranks)])
     notes, lines = [*trial.doubts, *choice.notes], {}
     for metric in metrics:
         values = _log_scores(trial) if metric.quantity is None else gathered[metric.quantity]
@@ -48,7 +52,8 @@ def table(
             notes += [_SPLIT_GROUPS] * is_split
             for name, line in _lines(metric, values, trial, rows[:0] if is_split else rows):
                 lines[metric.label, label, name] = line
-        notes += _on_auc(trial, metric, values)
+        if metric in of_ranks:
+            notes += _on_ranks(trial, metric, values, gathered[alike])
     index = pd.MultiIndex.from_tuples(list(lines), names=["metric", level, "model"])
     frame = pd.DataFrame(list(lines.values()), index, ["value", "se", "diff", "dse"])
     frame = frame if by is not None else frame.droplevel(1)
@@ -64,14 +69,21 @@ def _checked_times(times: ArrayLike | None) -> Floats | None:
     if times is None:
         return None
     values = np.atleast_1d(times)
-    if values.dtype.kind not in "iuf" or values.ndim > 1 or not values.size or not np.isfinite(values).all():
+    if (
+        values.dtype.kind not in "iuf"
+        or values.ndim > 1
+        or not values.size
+        or not np.isfinite(values).all()
+    ):
         raise InputError(f"times= must be a number or a list of numbers, not {times!r}.")
     return values.astype(float)
 
 
 def _parts(trial: Trial, by: ArrayLike | None) -> tuple[dict[Any, Positions], str]:
     """The rows that count under each label, and the name of the labels."""
-    counted = np.flatnonzero(np.ones(trial.layout.size) if trial.row_weights is None else trial.row_weights)
+    counted = np.flatnonzero(
+        np.ones(trial.layout.size) if trial.row_weights is None else trial.row_weights
+    )
     if by is None:
         return {"all": counted}, "by"
     codes, labels = pd.factorize(trial.labels(by, "by")[counted], sort=True)
@@ -106,7 +118,7 @@ def _decisive(trial: Trial, failures: dict[str | None, InputError]) -> InputErro
 def _splits_groups(trial: Trial, rows: Positions) -> bool:
     if not trial.scores_groups or trial.groups is None:
         return False
-    return len(rows) < np.isin(trial.groups, trial.groups[rows]).sum()
+    return len(rows) < int(np.isin(trial.groups, trial.groups[rows]).sum())
 
 
 def _lines(
@@ -117,29 +129,43 @@ def _lines(
     groups = rows if trial.groups is None else trial.groups[rows]
     y = outcome.values_of(trial, rows)
     codes = y if trial.observed is None else trial.observed[rows]
-    sample = Sample(y, codes, trial.sides[rows], weights / weights.sum(), np.unique(groups, return_inverse=True)[1])
+    sample = Sample(
+        y,
+        codes,
+        trial.sides[rows],
+        weights / weights.sum(),
+        np.unique(groups, return_inverse=True)[1],
+    )
     figures: dict[str | None, Figure] = {}
     with np.errstate(all="ignore"):
         for name in sorted(values, key=lambda name: name is not None):
             found = values[name]
             is_known = len(rows) and not isinstance(found, InputError)
-            figure = figures[name] = metric.figure(np.asarray(found)[rows], sample) if is_known else UNKNOWN
+            figure = figures[name] = (
+                metric.figure(np.asarray(found)[rows], sample) if is_known else UNKNOWN
+            )
             difference = figure.less(figures.get(None, UNKNOWN))
-            yield MIXTURE if name is None else name, [figure.value, figure.se, difference.value, difference.se]
+            yield (
+                MIXTURE if name is None else name,
+                [figure.value, figure.se, difference.value, difference.se],
+            )
 
 
-def _on_auc(trial: Trial, metric: Metric, values: Values) -> list[str]:
-    """Leaving a case out lowers its own risk, which decides the pairs that are otherwise tied."""
-    if metric.label != "auc" or trial.is_test_set or trial.observed is None:
-        return []
-    doubtful, every_row = [], np.arange(trial.layout.size)
-    for name, line in _lines(metric, values, trial, every_row):
-        if isinstance(found := values.get(name), np.ndarray):
-            sizes = np.unique(found[:, -1].round(ranks.DECIMALS), return_counts=True)[1]
-            is_tied = np.sum(sizes * (sizes - 1.0)) > _TIED_PAIRS * len(found) ** 2
-            doubtful += [name] if is_tied or line[0] < _WEAK_AUC else []
+def _on_ranks(trial: Trial, metric: Metric, values: Values, alike: Values) -> list[str]:
+    """Leaving a case out lowers its own risk, which decides the pairs that are otherwise tied.
+
+    `alike` is the same for the rows that a model cannot tell apart.
+    """
+    doubtful = []
+    for name, (value, *_) in _lines(metric, values, trial, np.arange(trial.layout.size)):
+        is_tied = False
+        if isinstance(found := alike.get(name), np.ndarray):
+            inside = found[(found > 0) & (found < 1)]  # a simulated outcome gives 0 or 1
+            sizes = np.unique(inside.round(ranks.DECIMALS), return_counts=True)[1]
+            is_tied = bool(np.sum(sizes * (sizes - 1.0)) > _TIED_PAIRS * len(found) ** 2)
+        doubtful += [repr(name)] if is_tied or value < _WEAK else []
     note = (
-        f"The AUC of {', '.join(map(repr, doubtful))} is probably too low. Leaving a case out "
+        f"The {metric.label} of {', '.join(doubtful)} is probably too low. Leaving a case out "
         "lowers its own risk, which matters where risks are weak or tied. Prefer the Brier score."
     )
     return [note] if doubtful else []

@@ -19,12 +19,16 @@ class MetricsTable(pd.DataFrame):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         table = _escaped(self).to_string(float_format=_number, na_rep="-", max_rows=_MOST_LINES)
-        wrapper = textwrap.TextWrapper(_WIDTH, "- ", "  ", break_on_hyphens=False, break_long_words=False)
+        wrapper = textwrap.TextWrapper(
+            _WIDTH, "- ", "  ", break_on_hyphens=False, break_long_words=False
+        )
         notes = [wrapper.fill(showable(note)) for note in self.attrs.get("notes", ())]
         return "\n\n".join(filter(None, [table, "\n".join(notes)]))
 
     def _repr_html_(self) -> str:
-        table = _escaped(self).to_html(float_format=_number, na_rep="-", max_rows=_MOST_LINES, border=0)
+        table = _escaped(self).to_html(
+            float_format=_number, na_rep="-", max_rows=_MOST_LINES, border=0
+        )
         notes = "".join(f"<li>{safe(note)}</li>" for note in self.attrs.get("notes", ()))
         return (
             '<div class="pmstack tex2jax_ignore mathjax_ignore" style="font-size:13px">'
@@ -45,7 +49,13 @@ def _escaped(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _number(value: float) -> str:
-    return f"{value:z.0f}" if 1000 <= abs(value) < 1e12 else f"{value:z#.3g}".rstrip(".") if value else "0"
+    return (
+        f"{value:z.0f}"
+        if 1000 <= abs(value) < 1e12
+        else f"{value:z#.3g}".rstrip(".")
+        if value
+        else "0"
+    )
 
 
 def as_csv(frame: pd.DataFrame) -> str:
@@ -57,6 +67,8 @@ def as_csv(frame: pd.DataFrame) -> str:
 def as_json(frame: pd.DataFrame) -> str:
     """A list of the lines, with null for what is not finite."""
     lines = []
-    for labels, figures in zip(frame.index.to_frame().to_dict("records"), frame.to_dict("records"), strict=True):
+    for labels, figures in zip(
+        frame.index.to_frame().to_dict("records"), frame.to_dict("records"), strict=True
+    ):
         lines.append(labels | {k: v if math.isfinite(v) else None for k, v in figures.items()})
     return json.dumps(lines, indent=2, default=str)

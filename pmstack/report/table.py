@@ -110,9 +110,9 @@ def with_mixture(frame: pd.DataFrame, score: Score) -> pd.DataFrame:
     elpd = next(name for name in ("elpd", "elpd_loo", "elpd_waic") if name in frame)
     sign = -1 if generations.is_legacy() else 1
     row = {elpd: score.elpd, "se": score.se, "elpd_diff": sign * score.elpd_diff, "dse": score.dse}
-    nullable = frame.convert_dtypes(convert_floating=False, convert_integer=False)
-    nullable = nullable.astype(dict.fromkeys(frame.select_dtypes("integer"), "Int64"))
-    table = nullable.reindex([MIXTURE, *frame.index])
+    nullable = dict.fromkeys(frame.select_dtypes("integer"), "Int64")
+    nullable |= dict.fromkeys(frame.select_dtypes(bool), "boolean")
+    table = frame.astype(nullable).reindex([MIXTURE, *frame.index])
     table.loc[MIXTURE, list(row)] = list(row.values())
     return table
 

@@ -74,7 +74,7 @@ def test_a_newcomers_slips_get_short_remedies():
     with pytest.raises(pmstack.InputError, match=r"write KFold\(\)"):
         pmstack.stack([a, b], cv=pmstack.cv.KFold)
     with pytest.raises(pmstack.InputError, match="this stack scores groups"):
-        pmstack.stack([a, b], cv=pmstack.cv.LeaveGroupOut([*range(20)] * 2)).plot.calibration()
+        pmstack.stack([a, b], "stacking-crps", cv=pmstack.cv.LeaveGroupOut([*range(20)] * 2))
 
 
 @pytest.mark.parametrize(

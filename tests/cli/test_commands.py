@@ -135,7 +135,7 @@ def test_help_and_version_load_not_even_numpy(flag, shown):
         ("compare a.nc two.nc", "--var-name"),
         ("compare a.nc bare.nc", "save the fit again"),
         ("compare a.nc masked.npy", "--shared-rows"),
-        ("compare a.nc masked.npy --method stacking-crps", "another --method"),
+        ("compare a.nc masked.npy --method stacking-crps", "with its posterior predictive"),
         ("compare a.nc doubled.nc", "only in Python"),
         ("mix masked.npy -o out.nc", "with its posterior predictive"),
         ("loo wild.npy", "Sample more draws"),
@@ -151,3 +151,23 @@ def test_remedies_are_the_command_lines_own(run, arguments, remedy):
     errors = run(*arguments.split())[2]
     assert remedy in errors
     assert not re.search(r"Fit\(|pm\.|pmstack\.\w|\w=['.,]", errors)
+
+
+def test_metrics_in_each_format(run):
+    assert run("metrics", "a.nc", "b.nc") == (0, repr(RESULT.metrics()) + "\n", "")
+    table = RESULT.metrics(["mae", "width"], prob=0.5)
+    flags = ["--metric", "mae", "--metric", "width", "--prob", "0.5", "--format"]
+    _, printed, notes = run("metrics", "a.nc", "b.nc", *flags, "csv")
+    assert np.allclose(pd.read_csv(io.StringIO(printed), index_col=[0, 1]), table)
+    assert "hold 50%" in notes
+    lines = json.loads(run("metrics", "a.nc", "b.nc", "--by", "y_dim_0", *flags, "json")[1])
+    assert lines[0] | {"value": 0} == {
+        "metric": "mae",
+        "y_dim_0": 0,
+        "model": "mixture",
+        "value": 0,
+        "se": None,
+        "diff": 0,
+        "dse": None,
+    }
+    assert run("metrics", "a.nc", "--metric", "auc")[0] == 2

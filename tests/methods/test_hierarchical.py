@@ -151,6 +151,7 @@ def test_it_is_saved_and_plotted(switching, tmp_path):
     assert drawn.bars(loaded.plot.weights()) == pytest.approx(averages)
     shown = drawn.estimates(loaded.plot.compare())
     assert [shown["left"], shown["right"]] == pytest.approx(elpd - elpd.max())
+    xr.testing.assert_allclose(loaded.held_out().log_density(), result.score().elpd_i)
     grid, excess = drawn.curve(loaded.plot.calibration())
     pit = np.sum(weights * stats.norm.cdf(y[:, None], [-2, 2]), axis=1)
     assert abs(excess - drawn.excess_over_uniform(pit, grid)).mean() < 0.01

@@ -104,6 +104,21 @@ def at_new_rows(kind, arguments, inside, transform=None):
     return stacked(known(build, transform, b=1.0)).at({"x": NEW})
 
 
+def assert_draws_follow_the_cdf(prediction):
+    """The draws that metrics use, by their randomised PIT, a block of rows at a time."""
+    predicted = prediction._rows.model("model_1").by_blocks(np.arange(len(NEW))).at(slice(None))
+    rng = np.random.default_rng(0)
+    values = predicted.family.draw(rng, predicted.weights.shape)
+    with np.errstate(all="ignore"):
+        below, up_to = predicted.family.around(values)
+    np.testing.assert_allclose(
+        predicted.around(values[:, 0])[1], prediction.cdf(values[:, 0]).values.diagonal()
+    )
+    assert (
+        stats.kstest(rng.uniform(below, np.maximum(below, up_to)).ravel(), "uniform").pvalue > 1e-5
+    )
+
+
 def density_of(kind, arguments, m):
     y = pt.vector()
     term = pm.logp(kind.dist(**arguments(pt.as_tensor(np.float64(m)))), y)
@@ -133,6 +148,7 @@ def test_a_continuous_family(name):
         for q, value in zip(LEVELS, quantiles.values[:, row], strict=True):
             reached = atom + (integral(pdf, low, value, kinks) if value > low else 0)
             assert value == 0 if q < atom else reached == pytest.approx(q, 1e-6)
+    assert_draws_follow_the_cdf(prediction)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:pytensor")
@@ -148,6 +164,7 @@ def test_a_discrete_family(name):
         np.testing.assert_allclose(found, [0, *pmf.cumsum()[[3, 4, 6]]], 1e-6, 1e-12)
         expected = values[np.searchsorted(pmf.cumsum(), LEVELS - 1e-12)]
         np.testing.assert_array_equal(prediction.quantile(LEVELS)[:, row], expected)
+    assert_draws_follow_the_cdf(prediction)
 
 
 VECTORS = {
@@ -216,6 +233,7 @@ def test_under_a_transform_the_answers_are_of_the_outcome(name):
     values = np.array([-5, 0, 0.3, 4, np.inf])
     np.testing.assert_allclose(prediction.cdf(values), truth.cdf(values[:, None]), 1e-6, 1e-12)
     np.testing.assert_allclose(prediction.quantile(LEVELS), truth.ppf(LEVELS[:, None]), 1e-6)
+    assert_draws_follow_the_cdf(prediction)
 
 
 @pytest.mark.parametrize(

@@ -191,7 +191,7 @@ def test_a_file_of_format_1_opens_whole():
     assert loaded.score().elpd == pytest.approx(-18.58077670815825)
     assert "Model 'flat': 10 of 12 points are unreliable" in repr(loaded)
     with h5py.File(Path(__file__).with_name("format_1.nc")) as file:
-        pit = np.sum(file["local/fitted"][:] * file["terms_0/terms"][:, :, 0], axis=1)
-    grid, excess = drawn.curve(loaded.plot.calibration())
+        pit = file["terms_0/terms"][:, 1, 0]
+    grid, excess = drawn.curve(loaded.plot.calibration(), -2)
     np.testing.assert_allclose(excess, drawn.excess_over_uniform(pit, grid), atol=1e-12)
     assert pmstack.stack(loaded.elpd, "best-elpd").weights[0] == 1

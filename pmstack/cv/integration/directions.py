@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse import linalg
 
 from pmstack.backends.protocols import Summands
-from pmstack.cv.integration.sweep import slices
 from pmstack.montecarlo.quadrature import RULES
 from pmstack.runtime import Floats, Positions
 
@@ -86,5 +85,5 @@ class Metric:
     def _slopes(self, summands: Summands, points: Floats, weights: Floats) -> Floats:
         """The gradient of the terms' weighted sum at each point, in standard deviations."""
         weights_by_array = np.split(weights[None, None], np.cumsum(summands.sizes)[:-1], axis=2)
-        slopes = summands.slopes([points[..., span] for span in slices(summands)], weights_by_array)
+        slopes = summands.slopes([points[..., span] for span in summands.slices], weights_by_array)
         return np.nan_to_num(slopes, posinf=0, neginf=0) * self.scales

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pmstack.backends.protocols import Summands
-from pmstack.cv.integration.sweep import Sweep, slices
+from pmstack.cv.integration.sweep import Sweep
 from pmstack.montecarlo.quadrature import RULES
 from pmstack.runtime import Floats, Positions
 
@@ -36,7 +36,7 @@ def effects(summands: Summands, draws: Floats, scales: Floats) -> list[Effect]:
     """The model's effects, those with the most rows first."""
     probes = draws[np.arange(len(_STEPS)) * len(draws) // len(_STEPS)]
     detected = []
-    for shape, span in zip(summands.shapes, slices(summands), strict=True):
+    for shape, span in zip(summands.shapes, summands.slices, strict=True):
         places = np.arange(span.start, span.stop).reshape(shape)
         layouts = [
             np.moveaxis(places, axis, 0).reshape(length, -1)
@@ -59,7 +59,7 @@ def _row_of(summands: Summands, draws: Floats, scales: Floats, rows: Positions) 
     """
 
     def terms(points: Floats) -> Floats:
-        arrays = summands.terms([points[:, None, span] for span in slices(summands)])
+        arrays = summands.terms([points[:, None, span] for span in summands.slices])
         return np.hstack(
             [np.broadcast_to(array[:, 0], (len(points), array.shape[2])) for array in arrays]
         )

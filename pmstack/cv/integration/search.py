@@ -19,7 +19,7 @@ from pmstack.cv.integration.averaging import (
     spread_order,
 )
 from pmstack.cv.integration.directions import Metric
-from pmstack.cv.integration.sweep import Sweep, single_line, slices
+from pmstack.cv.integration.sweep import Sweep, single_line
 from pmstack.cv.integration.uniformity import Moments
 from pmstack.runtime import Floats, Mask, Positions, Seeds, executors, progress
 from pmstack.runtime.machine import usable_cores
@@ -89,7 +89,7 @@ class Search:
         """
         summands = self.summands
         points = self.points
-        spans = sorted(slices(summands), key=lambda span: span.stop - span.start)
+        spans = sorted(summands.slices, key=lambda span: span.stop - span.start)
         axes = [
             span.start + at
             for at in range(_CHECKED_AXES)

@@ -214,7 +214,7 @@ class Sweep:
         sums = np.zeros((2, n_draws, n_nodes, len(self.units)))
         draws_at_once = max(1, summands.block // n_nodes)
         edges = np.cumsum([0, *summands.sizes])
-        spans = slices(summands)
+        spans = summands.slices
         for first in range(0, n_draws, draws_at_once):
             for start in range(0, n_nodes, summands.block):
                 box = slice(first, first + draws_at_once), slice(start, start + summands.block)
@@ -259,12 +259,6 @@ class Sweep:
     def _columns_by_offset(self) -> dict[int, list[sparse.csr_array]]:
         """A cache of the columns of `unit_terms` and `other_terms` for each array of terms."""
         return {}
-
-
-def slices(summands: Summands) -> list[slice]:
-    """Where each parameter lies in a flat draw."""
-    edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in summands.shapes)]).tolist()
-    return list(map(slice, edges, edges[1:]))
 
 
 def single_line(directions: Floats, unit: int, unit_terms: sparse.csr_array) -> Sweep:

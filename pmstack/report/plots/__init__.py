@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from pmstack.backends.protocols import ModelData
 from pmstack.combine import effects
 from pmstack.combine.at_rows import AtRows
-from pmstack.combine.shares import Shares
 from pmstack.combine.held_out_rows import HeldOutRows
-from pmstack.metrics.calibration import checks
-from pmstack.metrics.table import table as metrics_table
+from pmstack.combine.shares import Shares
 from pmstack.errors import InputError
 from pmstack.fits import labels
 from pmstack.methods.core import WeightedRecord
 from pmstack.methods.core.resampling import can_resample
+from pmstack.metrics.calibration import checks
+from pmstack.metrics.table import table as metrics_table
 from pmstack.report.plots import bands, calibration, metrics, per_model, per_point, predictive
 from pmstack.report.plots.style import Canvas
 from pmstack.report.score import Score
@@ -123,7 +123,9 @@ class Plots:
         """
         return calibration.draw(Canvas(self._record, ax), checks(self._held_out()))
 
-    def metrics(self, table: pd.DataFrame | None = None, *, ax: "Axes | Sequence[Axes] | None" = None) -> "list[Axes]":
+    def metrics(
+        self, table: pd.DataFrame | None = None, *, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "list[Axes]":
         """A panel for each metric. A model's bar is the error of its difference from the mixture.
 
         Parameters

@@ -13,7 +13,7 @@ from pmstack.report.plots.style import PALETTE, Canvas, Drawn, literal
 
 def draw(canvas: Canvas, checks: Mapping[str | None, Check]) -> Drawn:
     mixture = checks[None]
-    words = printable(verdict(mixture) or "no fault found").replace("$", r"\$")
+    words = _in_words(mixture) or "no fault found"
     canvas.axes().set_title(textwrap.fill(f"The mixture: {words}", 60), loc="left", size="medium")
     names = ((model, canvas.record.names[model]) for model in canvas.coloured)
     models: dict[int, Any] = {model: checks[name] for model, name in names if name in checks}
@@ -22,14 +22,20 @@ def draw(canvas: Canvas, checks: Mapping[str | None, Check]) -> Drawn:
     return _of_classes(canvas, mixture, models)
 
 
+def _in_words(check: Check) -> str:
+    return printable(verdict(check)).replace("$", r"\$")
+
+
 def _label(canvas: Canvas, model: int, check: Check) -> str:
-    words = textwrap.wrap(literal(verdict(check)), 24)
+    words = textwrap.wrap(_in_words(check), 24, max_lines=3)
     return "\n".join([canvas.name(model) + ":" * bool(words), *words])
 
 
 def _of_pit(canvas: Canvas, mixture: PitCheck, models: Mapping[int, PitCheck]) -> Drawn:
     ax = canvas.axes()
-    band = ax.fill_between(GRID, mixture.low - GRID, mixture.high - GRID, color=canvas.ink, alpha=0.12, lw=0)
+    band = ax.fill_between(
+        GRID, mixture.low - GRID, mixture.high - GRID, color=canvas.ink, alpha=0.12, lw=0
+    )
     canvas.key("the mixture's band", band)
     ax.axhline(0, color=canvas.ink, lw=0.6)
     for model, check in models.items():
@@ -49,7 +55,9 @@ def _of_classes(
     reach = max(max(one.risks[-1], one.curve[-1]) for one in mixture.values())
     for model, check in models.items() if is_binary else ():
         (one,) = check.values()
-        (line,) = ax.plot(one.risks, one.curve, color=canvas.colour(model), lw=1.1, marker=_dot(one))
+        (line,) = ax.plot(
+            one.risks, one.curve, color=canvas.colour(model), lw=1.1, marker=_dot(one)
+        )
         canvas.key(_label(canvas, model, check), line)
         reach = max(reach, one.risks[-1])
     canvas.key("calibrated", ax.plot([0, reach], [0, reach], color=canvas.ink, lw=0.6, ls="--")[0])

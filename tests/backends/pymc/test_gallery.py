@@ -58,6 +58,25 @@ def assert_close(result, truth):
     assert np.all(errors < 4 * found.mcse_i.values.ravel() + 0.01), errors.round(3)
 
 
+def assert_held_out_means(form, result, left_out):
+    """Within a tenth of each row's predictive sd, where the form is one plain distribution."""
+    if form.terms or form.mean or form.var_name:
+        return
+    with np.errstate(all="ignore"):
+        truth = form.truth(gallery.A, gallery.B, gallery.X)
+        means, variances = (
+            np.nan_to_num(v).reshape(len(gallery.A), -1) for v in (truth.mean(), truth.var())
+        )
+    found = result.held_out().mean().values.ravel()
+    for row, without in enumerate(left_out):
+        shares = special.softmax(
+            np.nan_to_num(form.log_joint(~np.isin(range(form.n), without)), nan=-np.inf)
+        )
+        mean = shares @ means[:, row]
+        sd = np.sqrt(shares @ (variances[:, row] + (means[:, row] - mean) ** 2))
+        assert abs(found[row] - mean) < 0.1 * sd, row
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in FORMS]
 )
@@ -74,7 +93,11 @@ def test_a_form(name, request):
     labels = (points // 2 % 2).reshape(result.elpd["m"].elpd_i.shape)
     folds = [points[labels.ravel() == fold] for fold in (0, 1)]
     by_folds = [form.held_out([i], folds[i // 2 % 2]) for i in points]
-    assert_close(scored(fit, KFold(folds=labels)), by_folds)
+    assert_close(in_folds := scored(fit, KFold(folds=labels)), by_folds)
+    if type(form) is not gallery.Joint and form.truth is not None and form.y.ndim == 1:
+        assert_held_out_means(form, result, [[i] for i in points])
+        assert_held_out_means(form, refitted, [[i] for i in points])
+        assert_held_out_means(form, in_folds, [folds[i // 2 % 2] for i in points])
 
     draws = [values[:, None] for values in gallery.grid_draws(form.log_joint(points >= 0), 1)]
     if (means := form.means(*draws)) is None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.backends.protocols import Prepared
+from pmstack.backends.protocols import Described, Prepared
 from pmstack.backends.pymc.bambi import private
 from pmstack.backends.pymc.bambi.rebuilt import ROWS
 from pmstack.backends.pymc.bambi.response import LOWER, UPPER, Response
@@ -21,45 +21,48 @@ from pmstack.runtime import SAMPLE_DIMS, Array, Positions, branch
 
 
 class DrawnByFamily:
-    """A `Prepared` that is `plain` in all but its draws.
+    """A `Described` that is `plain` in all but its draws.
 
     Attributes
     ----------
     plain : Prepared
         The rebuilt model at the rows of `frame`.
     describe : callable
-        From the name of a parameter that has a formula to a `Prepared` with that as its mean.
+        From the name of a parameter that has a formula to a `Described` with that as its mean.
     censors : bool
         Whether the draws are censored as the rows say.
+    draws_effects : bool
+        Whether any row is of a new group.
     """
 
     def __init__(
         self,
         plain: Prepared,
-        describe: Callable[[str], Prepared | None],
+        describe: Callable[[str], Described | None],
         response: Response,
         frame: pd.DataFrame,
         censors: bool,
+        draws_effects: bool,
     ) -> None:
         self.plain = plain
         self.describe = describe
         self.response = response
         self.frame = frame
         self.censors = censors
+        self.draws_effects = draws_effects
 
     @property
     def templates(self) -> list[xr.DataArray]:
         return self.plain.templates
-
-    @property
-    def draws_effects(self) -> bool:
-        return self.plain.draws_effects
 
     def log_density(self, outcomes: list[Array] | None, seed: int) -> list[xr.DataArray]:
         return self.plain.log_density(outcomes, seed)
 
     def families(self, positions: Positions, seed: int) -> None:
         """None: nothing says that the method draws from the likelihood's own distribution."""
+
+    def by_row(self, positions: Positions, seed: int) -> None:
+        """None, as for `families`."""
 
     def draw(self, positions: Positions, seed: int) -> list[Array]:
         is_censored = self.response.kind == "censored"

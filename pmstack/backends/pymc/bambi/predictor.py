@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.backends.protocols import Names, Prepared
+from pmstack.backends.protocols import Described, Names, Prepared
 from pmstack.backends.pymc.bambi import private
 from pmstack.backends.pymc.bambi.design import Design, is_by_row
 from pmstack.backends.pymc.bambi.family_draws import DrawnByFamily, has_own_draws
@@ -22,7 +22,6 @@ from pmstack.backends.pymc.new_rows import reproduction
 from pmstack.backends.pymc.predictor import ModelPredictor, dim_names
 from pmstack.data import NewData, axis_key
 from pmstack.data.new_data import as_index
-from pmstack.distributions import Family
 from pmstack.errors import InputError
 from pmstack.runtime import Array, Positions
 
@@ -45,9 +44,9 @@ class BambiPredictor:
     def prepare(self, new: NewData) -> Prepared:
         frame, design = self._coded(new)
         prepared = _PreparedFrame(self._model, self.response, frame, design)
-        return self._as_family_draws(prepared, frame, design, censors=True)
+        return self._by_own_method(prepared, frame, design, censors=True) or prepared
 
-    def describe(self, new: NewData | None, variable: str | None) -> Prepared | None:
+    def describe(self, new: NewData | None, variable: str | None) -> Described | None:
         if new is None:
             try:
                 return self._describer.describe(None, variable)
@@ -62,7 +61,7 @@ class BambiPredictor:
         prepared = self._describer.describe(replace(design, inputs=inputs), variable)
         if prepared is None or variable is not None:
             return prepared
-        return self._as_family_draws(prepared, frame, design, censors=False)
+        return self._by_own_method(prepared, frame, design, censors=False) or prepared
 
     def fitted_inputs(self) -> dict[str, Array]:
         columns = [*self.fitted.input_columns, *self.response.input_columns]
@@ -76,14 +75,14 @@ class BambiPredictor:
         with private.reading():
             return ModelDescriber(self._model, self.order)
 
-    def _as_family_draws(
+    def _by_own_method(
         self, prepared: Prepared, frame: pd.DataFrame, design: NewData, censors: bool
-    ) -> Prepared:
-        """The same, but drawn by the family's own method if the user has written one."""
+    ) -> DrawnByFamily | None:
+        """The same, but drawn by the family's own method. None unless the user has written one."""
         if not has_own_draws(self.fitted.spec.family):
-            return prepared
+            return None
         describe = partial(self._describer.describe, design)
-        return DrawnByFamily(prepared, describe, self.response, frame, censors)
+        return DrawnByFamily(prepared, describe, self.response, frame, censors, bool(design.redraw))
 
     def _coded(self, new: NewData) -> tuple[pd.DataFrame, NewData]:
         """The new data as a frame, and as the inputs of the model that was built again."""
@@ -165,13 +164,6 @@ class _PreparedFrame:
         (fitted,) = self.model.fitted.outcomes().values()
         rows = fitted.isel({ROWS: np.zeros(len(self.frame), int)})
         return [rows.assign_coords({ROWS: self.design.coords[ROWS]})]
-
-    @property
-    def draws_effects(self) -> bool:
-        return bool(self.design.redraw)
-
-    def families(self, positions: Positions, seed: int) -> list[Family] | None:
-        return self._for_drawing.families(positions, seed)
 
     def draw(self, positions: Positions, seed: int) -> list[Array]:
         return self._for_drawing.draw(positions, seed)

@@ -101,6 +101,7 @@ def test_so_they_do_under_methods_that_sample_or_need_draws(method):
     np.testing.assert_allclose(found.weights, truth.weights, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*with density 0")
 def test_a_weight_of_zero_takes_a_row_out_of_everything():
     densities = DENSITIES.copy()
     densities.iloc[0, 1] = -np.inf

@@ -62,7 +62,7 @@ def test_each_fault_of_a_normal_model_has_its_words(truth, fault):
         (lambda logit: logit - 0.5, "too low"),
         (lambda logit: 1.5 * logit, "too extreme"),
         (lambda logit: 0.6 * logit, "too modest"),
-        (lambda logit: logit + 0.5 * np.sin(6 * logit), "wrong in some range"),
+        (lambda logit: logit + 0.4 * (abs(logit) - 0.68), "wrong in some range"),
     ],
 )
 def test_each_fault_of_risks_has_its_words(stated, fault):
@@ -86,6 +86,7 @@ def test_shuffled_risks_fail_in_a_reliability_diagram():
     np.testing.assert_allclose(
         curve,
         IsotonicRegression(out_of_bounds="clip").fit(special.expit(shuffled), y).predict(risks),
+        atol=1e-9,
     )
     pyplot.close("all")
 

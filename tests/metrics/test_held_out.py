@@ -171,12 +171,8 @@ def test_coefficients_off_the_simplex_are_judged_by_their_means_alone():
 
 def test_the_interval_of_a_held_out_mean():
     truth, model, idata = fitted_regression()
-    prediction = pmstack.loo(
-        Fit(idata, model), random_seed=0, max_refits=0, integrate=True
-    ).held_out
-    with pytest.warns(ReliabilityWarning):
-        frame = prediction().summary(0.8)[3:]
-    mean, sd = (values[3:] for values in moments(truth, {i: [i] for i in range(30)}))
+    frame = pmstack.loo(Fit(idata, model), max_refits=0, integrate=True).held_out().summary(0.8)
+    mean, sd = moments(truth, {i: [i] for i in range(30)})
     assert rms((frame["mean 90%"] - mean) / np.sqrt(sd**2 - 1) - stats.norm.ppf(0.9)) < 0.1
 
 

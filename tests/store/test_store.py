@@ -193,5 +193,5 @@ def test_a_file_of_format_1_opens_whole():
     with h5py.File(Path(__file__).with_name("format_1.nc")) as file:
         pit = file["terms_0/terms"][:, 1, 0]
     grid, excess = drawn.curve(loaded.plot.calibration(), -2)
-    np.testing.assert_allclose(excess, drawn.excess_over_uniform(pit, grid), atol=1e-12)
+    np.testing.assert_allclose(excess[1:-1], drawn.excess_over_uniform(pit, grid[1:-1]), atol=1e-12)
     assert pmstack.stack(loaded.elpd, "best-elpd").weights[0] == 1

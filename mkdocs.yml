@@ -25,6 +25,7 @@ nav:
       - methods.md
       - hierarchical.md
       - plots.md
+      - metrics.md
       - questions.md
       - new-data.md
       - saving.md

@@ -10,8 +10,8 @@ import numpy as np
 
 from pmstack.backends.protocols import ModelData, Replicator
 from pmstack.data import outcomes
-from pmstack.errors import InputError, option, warn
-from pmstack.fits import FitData
+from pmstack.errors import InputError, option
+from pmstack.fits import FitData, Fits
 from pmstack.runtime import Array, Floats, Positions
 
 _MOST_ROWS, _DRAWS = 1000, 200
@@ -26,25 +26,31 @@ def sides(fit: FitData) -> Array | None:
 
 def require_values(fit: FitData) -> None:
     """Refuse a fit whose predictive draws are bounded according to what was observed."""
-    if (censored := sides(fit)) is None:
-        is_informed = shows_in_draws(fit)
-    else:
-        bounds = fit.backend.get(ModelData).bounds()
-        reached = [bounds[end] for end, side in enumerate((-1, 1)) if (censored == side).any()]
-        is_informed = not all(np.isfinite(bound).all() for bound in reached)
-        if not is_informed and any(np.ptp(bound) for bound in reached):
-            warn(
-                [
-                    f"Model {fit.name!r}: its rows are censored at different bounds. This score "
-                    "is right only if each row's bound was set without regard to its outcome. "
-                    "Otherwise use method='stacking'."
-                ]
-            )
+    bounds = _reached_bounds(fit)
+    is_informed = shows_in_draws(fit) if bounds is None else not np.isfinite(bounds).all()
     if is_informed:
         raise InputError(
             "some of its rows are censored, and have no value to set predictive draws against. "
             f"Use {option('method', 'stacking')}, whose log score holds under censoring."
         )
+
+
+def doubts(fits: Fits) -> tuple[str, ...]:
+    """Of a score of draws, where `require_values` passes but cannot tell that it should."""
+    bounds = {name: _reached_bounds(fit) for name, fit in fits.items()}
+    return tuple(
+        f"Model {name!r}: its rows are censored at different bounds. This score is right only if "
+        "each row's bound was set without regard to its outcome. Otherwise use method='stacking'."
+        for name, ends in bounds.items()
+        if ends is not None and (ends != ends[:, :1]).any()
+    )
+
+
+def _reached_bounds(fit: FitData) -> Floats | None:
+    """All rows' bounds on each side on which some row is censored, (sides, obs)."""
+    if (censored := sides(fit)) is None:
+        return None
+    return fit.backend.get(ModelData).bounds()[np.isin([-1, 1], censored)]
 
 
 def shows_in_draws(fit: FitData) -> bool:

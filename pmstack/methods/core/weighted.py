@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pmstack.cv.core import Record
+from pmstack.cv.core import Record, censoring
 from pmstack.errors import InputError
 from pmstack.methods.core.interface import Candidates, Method, Weights
 from pmstack.montecarlo import log_mixture
@@ -37,6 +37,8 @@ class WeightedRecord(Record):
     @staticmethod
     def from_method(record: Record, method: Method, name: str) -> "WeightedRecord":
         found = weigh(method, candidates_of(record), record.seeds.rng("weights"))
+        if record.terms:  # the method has scored predictive draws
+            found = replace(found, concerns=(*found.concerns, *censoring.doubts(record.fits)))
         return WeightedRecord.from_weights(record, method, name, found)
 
     @staticmethod

@@ -15,6 +15,7 @@ from scipy import special, stats
 
 from benchmarks.designs import Linear
 from pmstack.metrics import pit, reliability
+from pmstack.montecarlo import Dependence
 
 Rng = np.random.Generator
 
@@ -26,7 +27,7 @@ class HeldOut(NamedTuple):
     up_to: np.ndarray
     p: float = 0.0
     risk: np.ndarray | None = None
-    groups: np.ndarray | None = None
+    dependence: Dependence | None = None
 
 
 def normal(noise: Callable[[Rng, int], np.ndarray], n: int, k: int, rng: Rng) -> HeldOut:
@@ -60,7 +61,7 @@ def new_groups(rng: Rng) -> HeldOut:
     """30 groups of 10, each held out whole. Half of the variance is between them."""
     groups = np.arange(300) // 10
     values = special.ndtr((rng.normal(size=30)[groups] + rng.normal(size=300)) / np.sqrt(2))
-    return HeldOut(values, values, groups=groups)
+    return HeldOut(values, values, dependence=Dependence(groups))
 
 
 def poisson(mean: float, dispersion: float, rng: Rng) -> HeldOut:
@@ -131,7 +132,7 @@ WRONG: dict[str, Callable[[Rng], HeldOut]] = {
 def is_rejected(case: HeldOut, rng: Rng) -> bool:
     if case.risk is not None:
         return bool(reliability.check(case.risk, case.up_to == 1, None, case.p).faults)
-    return bool(pit.check(rng.uniform(case.below, case.up_to), case.groups, case.p).faults)
+    return bool(pit.check(rng.uniform(case.below, case.up_to), case.dependence, case.p).faults)
 
 
 def arviz_rejects(case: HeldOut, rng: Rng) -> float:

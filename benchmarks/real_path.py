@@ -71,9 +71,7 @@ def side(who: str, kind: str, folder: str) -> None:
 
 
 def prediction(result: pmstack.Stack, kind: str) -> list[float]:
-    """Later calls, each with another number of rows, and then the calibration plot."""
-    import matplotlib.pyplot  # noqa: F401
-
+    """Later calls, each with another number of rows."""
     counts, times = iter(range(5, 100)), []
 
     def call(name: str) -> None:
@@ -84,7 +82,7 @@ def prediction(result: pmstack.Stack, kind: str) -> list[float]:
     for name in ("predict", "log_density", "predict_mean"):
         call(name)
         times.append(seconds(partial(call, name), 9))
-    return [*times, seconds(result.plot.calibration), int((result.weights > 0).sum())]
+    return [*times, int((result.weights > 0).sum())]
 
 
 def timed(who: str, kind: str, folder: str) -> list[float]:
@@ -110,8 +108,8 @@ def main() -> None:
             ratio = theirs[at] / ours[at]
             print(f"{kind}, {call}: peers {theirs[at]:.1f} s, {ours[at]:.2f} s: {ratio:.1f} times")
         print(
-            "  with {4:.0f} models in use: predict {0:.3f} s, log_density {1:.3f} s, predict_mean "
-            "{2:.3f} s, calibration plot {3:.1f} s".format(*ours[2:]),
+            "  with {3:.0f} models in use: predict {0:.3f} s, log_density {1:.3f} s, predict_mean "
+            "{2:.3f} s".format(*ours[2:]),
             flush=True,
         )
 

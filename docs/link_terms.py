@@ -14,7 +14,7 @@ TERMS = {
     "`gap`|`Stack.gap`": "gap",
     "cross-validated weights": "cross-validated-weights",
     "M-open": "m-open",
-    "LOO-PIT": "loo-pit",
+    "PIT": "pit",
     "Bayesian bootstrap": "bayesian-bootstrap",
     "[Ll]eave-one-out": "leave-one-out",
     "log score": "log-score",

@@ -52,7 +52,7 @@ class Elpd:
 
     @property
     def se(self) -> float:
-        """The standard error of `elpd` over data sets, ``sqrt(n var(elpd_i))``."""
+        """The standard error of `elpd` over data sets, allowing for points that go together."""
         return self._estimate.se
 
     @property

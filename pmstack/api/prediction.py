@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.api.metrics import Metrics, metrics_of
+from pmstack.api.metrics import Metrics, are_names, metrics_of
 from pmstack.api.progress import with_progress
 from pmstack.combine import labelling, questions
 from pmstack.combine.at_rows import AtRows
@@ -159,10 +159,12 @@ class Prediction:
         Parameters
         ----------
         observed : array, optional
-            The rows' outcomes, unless they are among the data.
+            The rows' outcomes, unless they are among the data. Then the names may come first.
         by, row_weights : array or str, optional
             A value for each of these rows, or the name of one of their inputs.
         """
+        if names is None and are_names(observed):
+            names, observed = cast(Metrics, observed), None
         trial = self._rows.trial(observed)
         if row_weights is not None:
             weights = scored_rows.checked_weights(

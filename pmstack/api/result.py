@@ -123,8 +123,9 @@ class Stack:
             probability, or 0.9 for True.
         """
         frame = table.like_arviz(self._record)
-        if intervals is not False:
-            prob = labelling.level("intervals", 0.9 if intervals is True else intervals)
+        is_flag = isinstance(intervals, bool | np.bool_ | None)
+        if intervals or not is_flag:
+            prob = labelling.level("intervals", 0.9 if is_flag else intervals)
             draws = 1000 if self._record.method.quick or self._record.found.local else 100
             frame = table.with_intervals(frame, self.weight_draws(draws, random_seed=0), prob)
         return table.with_mixture(frame, self.score()) if mixture else frame
@@ -206,8 +207,8 @@ class Stack:
             ``"rmse"``, ``"mae"``, ``"r2"``, ``"crps"``, ``"coverage"``, ``"width"``, ``"brier"``,
             ``"auc"``, ``"accuracy"``, ``"rps"``, ``"concordance"`` or ``"log score"``. Default:
             those that suit the outcome. Your own is ``function(observed, predicted)``, as in
-            scikit-learn: it gets the means, or the probabilities of three or more classes, and
-            returns one number or one for each row. A dict gives labels.
+            scikit-learn: it gets the means, or for three or more classes codes and probabilities,
+            and returns one number or one for each row. A dict gives labels.
         by : array or str, optional
             Labels or a name, as for `pmstack.cv.KFold`, to get the figures of each label's rows.
         prob : float
@@ -246,7 +247,7 @@ class Stack:
         require_no_namesake(self._record.names)
         rows = HeldOutRows(self._held_out)
         checks = calibration.checks(rows)
-        warn(rows.doubts)
+        warn(calibration.doubts(rows, checks))
         return calibration.table(checks)
 
     @with_progress

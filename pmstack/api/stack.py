@@ -65,7 +65,8 @@ def stack(
         Score only the rows that no model masks with a log likelihood of exactly 0.
     row_weights : array or str, optional
         How much each observation counts in the choice of weights, the table and the metrics.
-        Values or a name, as for `pmstack.cv.KFold`. The models are not fitted again.
+        Values or a name, as for `pmstack.cv.KFold`. The models are not fitted again. A method
+        with a prior or a bootstrap, and Pseudo-BMA, take their sum for the amount of data.
 
     Raises
     ------

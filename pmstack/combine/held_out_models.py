@@ -26,7 +26,7 @@ class HeldOutModels:
 
     def __init__(self, record: WeightedRecord) -> None:
         self.record = record
-        self.scored = ScoredRows.behind(record.fits, record.estimates, record.alignment)
+        self.scored = ScoredRows.behind(record)
         self._models: dict[str, ByBlocks] = {}
 
     @property
@@ -97,7 +97,8 @@ class HeldOutModels:
         at(slice(1))  # which finds out whether it has the draws
         if censoring.shows_in_draws(fit):
             raise InputError(
-                "its predictive draws are censored where its rows are, so they say nothing of the "
-                "outcome there. Pass it with a model that has pm.Censored as its observed variable."
+                "some of its rows are censored, and its predictive draws cannot be set against "
+                "those. Pass it with its model, and have all rows in one pm.Censored, or in "
+                "Bambi's censored()."
             )
         return ByBlocks(at, len(held_out.used_draws), 1, False, False)

@@ -260,7 +260,7 @@ class HeldOutRows(Rows):
             self.classes,
             self.numbers,
             None if record.row_weights is None else record.row_weights[scored.unit],
-            scored.group,
+            scored.dependence,
             self._scores_groups,
             self.doubts,
         )

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from pmstack.combine.blocks import ByBlocks
 from pmstack.data import Observations
 from pmstack.errors import InputError
+from pmstack.montecarlo import Dependence
 from pmstack.runtime import Array, Floats, Positions
 
 
@@ -32,10 +34,10 @@ class Trial:
         For each model, its distributions or the reason why there are none.
     labels : callable
         From what the user gives for an argument, and the argument's name, to a value for each row.
-    groups : array or None
-        A number for each set of rows whose errors may go together.
+    dependence : Dependence or None
+        Which rows' errors may go together.
     scores_groups : bool
-        Whether the log scores are of those sets as wholes.
+        Whether the log scores are of its groups as wholes.
     doubts : list of str
         What the reader of any figure should be warned of.
     """
@@ -51,10 +53,16 @@ class Trial:
     classes: list[Any] | None
     numbers: Floats | None
     row_weights: Floats | None = None
-    groups: Positions | None = None
+    dependence: Dependence | None = None
     scores_groups: bool = False
     doubts: list[str] = field(default_factory=list)
     is_test_set: bool = False
+
+    @property
+    def counted(self) -> Positions:
+        """The rows whose weight is not 0."""
+        weights = self.row_weights
+        return np.arange(self.layout.size) if weights is None else np.flatnonzero(weights)
 
 
 def not_scalar() -> InputError:

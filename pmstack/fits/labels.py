@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pmstack.backends.protocols import ModelData
 from pmstack.data import Alignment, Observations
 from pmstack.data.alignment import match, n_labelled
+from pmstack.data.new_data import is_numbering, same_labels
 from pmstack.errors import InputError
 from pmstack.fits.fit_data import FitData, Fits
 from pmstack.runtime import Array, Positions
@@ -20,6 +21,8 @@ def resolve(labels: ArrayLike, argument: str, fits: Fits, alignment: Alignment) 
     or a plain one in the order of the first fit.
     """
     first, fit = next(iter(fits.items()))
+    if isinstance(labels, pd.Series):
+        labels = _at_frame_rows(fit, labels)
     if not isinstance(labels, str):
         return in_order_of(fit.observations, labels, argument)[alignment.order[first]]
     for name, candidate in fits.items():
@@ -29,6 +32,25 @@ def resolve(labels: ArrayLike, argument: str, fits: Fits, alignment: Alignment) 
         f"{argument}={labels!r} is not a dim or coord of the observations (they have "
         f"{list(fit.observations.template.coords)}), nor in a fit's constant_data or a Bambi "
         "model's data. Pass a value for each observation instead."
+    )
+
+
+def _at_frame_rows(fit: FitData, column: pd.Series) -> ArrayLike:
+    """For a model of a data frame, a column with that frame's index goes by it.
+
+    An index of 0, 1, 2, ... on either side may have been reset, and says nothing.
+    """
+    found = fit.backend.get(ModelData).frame_rows() if fit.backend.offers(ModelData) else None
+    if found is None:
+        return column
+    index, rows = found
+    is_named = index.is_unique and not (is_numbering(index) or is_numbering(column.index))
+    if index.equals(column.index):
+        return np.asarray(column.iloc[rows])
+    return (
+        np.asarray(column.loc[index[rows]])
+        if is_named and same_labels(index, column.index)
+        else column
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmstack.errors import require_count
 from pmstack.methods.core import Candidates, Method, Weights
-from pmstack.methods.core.resampling import by_values
+from pmstack.methods.core.resampling import by_values, dependence_of
 from pmstack.methods.scores import log_score
 from pmstack.methods.solvers import simplex
 from pmstack.runtime import Floats, machine, progress
@@ -47,9 +47,11 @@ class BaggedStacking(Method):
         order = by_values(density)
         density, counts = np.asfortranarray(density[order]), candidates.counts[order]
         optimum = log_score.from_near(density, counts / counts.sum(), None)[0]
+        dependence = dependence_of(candidates)
 
         def resampled(seed: int) -> tuple[Floats, float]:
-            shares = np.random.default_rng(seed).gamma(counts)
+            own = np.random.default_rng(seed)
+            shares = counts * dependence.reweighted(own)[order] if dependence else own.gamma(counts)
             shares = shares.clip(1e-12 * shares.max() + 1e-300)  # a small count can give 0
             return log_score.from_near(density, shares / shares.sum(), optimum)
 

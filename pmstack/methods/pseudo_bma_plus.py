@@ -6,7 +6,7 @@ import numpy as np
 
 from pmstack.errors import require_count, require_positive
 from pmstack.methods.core import Candidates, Method, Weights, softmax
-from pmstack.methods.core.resampling import by_values
+from pmstack.methods.core.resampling import by_values, dependence_of
 
 _BLOCK_ELEMENTS = 1 << 19
 
@@ -42,8 +42,14 @@ class PseudoBMAPlus(Method):
         finite = np.isfinite(candidates.log_density).all(axis=0)
         log_density = candidates.log_density[:, finite]
         log_density = log_density - log_density.max(axis=1, keepdims=True, initial=-np.inf)
+        counts = candidates.counts
+        if (dependence := dependence_of(candidates)) is not None:  # each block is one observation
+            blocks = dependence.blocks
+            totals = np.zeros((blocks.max() + 1, log_density.shape[1]))
+            np.add.at(totals, blocks, counts[:, None] * log_density)
+            log_density, counts = totals, np.ones(len(totals))
         order = by_values(log_density)
-        log_density, counts = log_density[order], candidates.counts[order]
+        log_density, counts = log_density[order], counts[order]
 
         n = len(order)
         elpd = np.full((self.draws, len(finite)), -np.inf)

@@ -13,6 +13,7 @@ from pmstack.methods.core import MIXTURE
 from pmstack.metrics import outcome, pit, pointwise, reliability
 from pmstack.metrics.pit import PitCheck
 from pmstack.metrics.reliability import ReliabilityCheck
+from pmstack.montecarlo import Dependence
 from pmstack.runtime import Floats, Seeds
 
 # The keys under which a stack keeps and saves (rows, models, any) of what is checked.
@@ -39,11 +40,12 @@ def checks(rows: HeldOutRows) -> dict[str | None, Check]:
     record.require_mixture()
     trial = rows.trial(None)
     key, values = _pointwise(trial, record.terms)
+    counted = trial.counted
+    dependence = trial.dependence and trial.dependence.at(counted)
     by_model: dict[str | None, Floats] = dict(zip(record.names, values.swapaxes(0, 1), strict=True))
     mixture = sum(weights[:, None] * by_model[name] for name, weights in trial.weights.items())
-    by_model = {None: np.asarray(mixture)} | {
-        k: v for k, v in by_model.items() if not np.isnan(v).any()
-    }
+    by_model = {None: np.asarray(mixture)} | by_model
+    by_model = {k: v[counted] for k, v in by_model.items() if k is None or not np.isnan(v).any()}
     p: dict[str | None, float] = {
         name: float(np.nan_to_num(estimate.p, posinf=0))
         for name, estimate in record.estimates.items()
@@ -51,11 +53,13 @@ def checks(rows: HeldOutRows) -> dict[str | None, Check]:
     p[None] = sum(weights.mean() * p[name] for name, weights in trial.weights.items())
     if key == _CLASSES:
         # The noise of simulated risks acts on the slope as further parameters would.
-        noise = len(values) / max(1, min(one.n_draws for one in record.estimates.values()))
-        return {name: _of_classes(trial, v, p[name] + noise) for name, v in by_model.items()}
-    place = _places(outcome.values_of(trial), by_model[None][:, 1])
+        noise = len(counted) / max(1, min(one.n_draws for one in record.estimates.values()))
+        return {
+            name: _of_classes(trial, dependence, v, p[name] + noise) for name, v in by_model.items()
+        }
+    place = _places(outcome.values_of(trial, counted), by_model[None][:, 1])
     return {
-        name: pit.check(ends[:, 0] + place * (ends[:, 1] - ends[:, 0]), trial.groups, p[name])
+        name: pit.check(ends[:, 0] + place * (ends[:, 1] - ends[:, 0]), dependence, p[name])
         for name, ends in by_model.items()
     }
 
@@ -99,7 +103,9 @@ def _pointwise(trial: Trial, kept: dict[str, Floats]) -> tuple[str, Floats]:
     return key, values
 
 
-def _of_classes(trial: Trial, probabilities: Floats, p: float) -> dict[Any, ReliabilityCheck]:
+def _of_classes(
+    trial: Trial, dependence: Dependence | None, probabilities: Floats, p: float
+) -> dict[Any, ReliabilityCheck]:
     assert trial.observed is not None
     count = probabilities.shape[1]
     labels = trial.classes if trial.classes and len(trial.classes) == count else range(count)
@@ -107,8 +113,8 @@ def _of_classes(trial: Trial, probabilities: Floats, p: float) -> dict[Any, Reli
     return {
         labels[code]: reliability.check(
             probabilities[:, code],
-            np.equal(trial.observed, code),
-            trial.groups,
+            np.equal(trial.observed[trial.counted], code),
+            dependence,
             p / len(judged),
             len(judged),
         )
@@ -125,6 +131,15 @@ def verdict(check: Check) -> str:
         for label, one in check.items()
         if one.faults
     )
+
+
+def doubts(rows: HeldOutRows, found: dict[str | None, Check]) -> list[str]:
+    record, sentences = rows.models.record, rows.doubts
+    if (weights := record.row_weights) is not None and np.ptp(weights[weights > 0]):
+        sentences.append("Calibration leaves out rows of weight 0, and counts all others alike.")
+    if missing := [name for name in record.names if name not in found]:
+        sentences.append(f"{missing} have no held-out predictions, and so no verdict.")
+    return sentences
 
 
 def table(found: dict[str | None, Check]) -> pd.DataFrame:

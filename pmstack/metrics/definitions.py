@@ -1,6 +1,7 @@
 """The metrics by name, and the choice of those that suit an outcome."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -89,12 +90,22 @@ def _is_class(codes: Positions, sample: Sample) -> Mask:
     return np.asarray(sample.codes[:, None] == codes)
 
 
-def brier_at(time: float, risk: Floats, sample: Sample) -> Figure:
-    return survival.brier(sample, risk[:, 0], time)
+def brier_at(time: float, step: int, risk: Floats, sample: Sample) -> Figure:
+    return survival.brier(_as_followed(sample, step), risk[:, 0], time)
 
 
-def concordance(risk: Floats, sample: Sample) -> Figure:
-    return ranks.concordance(sample, risk[:, 0], sample.y, sample.sides == 0)
+def concordance(step: int, risks: Floats, sample: Sample) -> Figure:
+    """`risks` are those of `pointwise.risks`, of which the second decides where the first ties."""
+    first, second = risks.T
+    scale = np.median(abs(second)) or 1
+    keys = np.c_[first.round(ranks.DECIMALS), np.arcsinh(second / scale).round(10)]
+    rank = np.unique(keys, axis=0, return_inverse=True)[1].ravel().astype(float)
+    return ranks.concordance(sample, rank, _as_followed(sample, step).y, sample.sides == 0)
+
+
+def _as_followed(sample: Sample, step: int) -> Sample:
+    """A count at its bound is at least that, and so is known to exceed only the count before."""
+    return replace(sample, y=sample.y - step * (sample.sides > 0))
 
 
 class Choice:
@@ -104,6 +115,7 @@ class Choice:
         self.trial, self.prob, self.times = trial, prob, times
         self.notes: list[str] = []
         self.classes = outcome.known_classes(trial)
+        self.has_used_times = False
 
     def default(self) -> list[str]:
         trial, at_times = self.trial, ["brier"] * (self.times is not None)
@@ -141,8 +153,11 @@ class Choice:
             pairs = [(None, name) for name in listed]
         chosen: dict[str, Metric] = {}
         for given_label, name in pairs:
-            for metric in self._own(name) if callable(name) else self._named(name):
+            found = list(self._own(name) if callable(name) else self._named(name))
+            for metric in found:
                 label = metric.label if given_label is None else str(given_label)
+                if given_label is not None and len(found) > 1:
+                    label += metric.label.removeprefix("brier")
                 if label in chosen:
                     raise InputError(
                         f"Two metrics are labelled {label!r}. Ask for each once, or pass a dict "
@@ -164,15 +179,24 @@ class Choice:
         elif name == "concordance":
             time = float(np.median(self._event_times(name)))
             self.notes.append(f"Concordance ranks the rows by their risk up to {time:.6g}.")
-            yield Metric(name, pointwise.cdf(time), concordance, is_of_ranks=True)
+            yield Metric(
+                name, pointwise.risks(time), partial(concordance, self._step), is_of_ranks=True
+            )
         elif name == "brier" and (self.times is not None or self.trial.sides.any()):
+            self.has_used_times = True
             for time in self._times.tolist():
-                yield Metric(f"brier at {time:.15g}", pointwise.cdf(time), partial(brier_at, time))
+                yield Metric(
+                    f"brier at {time:.15g}",
+                    pointwise.cdf(time),
+                    partial(brier_at, time, self._step),
+                )
         else:
             self._require_values(name)
             yield self._of_classes(name) if name in _OF_CLASSES else self._of_numbers(name)
 
     def _of_numbers(self, name: str) -> Metric:
+        if self.classes is not None and len(self.classes) > 2 and self.trial.numbers is None:
+            self.notes.append(f"The {name} takes the classes as the numbers 0, 1, 2, ...")
         if name in ("coverage", "width"):
             self.notes.append(f"Intervals are central, and meant to hold {100 * self.prob:.6g}%.")
         known: dict[str, tuple[Quantity, Callable[[Floats, Sample], Figure]]] = {
@@ -224,15 +248,21 @@ class Choice:
         return outcome.values_of(self.trial)[self.trial.sides == 0]
 
     @cached_property
+    def _step(self) -> int:
+        """1 for censored counts, and else 0."""
+        return int(bool(self.trial.sides.any()) and outcome.is_discrete(self.trial))
+
+    @cached_property
     def _times(self) -> Floats:
         """Those that were given, or the quartiles of the events' times."""
         events, is_censored = self._event_times("brier"), self.trial.sides.any()
         times = self.times
+        last = np.max(outcome.values_of(self.trial) - self._step * self.trial.sides)
         if times is None:
             times = np.quantile(events, [0.25, 0.5, 0.75], method="inverted_cdf")
             rounded = np.array([float(f"{time:.3g}") for time in times])
             times = rounded if rounded.max() <= events.max() else times
-        if is_censored and times.max() > (last := outcome.values_of(self.trial).max()):
+        if is_censored and times.max() > last:
             raise InputError(
                 f"times= goes up to {times.max():g}, and no row was followed beyond {last:g}. "
                 "Choose earlier times."

@@ -54,3 +54,8 @@ def possible_classes(trial: Trial) -> Positions | None:
 def is_ordered(trial: Trial) -> bool:
     models = (model for model in trial.predictions.values() if isinstance(model, ByBlocks))
     return any(model.is_ordered for model in models)
+
+
+def is_discrete(trial: Trial) -> bool:
+    models = (model for model in trial.predictions.values() if isinstance(model, ByBlocks))
+    return any(model.at(slice(_PROBED_ROWS)).family.is_discrete for model in models)

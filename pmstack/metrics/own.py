@@ -37,15 +37,12 @@ def figure(function: Callable[..., Any], label: str, predicted: Floats, sample: 
             f"The metric {label!r} cannot weight the rows. Give it an argument sample_weight, or "
             "let it return a value for each row."
         )
-    order = np.argsort(sample.groups, kind="stable")
-    sizes = np.bincount(sample.groups)
-    if len(sizes) < 2:
+    if sample.dependence.n_groups < 2:
         return Figure(float(result), UNKNOWN.errors)
     rng, values = np.random.default_rng(0), np.full(_RESAMPLES, np.nan)  # the same for all models
     for number in range(_RESAMPLES):
-        counts = np.bincount(rng.integers(len(sizes), size=len(sizes)), minlength=len(sizes))
         with suppress(ValueError, ArithmeticError):  # as for a resample that lacks a class
-            values[number] = called(order.repeat(counts.repeat(sizes)))
+            values[number] = called(sample.dependence.resampled(rng))
     return Figure(float(result), (values - values.mean()) / np.sqrt(_RESAMPLES - 1))
 
 

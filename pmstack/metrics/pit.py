@@ -12,8 +12,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special, stats
 
-from pmstack.metrics.sample import design_effect
-from pmstack.runtime import Floats, Positions
+from pmstack.montecarlo import Dependence
+from pmstack.runtime import Floats
 
 GRID = np.linspace(0, 1, 101)
 # The chances that a true model fails by its mean, by its spread, and by its shape.
@@ -34,7 +34,7 @@ class PitCheck:
     faults: list[str]
 
 
-def check(pit: Floats, groups: Positions | None, p: float) -> PitCheck:
+def check(pit: Floats, dependence: Dependence | None, p: float) -> PitCheck:
     """`p` is the model's effective number of parameters.
 
     The more it has, the more its PIT values go together, and the less they tell of their spread.
@@ -42,8 +42,10 @@ def check(pit: Floats, groups: Positions | None, p: float) -> PitCheck:
     curve = np.r_[0, np.searchsorted(np.sort(pit), GRID[1:-1], "right") / len(pit), 1]
     z = special.ndtri(pit.clip(1e-15, 1 - 1e-15))
     mean, spread = z.mean(), max(z.std(ddof=1), 1e-9) if len(z) > 1 else 1.0
-    n = max(len(z) / design_effect((z - mean) ** 2, groups), 2)
-    most_bias = special.ndtri(1 - _BIAS_LEVEL / 2) * np.sqrt(design_effect(z, groups) / len(z))
+    n, most_bias = max(len(z), 2.0), special.ndtri(1 - _BIAS_LEVEL / 2) / np.sqrt(len(z))
+    if dependence is not None:
+        n = max(n / dependence.design_effect((z - mean) ** 2), 2)
+        most_bias *= np.sqrt(dependence.design_effect(z))
     free = max(n * np.clip(1 - p / len(z), 0.1, 1) - 1, 1)
     spreads = np.sqrt(stats.chi2.ppf([_SPREAD_LEVEL / 2, 1 - _SPREAD_LEVEL / 2], free) / free)
 

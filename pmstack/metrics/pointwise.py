@@ -59,6 +59,15 @@ def cdf(value: float) -> Linear:
     return Linear(f"cdf {value!r}", _averages(questions.CDF, [value]))
 
 
+def risks(time: float) -> Linear:
+    """`cdf`, and minus a typical value. That still orders rows whose risks are both 0, or 1."""
+    typical = Question(
+        lambda family, _: -np.nan_to_num(family.rough_quantile(0.5), posinf=1e300), ""
+    )
+    parts = _averages(questions.CDF, [time]), _averages(typical, [0])
+    return Linear(f"risks {time!r}", lambda model, y: np.hstack([part(model, y) for part in parts]))
+
+
 def at_one_draw(value: float) -> Linear:
     """`cdf` at a draw that the rows share, so that it is the same for rows with the same inputs."""
     return Linear(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from pmstack.metrics.sample import design_effect
+from pmstack.montecarlo import Dependence
 from pmstack.runtime import Floats, Mask, Positions
 
 # The chances that a true model fails by its average, by its slope, and by any other departure.
@@ -32,13 +32,14 @@ class ReliabilityCheck:
 
 
 def check(
-    risk: Floats, is_event: Mask, groups: Positions | None, p: float, n_tests: int = 1
+    risk: Floats, is_event: Mask, dependence: Dependence | None, p: float, n_tests: int = 1
 ) -> ReliabilityCheck:
     """`p` is the model's effective number of parameters.
 
     `n_tests` share the chance of failing, as the classes of one outcome do.
     """
-    rng, inflation = np.random.default_rng(0), design_effect(is_event - risk, groups)
+    rng = np.random.default_rng(0)
+    inflation = 1.0 if dependence is None else dependence.design_effect(is_event - risk)
     sizes, risks, rates = _binned(risk.clip(0, 1), is_event)
     simulated = rng.binomial(sizes, risks, (_SIMULATIONS, len(sizes))) / sizes
     # Each bin's rate less its risk: as observed, and then in each simulation.

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmstack.runtime import Array, Floats, Positions
+from pmstack.montecarlo import Dependence
+from pmstack.runtime import Array, Floats
 
 
 class Figure(NamedTuple):
@@ -38,33 +39,18 @@ class Sample:
         The outcomes as numbers, and as the codes of their classes.
     shares : array
         The rows' weights, which sum to 1.
-    groups : array
-        Numbers from 0, with no gaps, for sets of rows that are independent of each other.
     """
 
     y: Floats
     codes: Floats
     sides: Array
     shares: Floats
-    groups: Positions
+    dependence: Dependence
 
     def figure(self, value: float, influence: Floats) -> Figure:
         """From each row's part in the value's error, by the sandwich estimate."""
-        errors = np.bincount(self.groups, influence)
-        count = len(errors)
-        return Figure(
-            float(value), errors * (np.sqrt(count / (count - 1)) if count > 1 else np.nan)
-        )
+        return Figure(float(value), self.dependence.errors(influence))
 
     def mean(self, values: Floats) -> Figure:
         mean = float(self.shares @ values)
         return self.figure(mean, self.shares * (values - mean))
-
-
-def design_effect(values: Floats, groups: Positions | None) -> float:
-    """How many rows tell as much of their mean as one independent row would, and at least 1."""
-    if groups is None or (count := len(np.unique(groups))) < 2:
-        return 1.0
-    deviations = values - values.mean()
-    by_group = np.sum(np.bincount(groups, deviations) ** 2) * count / (count - 1)
-    return max(1.0, float(by_group / (np.sum(deviations**2) + 1e-300)))

@@ -14,6 +14,7 @@ from pmstack.methods.core import MIXTURE, require_no_namesake
 from pmstack.metrics import outcome, pointwise, ranks
 from pmstack.metrics.definitions import Choice, Metric
 from pmstack.metrics.sample import UNKNOWN, Figure, Sample
+from pmstack.montecarlo import Dependence
 from pmstack.runtime import Floats, Positions
 
 # The pooled AUC of a model that is weaker than this, or has more tied pairs, is noticeably low.
@@ -32,6 +33,8 @@ def table(
         require_no_namesake(trial.predictions)
     choice = Choice(trial, labelling.level("prob", prob), _checked_times(times))
     metrics = choice.metrics(choice.default() if names is None else names)
+    if times is not None and not choice.has_used_times:
+        raise InputError("times= is for the metric 'brier'. Ask for that too, or leave times= out.")
     parts, level = _parts(trial, by)
     of_ranks = [m for m in metrics if m.is_of_ranks and not trial.is_test_set]
     y = outcome.values_of(trial)
@@ -81,12 +84,13 @@ def _checked_times(times: ArrayLike | None) -> Floats | None:
 
 def _parts(trial: Trial, by: ArrayLike | None) -> tuple[dict[Any, Positions], str]:
     """The rows that count under each label, and the name of the labels."""
-    counted = np.flatnonzero(
-        np.ones(trial.layout.size) if trial.row_weights is None else trial.row_weights
-    )
+    counted = trial.counted
     if by is None:
         return {"all": counted}, "by"
-    codes, labels = pd.factorize(trial.labels(by, "by")[counted], sort=True)
+    given: Any = trial.labels(by, "by")[counted]
+    if isinstance(kind := getattr(by, "dtype", None), pd.CategoricalDtype):  # which has an order
+        given = pd.Categorical(given, dtype=kind)
+    codes, labels = pd.factorize(given, sort=True)
     if (codes < 0).any():
         where = trial.layout.label(int(counted[codes.argmin()]))
         raise InputError(f"by= has no label at {where}. Give every row one.")
@@ -116,9 +120,10 @@ def _decisive(trial: Trial, failures: dict[str | None, InputError]) -> InputErro
 
 
 def _splits_groups(trial: Trial, rows: Positions) -> bool:
-    if not trial.scores_groups or trial.groups is None:
+    if not trial.scores_groups or trial.dependence is None:
         return False
-    return len(rows) < int(np.isin(trial.groups, trial.groups[rows]).sum())
+    groups = trial.dependence.groups
+    return len(rows) < int(np.isin(groups, groups[rows]).sum())
 
 
 def _lines(
@@ -126,7 +131,7 @@ def _lines(
 ) -> Iterator[tuple[str, list[float]]]:
     """Each model's line, after the mixture's."""
     weights = np.ones(len(rows)) if trial.row_weights is None else trial.row_weights[rows]
-    groups = rows if trial.groups is None else trial.groups[rows]
+    dependence = trial.dependence.at(rows) if trial.dependence else Dependence.of_none(len(rows))
     y = outcome.values_of(trial, rows)
     codes = y if trial.observed is None else trial.observed[rows]
     sample = Sample(
@@ -134,7 +139,7 @@ def _lines(
         codes,
         trial.sides[rows],
         weights / weights.sum(),
-        np.unique(groups, return_inverse=True)[1],
+        dependence,
     )
     figures: dict[str | None, Figure] = {}
     with np.errstate(all="ignore"):
@@ -173,8 +178,8 @@ def _on_ranks(trial: Trial, metric: Metric, values: Values, alike: Values) -> li
 
 def _on_errors(trial: Trial) -> list[str]:
     notes = ["The rows are weighted."] * (trial.row_weights is not None)
-    if trial.groups is not None:
-        notes.append(f"Errors are from the spread among {len(np.unique(trial.groups))} groups.")
+    if trial.dependence is not None:
+        notes.append(f"Errors are from the spread among {trial.dependence.n_groups} groups.")
     if trial.scores_groups:
         notes.append("The log score is that of whole groups, over their number of rows.")
     if len(trial.layout.parts) > 1:

@@ -12,7 +12,8 @@ from pmstack.cv.waic import WAIC
 from pmstack.data import Kind, alignment
 from pmstack.data.diagnoses import REMARKS
 from pmstack.errors import at_shell, option
-from pmstack.methods.core import WeightedRecord, resampling
+from pmstack.methods import BaggedStacking, BayesStacking, PseudoBMA, PseudoBMAPlus
+from pmstack.methods.core import Method, WeightedRecord, resampling
 from pmstack.methods.fixed import Fixed
 from pmstack.methods.stacking import Stacking
 from pmstack.report import luck
@@ -48,6 +49,8 @@ def _remarks(record: WeightedRecord, score: Score | None) -> list[str]:
         sentences.append(
             f"The rows are weighted, also in the elpd. They tell as much as about "
             f"{weights.sum() ** 2 / np.sum(weights**2):.0f} rows of equal weight would."
+            + f" This method takes the weights' sum, {weights.sum():,.6g}, for the amount of data."
+            * _minds_scale(record.method)
         )
     if repaired := int(record.lined_up("repaired").any(axis=0).sum()):
         units = counted(repaired, unit_of(next(iter(record.estimates.values()))))
@@ -73,6 +76,13 @@ def _remarks(record: WeightedRecord, score: Score | None) -> list[str]:
         meaning = "the probability that a model is true only if one of these is true, and it "
         meaning += "depends strongly on their priors"
     return [*sentences, f"A weight is {meaning}."]
+
+
+def _minds_scale(method: Method) -> bool:
+    has_prior = getattr(method, "concentration", 1) != 1
+    return has_prior or isinstance(
+        method, BaggedStacking | BayesStacking | PseudoBMA | PseudoBMAPlus
+    )
 
 
 def of_elpd(estimate: Estimate) -> list[Sentence]:

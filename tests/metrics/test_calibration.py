@@ -123,3 +123,13 @@ def test_the_plot_of_metrics_shows_the_table():
     with pytest.raises(pmstack.InputError, match="not a table of this stack"):
         pmstack.stack({"other": changed(rivals()["a"])}).plot.metrics(table)
     pyplot.close("all")
+
+
+def test_rows_of_weight_0_have_no_say():
+    x, is_good = np.linspace(-1, 1, 400), np.arange(400) % 2 == 0
+    noise = np.random.default_rng(0).permutation(stats.norm.ppf((np.arange(200) + 0.5) / 200))
+    y = x + noise.repeat(2) + 3 * ~is_good
+    fits = {"a": known(lambda eta: pm.Normal("y", eta, observed=y), x)}
+    assert pmstack.stack(fits, row_weights=is_good).calibration()["calibrated"].all()
+    with pytest.warns(pmstack.ReliabilityWarning, match="counts all others alike"):
+        assert not pmstack.stack(fits, row_weights=1 + is_good).calibration()["calibrated"].any()

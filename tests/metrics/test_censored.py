@@ -8,7 +8,7 @@ from scipy import stats
 import pmstack
 from pmstack import InputError, ReliabilityWarning
 from tests.metrics.cases import known
-from tests.truth import idata
+from tests.truth import changed, idata
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 N, RNG = 400, np.random.default_rng(0)
@@ -109,3 +109,48 @@ def test_rows_that_are_censored_on_the_left_have_only_a_log_score():
     assert elpd.metrics().index.tolist() == ["log score"]
     with pytest.raises(InputError, match=r"censored, first .* Use 'log score'"):
         elpd.metrics("concordance")
+
+
+def test_a_bambi_fit_without_its_model_is_known_by_its_name():
+    fit = stored(np.inf)["true"]
+    given = {"true": changed(fit, lambda group: group.rename(y="censored(t, status)"))}
+    with pytest.raises(InputError, match="censored"):
+        pmstack.stack(given, "stacking-crps")
+    assert pmstack.stack(given).metrics().index.unique("metric").tolist() == ["log score"]
+
+
+def test_a_hurdle_that_some_rows_never_pass_is_no_censoring():
+    draws = (X < 1) * RNG.lognormal(size=(1, 501, N))
+    fit = idata(
+        observed=draws[0, 0], log_likelihood=draws[:, 1:] * 0 - 1, posterior_predictive=draws[:, 1:]
+    )
+    assert pmstack.stack([fit], "stacking-crps").weights[0] == 1
+
+
+def test_a_count_at_its_bound_may_be_just_that_bound():
+    rng = np.random.default_rng(1)
+    x = rng.normal(0.8, 0.5, 6000)
+    counts, upper = rng.poisson(np.exp(x)), rng.integers(2, 6, len(x))
+    y = np.minimum(counts, upper)
+    fit = known(
+        lambda eta: pm.Censored("y", pm.Poisson.dist(np.exp(eta)), None, upper, observed=y),
+        x,
+        draws=200,
+    )
+    elpd = pmstack.loo(fit)
+    found = elpd.metrics({"B": "brier"}, times=[2, 3]).loc["B at 3"]
+    risk = stats.poisson.cdf(3, np.exp(x))
+    assert found["value"] == pytest.approx(
+        np.mean(((counts <= 3) - risk) ** 2), abs=2 * found["se"]
+    )
+    with pytest.raises(InputError, match="no row was followed beyond 4"):
+        elpd.metrics("brier", times=5)
+
+
+def test_concordance_orders_rows_whose_risks_are_0_or_1():
+    y = np.random.default_rng(1).normal(X, 0.03)
+    elpd = pmstack.loo(known(lambda eta: pm.Normal("y", eta, 0.03, observed=y), X))
+    tau = stats.kendalltau(X, y).statistic
+    assert elpd.metrics("concordance")["value"].item() == pytest.approx((1 + tau) / 2)
+    with pytest.raises(InputError, match="times= is for"):
+        elpd.metrics("rmse", times=1)

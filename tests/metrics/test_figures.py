@@ -18,6 +18,7 @@ from pmstack import InputError
 from pmstack.distributions.weighted_draws import WeightedDraws
 from pmstack.metrics import definitions, ranks, survival
 from pmstack.metrics.sample import Sample
+from pmstack.montecarlo import Dependence
 from pmstack.report import metrics as shown
 from tests.metrics.cases import known, pair
 from tests.truth import rivals
@@ -183,7 +184,8 @@ def test_a_model_that_has_only_densities():
     result = pmstack.stack(fits)
     table = result.metrics("rmse")["value"]["rmse"]
     assert table.isna().to_dict() == {"mixture": False, "a": False, "b": False, "table": True}
-    assert result.calibration().index.tolist() == ["mixture", "a", "b"]
+    with pytest.warns(pmstack.ReliabilityWarning, match="'table'.*no verdict"):
+        assert result.calibration().index.tolist() == ["mixture", "a", "b"]
     mixed = pmstack.stack(fits, "equal")
     assert mixed.metrics().dropna(subset="value").xs("mixture", level="model").index.tolist() == [
         "log score"
@@ -227,7 +229,7 @@ def test_names_stay_text_and_none_is_taken_for_the_mixture():
 def sample_of(y, weights=None, sides=None):
     shares = np.ones(len(y)) if weights is None else weights
     sides = np.zeros(len(y), int) if sides is None else sides
-    return Sample(y, y, sides, shares / shares.sum(), np.arange(len(y)))
+    return Sample(y, y, sides, shares / shares.sum(), Dependence.of_none(len(y)))
 
 
 @given(st.integers(0, 10**6), st.integers(2, 40))

@@ -202,3 +202,14 @@ def test_blocks_of_rows_change_nothing(monkeypatch):
     _, (mean,), (sd,) = design.held_out()
     elpd = pmstack.loo(Fit(design.draws(), design.model()))
     assert rms((elpd.held_out().mean() - mean) / sd) < 0.02
+
+
+def test_the_weights_are_held_out_by_group_too():
+    """Each model is right for one group alone, which no other group can tell."""
+    groups = np.arange(60) // 15
+    terms = [np.broadcast_to(np.where(groups == g, -1.0, -4), (1, 200, 60)) for g in range(4)]
+    fits = [Fit(t, refit=lambda out, t=t: t[0][:, out]) for t in terms]
+    result = pmstack.stack(fits, cv=KFold(groups=groups))
+    assert result.score().elpd == pytest.approx(-4 * 60, abs=1e-3)
+    assert result.elpd["model_1"].se == pytest.approx(stats.sem([-15, -60, -60, -60]) * 4)
+    assert result.weight_draws(200, random_seed=0).std("draw").min() > 0.15

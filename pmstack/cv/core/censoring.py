@@ -56,8 +56,11 @@ def _reached_bounds(fit: FitData) -> Floats | None:
 def shows_in_draws(fit: FitData) -> bool:
     """Whether the draws of some rows end at the observed value, and those of no others end at all.
 
-    That is the only sign in a fit without its model, or with a likelihood of the user's own.
+    That is the only sign in a fit without its model, or with a likelihood of the user's own. Bambi
+    draws without the bounds, but names them.
     """
+    if any(name.startswith("censored(") for name in fit.observations.names):
+        return True
     if fit.observed is None or fit.observed.shape[1] > 1:
         return False
     positions = np.unique(np.linspace(0, len(fit.observed) - 1, _MOST_ROWS).astype(np.intp))
@@ -84,7 +87,8 @@ def _some_draws(fit: FitData, positions: Positions) -> Floats | None:
 
 def _ends_at(draws: Floats, observed: Floats) -> bool:
     highest = draws.max(axis=0)
-    is_bounded = np.sum(draws == highest, axis=0) >= _FEWEST_TIES
+    # A row that is sure to have the least of all values is under a hurdle.
+    is_bounded = (np.sum(draws == highest, axis=0) >= _FEWEST_TIES) & (highest > draws.min())
     if not (is_censored := is_bounded & np.isclose(highest, observed, rtol=1e-5, atol=0)).any():
         return False
     others_pass = highest[~is_censored].max(initial=-np.inf) > highest[is_censored].min()

@@ -9,7 +9,7 @@ import numpy as np
 from pmstack.backends.protocols import RefitDraws
 from pmstack.data import Diagnosis, HeldOut, Kind, Observations
 from pmstack.errors import InputError
-from pmstack.montecarlo import standard_error
+from pmstack.montecarlo import Dependence, standard_error
 from pmstack.psis import pareto
 from pmstack.runtime import Array, Floats, Mask, Positions
 
@@ -99,7 +99,8 @@ class Estimate:
         problems = {new: self.problems[old] for new, old in places if old in self.problems}
         shared = self.shared and (self.shared[0][positions], self.shared[1])
         kept = replace(self, units=units, problems=problems, shared=shared, p_i=None, **arrays)
-        return replace(kept, members=list(positions[:, None]))
+        groups = None if self.groups is None else Dependence(self.groups).at(positions).groups
+        return replace(kept, members=list(positions[:, None]), groups=groups)
 
     def doubting(self, units: Mask) -> "Estimate":
         """The same estimate with these units marked unreliable, whatever their k̂."""
@@ -112,7 +113,13 @@ class Estimate:
 
     @property
     def se(self) -> float:
-        return standard_error(self.elpd_i)
+        dependence = self.dependence
+        return (standard_error if dependence is None else dependence.standard_error)(self.elpd_i)
+
+    @property
+    def dependence(self) -> Dependence | None:
+        """Of its units, unless they are independent."""
+        return None if self.groups is None else Dependence(self.groups)
 
     @property
     def p(self) -> float:

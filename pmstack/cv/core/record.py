@@ -12,7 +12,7 @@ from pmstack.cv.core.held_out_draws import HeldOutOutcomes, Predictive
 from pmstack.data import Alignment
 from pmstack.errors import InputError, about_model
 from pmstack.fits import Fits
-from pmstack.montecarlo import standard_error
+from pmstack.montecarlo import Dependence, standard_error
 from pmstack.runtime import Array, Floats, Positions, Seeds, machine, progress
 
 _BLOCK_ELEMENTS = 1 << 23
@@ -74,13 +74,26 @@ class Record:
 
     def total(self, values: Floats) -> tuple[float, float]:
         """The sum of a value of each unit, and its standard error. Weights get a mean of 1."""
+        dependence = self.dependence
         with np.errstate(invalid="ignore"):
-            if self.row_weights is None:
-                return float(values.sum()), standard_error(values)
-            counted = self.row_weights > 0
-            weights, values = self.row_weights[counted] / self.row_weights.mean(), values[counted]
-            total = float(weights @ values)
-            return total, standard_error(weights * (values - total / weights.sum()))
+            total = float(values.sum())
+            if self.row_weights is not None:
+                counted = np.flatnonzero(self.row_weights)
+                weights = self.row_weights[counted] / self.row_weights.mean()
+                total = float(weights @ values[counted])
+                values = weights * (values[counted] - total / weights.sum())
+                dependence = dependence and dependence.at(counted)
+            return total, (standard_error if dependence is None else dependence.standard_error)(
+                values
+            )
+
+    @cached_property
+    def dependence(self) -> Dependence | None:
+        """Of the units, unless they are independent."""
+        for name, estimate in self.estimates.items():
+            if (dependence := estimate.dependence) is not None:
+                return dependence.at(self.alignment.order[name])
+        return None
 
     def weighted_log_density(self) -> Floats:
         """`log_density` of the units that count, each times its weight in `total`."""

@@ -1,6 +1,5 @@
 """The rows behind a stack's units, and a value or a weight for each from what the user gives."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,11 @@ from numpy.typing import ArrayLike
 
 from pmstack.cv.core import dropped_rows
 from pmstack.cv.core.estimate import Estimate
+from pmstack.cv.core.record import Record
 from pmstack.data import Alignment, Observations, alignment
 from pmstack.errors import InputError
 from pmstack.fits import Fits, labels
+from pmstack.montecarlo import Dependence
 from pmstack.runtime import Array, Floats, Positions
 
 
@@ -24,30 +25,28 @@ class ScoredRows:
         Their labels, and each model's position of each among all its observations.
     unit : (rows,) array
         The unit that each is scored in, in the order that the models share.
-    group : (rows,) array or None
-        A number for each set of rows that the user had held out together.
+    dependence : Dependence or None
+        Of the rows, unless they are independent.
     """
 
     lined_up: Alignment
     unit: Positions
-    group: Positions | None
+    dependence: Dependence | None
 
     @classmethod
-    def behind(
-        cls, fits: Fits, estimates: Mapping[str, Estimate], units: Alignment
-    ) -> "ScoredRows":
+    def behind(cls, record: Record) -> "ScoredRows":
+        fits, estimates, units = record.fits, record.estimates, record.alignment
         grouped = [name for name, one in estimates.items() if one.scheme == "logo" and one.members]
         if grouped:
             lined_up = alignment.by_label({name: fits[name].observations for name in grouped})
             first, unit = grouped[0], np.empty(lined_up.observations.size, np.intp)
             for number, own_number in enumerate(units.order[first]):
                 unit[(estimates[first].members or [])[own_number]] = number
-            return cls(lined_up, unit[lined_up.order[first]], unit[lined_up.order[first]])
+            unit = unit[lined_up.order[first]]
+            return cls(lined_up, unit, Dependence(unit))
         order = {name: _first_rows(one)[units.order[name]] for name, one in estimates.items()}
-        known = ((name, one.groups) for name, one in estimates.items())
-        group = next((codes[order[name]] for name, codes in known if codes is not None), None)
         lined_up = Alignment(units.reference, units.observations, order)
-        return cls(lined_up, np.arange(units.observations.size), group)
+        return cls(lined_up, np.arange(units.observations.size), record.dependence)
 
 
 def _first_rows(estimate: Estimate) -> Positions:

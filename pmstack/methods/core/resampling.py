@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pmstack.errors import InputError
-from pmstack.methods.core.interface import Candidates, Method, Unsaved, WholeDataMethod
+from pmstack.methods.core.interface import Candidates, Method, Unsaved, WholeDataMethod, record_of
 from pmstack.methods.core.weighted import WeightedRecord, candidates_of, subset, weigh
+from pmstack.montecarlo import Dependence
 from pmstack.runtime import Floats, Positions, Seeds, progress
 
 
@@ -14,30 +15,33 @@ def bootstrap(record: WeightedRecord, draws: int, rng: np.random.Generator) -> F
     """(draws, models) weights, by the Bayesian bootstrap of Rubin (1981)."""
     method, candidates = record.method, candidates_of(record)
     _require_pointwise(method, candidates)
-    n = len(candidates.rows)
+    n, dependence = len(candidates.rows), dependence_of(candidates)
     weights = np.empty((draws, len(candidates.names)))
     with progress.bar("Bootstrapping the weights", draws) as advance:
         for draw in range(draws):
             if method.uses_counts:
-                shares = candidates.counts * rng.dirichlet(np.ones(n))
+                factors = dependence.reweighted(rng) if dependence else rng.dirichlet(np.ones(n))
+                shares = candidates.counts * factors
                 resampled = replace(
                     candidates, counts=candidates.counts.sum() * shares / shares.sum()
                 )
             else:
-                resampled = subset(candidates, rng.integers(n, size=n))
+                rows = dependence.resampled(rng) if dependence else rng.integers(n, size=n)
+                resampled = subset(candidates, rows)
             weights[draw] = weigh(method, resampled, rng).values
             advance(1)
     return weights
 
 
 def cross_validated(record: WeightedRecord, folds: int, rng: np.random.Generator) -> Floats:
-    """For each unit, weights that were chosen without it, (units, models)."""
+    """For each unit, weights that were chosen without it and its group, (units, models)."""
     if (local := record.found.local) is not None:
         return local.without_each(record.log_density)
     method, candidates = record.method, candidates_of(record)
     _require_pointwise(method, candidates)
-    n = len(candidates.rows)
-    fold_of = rng.permutation(n) % folds
+    dependence = dependence_of(candidates) or Dependence.of_none(len(candidates.rows))
+    n = dependence.n_groups
+    fold_of = rng.permutation(n)[dependence.groups] % folds
     weights = record.point_weights().copy()  # a unit that does not count has had no say
     with progress.bar("Cross-validating the weights", min(folds, n)) as advance:
         for fold in range(min(folds, n)):
@@ -45,6 +49,11 @@ def cross_validated(record: WeightedRecord, folds: int, rng: np.random.Generator
             weights[candidates.rows[fold_of == fold]] = weigh(method, others, rng).values
             advance(1)
     return weights
+
+
+def dependence_of(candidates: Candidates) -> Dependence | None:
+    dependence = record_of(candidates).dependence
+    return dependence and dependence.at(candidates.rows)
 
 
 def folds_rng(seeds: Seeds) -> np.random.Generator:
@@ -60,7 +69,12 @@ def by_values(densities: Floats) -> Positions:
 
 def can_resample(record: WeightedRecord) -> bool:
     is_pointwise = not isinstance(record.method, WholeDataMethod | Unsaved)
-    return is_pointwise and len(candidates_of(record).rows) > 1
+    return is_pointwise and _n_independent(candidates_of(record)) > 1
+
+
+def _n_independent(candidates: Candidates) -> int:
+    dependence = dependence_of(candidates)
+    return len(candidates.rows) if dependence is None else dependence.n_groups
 
 
 def _require_pointwise(method: Method, candidates: Candidates) -> None:
@@ -70,5 +84,5 @@ def _require_pointwise(method: Method, candidates: Candidates) -> None:
             "found again with observations resampled or left out. Judge them on test data with "
             "Stack.log_density."
         )
-    if len(candidates.rows) < 2:
+    if _n_independent(candidates) < 2:
         raise InputError("One observation cannot be resampled. Two or more are needed.")

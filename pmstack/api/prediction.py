@@ -13,13 +13,14 @@ from pmstack.api.metrics import Metrics, are_names, metrics_of
 from pmstack.api.progress import with_progress
 from pmstack.combine import labelling, questions
 from pmstack.combine.at_rows import AtRows
+from pmstack.combine.forecast_rows import ForecastRows
 from pmstack.combine.rows import Rows
 from pmstack.cv.core import scored_rows
 from pmstack.data import Container
 from pmstack.errors import InputError
 from pmstack.methods.core import WeightedRecord
 from pmstack.report import summary
-from pmstack.report.plots import bands
+from pmstack.report.plots import bands, forecasts
 from pmstack.report.plots.style import PALETTE, Canvas
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Prediction:
-    """The stack's predictive distribution at some rows, from `Stack.at` or `Stack.held_out`.
+    """The stack's predictive distribution at some rows, from `at`, `held_out` or `forecast`.
 
     Means and probabilities come from the likelihoods, and have no error but that of the posterior
     draws. Where something had to be simulated, the result has its largest Monte Carlo error in
@@ -177,7 +178,7 @@ class Prediction:
         """The 50% and 95% bands of the outcome along the rows; for a binary one, of its risk.
 
         For a few rows of an outcome that is censored on the right, and no `x`, it is each row's
-        survival curve with its 95% band.
+        survival curve with its 95% band. For a forecast it is a fan that goes on from the data.
 
         Parameters
         ----------
@@ -186,6 +187,8 @@ class Prediction:
         ax : Axes, optional
         """
         canvas, rows = Canvas(self._record, ax), self._mixture()
+        if x is None and isinstance(rows, ForecastRows):
+            return forecasts.fan(canvas, rows)
         is_few = x is None and rows.layout.size <= len(PALETTE)
         if is_few and isinstance(rows, AtRows) and rows.right_censored() is not None:
             return bands.of_each_survival(canvas, rows)

@@ -15,7 +15,15 @@ from pmstack.api.elpd import Elpd
 from pmstack.api.metrics import Metrics, metrics_of
 from pmstack.api.prediction import Prediction
 from pmstack.api.progress import with_progress
-from pmstack.combine import effects, labelling, new_density, new_inputs, posterior, predictions
+from pmstack.combine import (
+    effects,
+    forecast_rows,
+    labelling,
+    new_density,
+    new_inputs,
+    posterior,
+    predictions,
+)
 from pmstack.combine.at_rows import AtRows
 from pmstack.combine.held_out_models import HeldOutModels
 from pmstack.combine.held_out_rows import HeldOutRows
@@ -168,6 +176,45 @@ class Stack:
             raise InputError("coords, redraw and covariates are for new rows. Pass their data too.")
         else:
             rows = AtRows(shares, None)
+        return Prediction(self._record, rows, self._progressbar)
+
+    @with_progress
+    def forecast(
+        self,
+        data: object = None,
+        *,
+        steps: int | None = None,
+        coords: Mapping[str, ArrayLike] | None = None,
+        time: ArrayLike | None = None,
+        covariates: object = None,
+        random_seed: Seed = None,
+    ) -> Prediction:
+        """The predictive distribution at the times that follow the fitted ones.
+
+        Walks, recursions, processes and lags go on from the fit, and each draw is a whole path.
+        `covariates` and `random_seed` are as for `at`, and the covariate ``"lead"`` is filled in.
+
+        Parameters
+        ----------
+        data : mapping or DataFrame, optional
+            The models' inputs at the future times only. Lags that a `Fit` declares are not needed.
+        steps : int, optional
+            How many times. Default: as many as `data` or `coords` have.
+        coords : mapping, optional
+            The future times, by dim. Default: the fitted ones continued, if evenly spaced.
+        time : str, optional
+            The dim of time, or the name of an input or a column that holds each row's time.
+            Default: that of ``cv=``, or else the only dim, or the one that has dates.
+
+        Examples
+        --------
+        >>> result.forecast({"x": [2.1, 2.2]}).mean()["row"].values
+        array([40, 41])
+        """
+        shares = self._shares(random_seed, mixing=False)
+        if time is None and (forecasts := self._record.forecasts) is not None:
+            time = forecasts.name
+        rows = forecast_rows.read(shares, data, steps, coords, time, covariates)
         return Prediction(self._record, rows, self._progressbar)
 
     def held_out(self) -> Prediction:
@@ -457,7 +504,8 @@ class Stack:
 
         The weights are found again without each of `folds` parts of the held-out densities, and
         score that part. No model is refitted. Under `HierarchicalStacking` each observation is
-        left out of the weights' posterior by PSIS instead.
+        left out of the weights' posterior by PSIS instead. For forecasts, the weights are learned
+        anew at `folds` origins, each time from only the outcomes that were known there.
 
         Returns
         -------

@@ -65,20 +65,28 @@ class RefitDraws:
         Draws of the model's parameters, from which pmstack can draw the predictions.
     predictive : (draws, len(held_out), values) array or None
         The predictions themselves, on the modelled scale.
+    origins, log_weights : arrays or None
+        For forecasts, the origins that it serves, and at each the weights of these draws.
     """
 
     held_out: Positions
     parameters: Draws | None = None
     predictive: Floats | None = None
+    origins: Positions | None = None
+    log_weights: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """The held-out log likelihood, (draws, len(held_out)), and why it can't be trusted, if so."""
+    """The held-out log likelihood, (draws, len(held_out)), and why it can't be trusted, if so.
+
+    `draws` has one in every `thinning` of them.
+    """
 
     log_likelihood: Floats
     draws: RefitDraws
     problem: Diagnosis | None = None
+    thinning: int = 1
 
 
 class Refitter(Protocol):
@@ -434,3 +442,4 @@ class Supplied:
     log_ratio: Any = None
     given: Given = Given.NOTHING
     saved_layout: Observations | None = None
+    lags: Mapping[str, int] = field(default_factory=dict)

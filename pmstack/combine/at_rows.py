@@ -59,7 +59,7 @@ class AtRows(Rows):
         return replace(self, shares=alone, is_one_model=True)
 
     def of_variable(self, name: str) -> "AtRows":
-        return AtRows(self.shares, self.new, name, self.is_one_model)
+        return replace(self, variable=name, _models={})
 
     def in_this_order(self, alone: Rows, values: Floats) -> Floats:
         assert isinstance(alone, AtRows)

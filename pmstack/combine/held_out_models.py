@@ -9,13 +9,14 @@ from pmstack.combine import blocks
 from pmstack.combine.blocks import ByBlocks, Predicted
 from pmstack.combine.trial import not_scalar
 from pmstack.cv.core import censoring
+from pmstack.cv.core.estimate import IN_TIME
+from pmstack.cv.core.forecast_draws import ForecastDraws
 from pmstack.cv.core.held_out_draws import HeldOutOutcomes, HeldOutParameters
 from pmstack.cv.core.scored_rows import ScoredRows
 from pmstack.distributions import Simulated
 from pmstack.errors import InputError, about_model
 from pmstack.methods.core import WeightedRecord, resampling
-from pmstack.methods.fixed import Fixed
-from pmstack.runtime import Floats, branch
+from pmstack.runtime import Floats, Positions, branch
 
 # As for `Stack.score`, so that the two agree.
 _FOLDS = 20
@@ -33,7 +34,7 @@ class HeldOutModels:
     def weights_are_held_out(self) -> bool:
         """False for a method that cannot weigh again, whose weights then stand as they are."""
         record = self.record
-        is_learned = len(record.names) > 1 and not isinstance(record.method, Fixed)
+        is_learned = len(record.names) > 1 and record.method._learns
         return not is_learned or record.found.local is not None or resampling.can_resample(record)
 
     @cached_property
@@ -66,14 +67,27 @@ class HeldOutModels:
                 self._models[name] = self._exact(name, numbers) or self._simulated(name, numbers)
         return self._models[name]
 
+    def _asked_by(self, name: str) -> Positions:
+        """What a model's held-out draws go by: its units for forecasts, and else its rows."""
+        is_in_time = self.record.estimates[name].scheme in IN_TIME
+        return (self.record.alignment if is_in_time else self.scored.lined_up).order[name]
+
     def _exact(self, name: str, numbers: Floats | None) -> ByBlocks | None:
         fit, estimate = self.record.fits[name], self.record.estimates[name]
-        if (held_out := HeldOutParameters.if_possible(fit, estimate, branch(0, name))) is None:
+        held_out: ForecastDraws | HeldOutParameters | None
+        if estimate.scheme in IN_TIME:
+            held_out = ForecastDraws(fit, estimate, branch(0, name))
+        else:
+            held_out = HeldOutParameters.if_possible(fit, estimate, branch(0, name))
+        if held_out is None or (families := held_out.families) is None:
             return None
-        families, order = held_out.families, self.scored.lined_up.order[name]
+        parameters_at = (
+            held_out.parameters_at if isinstance(held_out, ForecastDraws) else held_out.at
+        )
+        order = self._asked_by(name)
 
         def at(rows: slice) -> Predicted:
-            found = held_out.at(order[rows], families.width)
+            found = parameters_at(order[rows], families.width)
             family = blocks.on_outcome_scale(fit, families.family(found.draws))
             return Predicted(blocks.numbered(family, numbers), found.weights)
 
@@ -84,10 +98,11 @@ class HeldOutModels:
 
     def _simulated(self, name: str, numbers: Floats | None) -> ByBlocks:
         fit, estimate = self.record.fits[name], self.record.estimates[name]
-        held_out = HeldOutOutcomes(fit, estimate, branch(0, name))
+        kind = ForecastDraws if estimate.scheme in IN_TIME else HeldOutOutcomes
+        held_out = kind(fit, estimate, branch(0, name))
         if fit.observed is not None and fit.observed.shape[1] > 1:
             raise InputError(str(not_scalar()).replace("This", "this"))
-        order = self.scored.lined_up.order[name]
+        order = self._asked_by(name)
 
         def at(rows: slice) -> Predicted:
             found = held_out.at(order[rows], 1)

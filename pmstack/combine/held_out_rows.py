@@ -27,6 +27,7 @@ from pmstack.montecarlo import log_mixture
 from pmstack.runtime import Array, Floats, Mask, Positions, machine
 
 _DRAWS = 1000
+_JOINT = "The log score is that of whole steps, which may each span several times."
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +137,8 @@ class HeldOutRows(Rows):
         return replace(self, only=name)
 
     def labels(self, values: ArrayLike, argument: str) -> Array:
+        if self.models.record.forecasts is not None:
+            return scored_rows.of_units(self.models.record, values, argument)
         coords = self.layout.template.coords
         if isinstance(values, str) and values in coords:
             return labels.in_order_of(self.layout, coords[values], argument)
@@ -247,6 +250,7 @@ class HeldOutRows(Rows):
         names = record.names if self.only is None else [self.only]
         known = ((k, self.censored(k)) for k in scored.lined_up.order if k in names)
         sides = {k: values[scored.lined_up.order[k]] for k, values in known if values is not None}
+        is_in_time = any(one.scheme == "lfo" and one.members for one in record.estimates.values())
         is_mixed = self.only is None and record.found.on_simplex
         return Trial(
             self.layout,
@@ -263,6 +267,8 @@ class HeldOutRows(Rows):
             scored.dependence,
             self._scores_groups,
             self.doubts,
+            remarks=(_JOINT,) * (is_in_time and not record.scores_single_forecasts),
+            shows_equal=is_mixed and record.has_baseline,
         )
 
     def _model_or_error(self, name: str) -> ByBlocks | InputError:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from pmstack.combine.blocks import ByBlocks
 from pmstack.data import Observations
 from pmstack.errors import InputError
+from pmstack.methods.core import EQUAL
 from pmstack.montecarlo import Dependence
 from pmstack.runtime import Array, Floats, Positions
 
@@ -40,6 +42,10 @@ class Trial:
         Whether the log scores are of its groups as wholes.
     doubts : list of str
         What the reader of any figure should be warned of.
+    shows_equal : bool
+        Whether the mixture of equal weights is judged too.
+    remarks : tuple of str
+        Further notes for a table.
     """
 
     layout: Observations
@@ -57,6 +63,17 @@ class Trial:
     scores_groups: bool = False
     doubts: list[str] = field(default_factory=list)
     is_test_set: bool = False
+    shows_equal: bool = False
+    remarks: tuple[str, ...] = ()
+
+    @cached_property
+    def mixtures(self) -> dict[str | None, dict[str, Floats]]:
+        """The `weights` of each mixture that is judged. The stack's own is under None."""
+        equal = np.broadcast_to(1 / len(self.predictions), self.layout.size)
+        mixtures: dict[str | None, dict[str, Floats]] = {None: self.weights} if self.weights else {}
+        return mixtures | (
+            {EQUAL: dict.fromkeys(self.predictions, equal)} if self.shows_equal else {}
+        )
 
     @property
     def counted(self) -> Positions:

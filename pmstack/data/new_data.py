@@ -2,14 +2,37 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmstack.errors import InputError
-from pmstack.runtime import Array
+from pmstack.runtime import Array, Positions
+
+
+class LagCoding(Protocol):
+    """For a model that has no input for a lag of its outcome, but some that are made of it."""
+
+    inputs: list[str]
+
+    def __call__(self, times: Positions, lagged: Mapping[int, Array]) -> Mapping[str, Array]:
+        """Those inputs at some times, from each lag's values there. All are (draws, times, ...)."""
+
+
+class Future(NamedTuple):
+    """Says that new rows follow the fitted ones: `size` of them along one dim of the outcome."""
+
+    dim: Hashable
+    axis: int
+    size: int
+    labels: pd.Index | None
+    coding: LagCoding | None = None
+
+    def axis_in(self, dims: Sequence[Hashable]) -> int:
+        """Where that dim is among a model's own, which may have other names."""
+        return dims.index(self.dim) if self.dim in dims else self.axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +61,7 @@ class NewData:
     lengths: Mapping[Hashable, int] = field(default_factory=dict)
     observed: list[Any] | None = None
     digest: str = ""
+    future: Future | None = None
 
 
 def axis_key(names: Sequence[str], number: int, axis: int) -> Hashable:

@@ -53,6 +53,9 @@ class Fit:
         What each stored term is conditioned on, besides the parameters: ``"independent"``, the
         default; ``"sequential"``, on the past; or ``"conditional"``, on all other observations.
         A ``cv=`` that would be wrong for them is then refused.
+    lags : mapping, optional
+        The inputs of `model` that are its outcome some times before, as in ``{"last": 1}``.
+        Forecasts feed their own paths through them.
 
     Examples
     --------
@@ -71,6 +74,7 @@ class Fit:
     log_evidence: float | None = None
     log_ratio: Any = None
     terms: str | None = None
+    lags: Mapping[str, int] | None = None
 
     def __repr__(self) -> str:
         shown = []

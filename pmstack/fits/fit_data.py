@@ -14,7 +14,7 @@ from pmstack.data.alignment import by_label, require_no_doubt
 from pmstack.data.outcomes import observed_values
 from pmstack.data.repeated_dims import named_apart
 from pmstack.data.transforms import Transform
-from pmstack.errors import InputError, about_model, at_shell
+from pmstack.errors import InputError, about_model, at_shell, require_count
 from pmstack.fits.fit import Fit
 from pmstack.runtime import Array, Floats, Mask, VarName
 
@@ -37,6 +37,8 @@ class Served:
         `Fingerprint.marks`.
     left_out : sequence of str
         The variables of the posterior that were too large to keep.
+    lags : dict
+        ``Fit(..., lags=)``.
     """
 
     groups: Groups
@@ -45,6 +47,7 @@ class Served:
     transform: str | None
     marks: Marks = field(default_factory=dict)
     left_out: Sequence[str] = ()
+    lags: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,7 @@ class FitData:
     notes: tuple[Diagnosis, ...] = ()
     log_evidence_mcse: float = np.nan
     served: "Served | None" = None
+    lags: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def terms(self) -> Terms:
@@ -135,7 +139,7 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
             if censored is not None:  # a probability is the same on either scale
                 log_jacobian[censored != 0] = 0
     data = FitData(name, layout, backend, held_out, observed, log_jacobian, fit.log_evidence)
-    data = replace(data, censors=censored is not None, notes=notes)
+    data = replace(data, censors=censored is not None, notes=notes, lags=_lags(fit))
     return replace(data, transform=transform, groups=groups, observed_names=names, paths=paths)
 
 
@@ -147,11 +151,23 @@ def _backend(
     Censoring is looked for only under a transform, whose Jacobian it bears on.
     """
     options = fit.refit, fit.sample_kwargs, fit.log_ratio, _given(fit.terms)
-    backend = backend_for(Supplied(groups, fit.model, var_name, *options))
+    backend = backend_for(Supplied(groups, fit.model, var_name, *options, lags=_lags(fit)))
     if not backend.offers(ModelData):
         return backend, list(map(str, groups.get("observed_data", ()))), None
     data = backend.get(ModelData)
     return backend, data.observed_names, None if fit.transform is None else data.censored()
+
+
+def _lags(fit: Fit) -> dict[str, int]:
+    if fit.lags is None:
+        return {}
+    if fit.model is None or not isinstance(fit.lags, Mapping):
+        raise InputError(
+            "lags= names inputs of a model, as in Fit(idata, model, lags={'last': 1})."
+        )
+    for name, lag in fit.lags.items():
+        require_count(f"lags[{name!r}]", lag, 1)
+    return {str(name): int(lag) for name, lag in fit.lags.items()}
 
 
 def _given(terms: object) -> Given:

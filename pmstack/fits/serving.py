@@ -58,7 +58,7 @@ def cut_down(fit: FitData, has_weight: bool) -> Served:
     transform = None if fit.transform is None else next(named, "own")
     probe, marks = (None, {}) if model is None else (model.probe(), model.marks())
     left_out = [str(name) for name in posterior if name not in kept]
-    return Served(groups, probe, names_of(fit), transform, marks, left_out)
+    return Served(groups, probe, names_of(fit), transform, marks, left_out, fit.lags)
 
 
 def with_model(stub: FitData, given: object) -> FitData:
@@ -73,10 +73,11 @@ def with_model(stub: FitData, given: object) -> FitData:
     model = given.model if isinstance(given, Fit) else given
     if model is None:
         raise InputError("it has a share of the mixture. Add its model to models=.")
-    backend = backend_for(Supplied(groups, model, layout.names, saved_layout=layout))
+    lags = stub.served.lags
+    backend = backend_for(Supplied(groups, model, layout.names, saved_layout=layout, lags=lags))
     _require_same_terms(backend.get(Fingerprint), stub.served, layout)
     _require_same_marks(backend.get(Fingerprint), stub.served)
-    fit = replace(stub, backend=backend, groups=groups)
+    fit = replace(stub, backend=backend, groups=groups, lags=lags)
     if stub.served.transform is None:
         return fit
     censored = backend.get(ModelData).censored()

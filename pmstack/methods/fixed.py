@@ -31,6 +31,7 @@ class Fixed(Method):
     weights: Mapping[str, float] | None = None
 
     uses_counts = quick = True
+    _learns = False
 
     def __post_init__(self) -> None:
         if self.weights is None:

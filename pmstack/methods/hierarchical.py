@@ -1,22 +1,26 @@
 """Bayesian hierarchical stacking (Yao, Pirš, Vehtari and Gelman, 2022)."""
 
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmstack.cv.core.scored_rows import of_units
 from pmstack.errors import InputError, require_count, require_positive
-from pmstack.fits import labels
-from pmstack.methods.core import Candidates, Method, Weights, as_frame, record_of
+from pmstack.methods.core import Candidates, Method, Weights, as_frame, record_of, resampling
 from pmstack.methods.core.local import Covariate, LocalWeights, design, has_index, weight_blocks
 from pmstack.methods.scores.log_score import relative_density
+from pmstack.montecarlo import log_mixture
 from pmstack.montecarlo.r_hat import worst_r_hat
 from pmstack.psis import pareto, plain
 from pmstack.psis.plain import Pointwise
 from pmstack.runtime import Floats
 
 _CHAINS = 4
+# How often the weights of forecasts are learned anew as time goes on, for their honest score.
+_UPDATES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +32,10 @@ class HierarchicalStacking(Method):
 
     Parameters
     ----------
-    covariates : DataFrame
+    covariates : DataFrame, str or list of str
         A row for each observation: matched by index where that holds the observations' labels,
         else in the order of the first fit. Numbers and dates are continuous; text, booleans and
-        categoricals have levels.
+        categoricals have levels. Or names, as for `pmstack.cv.KFold`, or ``"lead"`` for forecasts.
     scale : float
         Of the half-Student-t prior on each covariate's scale, in log odds for a standard deviation.
     draws : int
@@ -55,72 +59,91 @@ class HierarchicalStacking(Method):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_indexed", has_index(self.covariates))
-        object.__setattr__(self, "covariates", as_frame(self.covariates).copy())
+        given = [self.covariates] if isinstance(self.covariates, str) else self.covariates
+        are_names = (
+            isinstance(given, list | tuple) and given and all(isinstance(v, str) for v in given)
+        )
+        object.__setattr__(self, "covariates", list(given) if are_names else as_frame(given).copy())
         require_positive("scale", self.scale)
         require_count("draws", self.draws, 50)
 
     def __repr__(self) -> str:
-        names = list(self.covariates.columns)
+        names = list(self.covariates)
         return f"HierarchicalStacking({names}, scale={self.scale:g}, draws={self.draws})"
 
     def weigh(self, candidates: Candidates, rng: np.random.Generator) -> Weights:
         frame = self._lined_up(candidates)
         covariates = tuple(Covariate.from_column(name, column) for name, column in frame.items())
         features, density = design(covariates, frame), relative_density(candidates.log_density)
-        coefficients = np.zeros((_CHAINS * self.draws, features.shape[1], 1))
-        concerns: list[str] = []
-        if density.shape[1] > 1:
-            # Random numbers go to models by their values, so that their order changes nothing.
-            order = np.argsort(density.sum(axis=0), kind="stable")
-            draws, concerns = self._sample(
-                [c.width for c in covariates], features, density[:, order], rng
-            )
-            coefficients = draws[:, :, np.argsort(order)]
+        dependence = record_of(candidates).dependence
+        is_in_time = dependence is not None and dependence.known_at is not None
+        # Random numbers go to models by their values, so that their order changes nothing.
+        order = np.argsort(density.sum(axis=0), kind="stable")
+        sampler = _Sampler(self, [c.width for c in covariates], features, density[:, order])
+        counts, as_known = np.ones(len(density)), None
+        if dependence is not None and is_in_time:  # forecasts that overlap tell less
+            shares = density / density.sum(axis=1, keepdims=True)
+            counts /= np.mean(list(map(dependence.design_effect, shares.T)))
+            as_known = np.full(density.shape, 1 / density.shape[1])
+            for is_served, is_known in resampling.in_time(dependence, _UPDATES):
+                draws = sampler(counts * is_known, rng)[0][:, :, np.argsort(order)]
+                blocks = weight_blocks(features[is_served], draws)
+                as_known[is_served] = np.concatenate(
+                    [weights.mean(axis=0) for _, weights in blocks]
+                )
+        draws, concerns = sampler(counts, rng)
+        coefficients = draws[:, :, np.argsort(order)]
 
         fitted, average_draws, loo = _summarised(features, coefficients, density)
         if density.shape[1] > 1:
             concerns += _disagreement(average_draws)
-        if np.sum(loo.mcse_i**2) > 1:
+        if np.sum(loo.mcse_i**2) > 1 and as_known is None:
             concerns.append("Single points sway the weights so much that score() is rough.")
         held_out = loo.elpd_i + candidates.log_density.max(axis=1)
+        if as_known is not None:
+            held_out = log_mixture(candidates.log_density, as_known)
         values = {name: column.to_numpy() for name, column in frame.items()}
-        local = LocalWeights(covariates, values, coefficients, fitted, average_draws, held_out)
+        local = LocalWeights(
+            covariates, values, coefficients, fitted, average_draws, held_out, as_known
+        )
         return Weights(fitted.mean(axis=0), concerns=tuple(concerns), local=local)
 
     def _lined_up(self, candidates: Candidates) -> pd.DataFrame:
         record = record_of(candidates)
-        if not record.scores_single_points:
+        if not (record.scores_single_points or record.scores_single_forecasts):
             raise InputError(
-                "HierarchicalStacking weights single observations. Use cv='loo' or 'kfold'."
+                "HierarchicalStacking weights single observations. Use cv='loo' or 'kfold', or for "
+                "a time series pmstack.cv.RollingOrigin."
+            )
+        if isinstance(self.covariates, list):
+            return pd.DataFrame(
+                {name: of_units(record, name, "covariates") for name in self.covariates}
             )
         numbers = pd.Series(np.arange(len(self.covariates)), self.covariates.index)
         given = numbers if self._indexed else numbers.to_numpy()
-        return self.covariates.iloc[
-            labels.resolve(given, "covariates", record.fits, record.alignment)
-        ]
+        return self.covariates.iloc[of_units(record, given, "covariates")]
 
-    def _sample(
-        self, widths: list[int], features: Floats, density: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, list[str]]:
-        """Draws of the coefficients, (draws, features, models), and any trouble with them."""
-        import nutpie
-        import pymc as pm
 
+@dataclass(eq=False)
+class _Sampler:
+    """The posterior of the coefficients. `widths` count each covariate's features."""
+
+    method: HierarchicalStacking
+    widths: list[int]
+    features: Floats
+    density: Floats
+
+    def __call__(self, counts: Floats, rng: np.random.Generator) -> tuple[Floats, list[str]]:
+        """Draws, (draws, features, models), and any trouble, with each row counted so often."""
+        if self.density.shape[1] == 1:
+            return np.zeros((_CHAINS * self.method.draws, self.features.shape[1], 1)), []
         from pmstack.backends.pymc.graph import quiet
         from pmstack.backends.pymc.sampling.samplers import run_nutpie
         from pmstack.backends.pymc.sampling.settings import MAX_DIVERGENT_SHARE, Settings
 
-        owner = np.repeat(np.arange(len(widths)), widths)
-        with quiet(), pm.Model(model=None) as model:
-            scales = pm.HalfStudentT("scales", 3, self.scale, shape=len(widths))
-            # The paper fixes one model's coefficients at 0; a zero sum treats all models alike.
-            standard = pm.ZeroSumNormal("standard", shape=(features.shape[1], density.shape[1]))
-            spread = pm.math.concatenate([[2.0], scales[owner]])
-            coefficients = pm.Deterministic("coefficients", standard * spread[:, None])
-            weights = pm.math.softmax(pm.math.dot(features, coefficients), axis=1)
-            pm.Potential("score", pm.math.log((weights * density).sum(axis=1)).sum())
-            compiled = nutpie.compile_pymc_model(model, var_names=["coefficients"])
-            settings = Settings(draws=self.draws, tune=500, chains=_CHAINS, target_accept=0.9)
+        settings = Settings(draws=self.method.draws, tune=500, chains=_CHAINS, target_accept=0.9)
+        with quiet():
+            compiled = self._compiled.with_data(counts=counts)
             for attempt in (settings, settings.more_careful()):
                 trace = run_nutpie(compiled, attempt, int(rng.integers(2**31)))
                 diverging = trace["sample_stats"]["diverging"].values
@@ -128,6 +151,24 @@ class HierarchicalStacking(Method):
                 if diverging.mean() <= MAX_DIVERGENT_SHARE:
                     return draws, []
         return draws, [f"The weights' sampler had {diverging.sum()} divergences. Lower scale=."]
+
+    @cached_property
+    def _compiled(self) -> Any:
+        import nutpie
+        import pymc as pm
+
+        features, density = self.features, self.density
+        owner = np.repeat(np.arange(len(self.widths)), self.widths)
+        with pm.Model(model=None) as model:
+            scales = pm.HalfStudentT("scales", 3, self.method.scale, shape=len(self.widths))
+            # The paper fixes one model's coefficients at 0; a zero sum treats all models alike.
+            standard = pm.ZeroSumNormal("standard", shape=(features.shape[1], density.shape[1]))
+            spread = pm.math.concatenate([[2.0], scales[owner]])
+            coefficients = pm.Deterministic("coefficients", standard * spread[:, None])
+            weights = pm.math.softmax(pm.math.dot(features, coefficients), axis=1)
+            counts = pm.Data("counts", np.ones(len(density)))
+            pm.Potential("score", (counts * pm.math.log((weights * density).sum(axis=1))).sum())
+            return nutpie.compile_pymc_model(model, var_names=["coefficients"])
 
 
 def _summarised(

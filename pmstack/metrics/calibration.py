@@ -1,5 +1,6 @@
 """The calibration of held-out predictions: of risks for classes, and else of their PIT values."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from pmstack.combine.blocks import Predicted
 from pmstack.combine.held_out_rows import HeldOutRows
 from pmstack.combine.trial import Trial
+from pmstack.cv.core.estimate import IN_TIME
 from pmstack.errors import InputError
 from pmstack.methods.core import MIXTURE
 from pmstack.metrics import outcome, pit, pointwise, reliability
@@ -38,7 +40,7 @@ def checks(rows: HeldOutRows) -> dict[str | None, Check]:
     """For the mixture, under None, and for each model that has held-out predictions."""
     record = rows.models.record
     record.require_mixture()
-    trial = rows.trial(None)
+    trial = replace(rows.trial(None), shows_equal=False)
     key, values = _pointwise(trial, record.terms)
     counted = trial.counted
     dependence = trial.dependence and trial.dependence.at(counted)
@@ -47,7 +49,8 @@ def checks(rows: HeldOutRows) -> dict[str | None, Check]:
     by_model = {None: np.asarray(mixture)} | by_model
     by_model = {k: v[counted] for k, v in by_model.items() if k is None or not np.isnan(v).any()}
     p: dict[str | None, float] = {
-        name: float(np.nan_to_num(estimate.p, posinf=0))
+        # A forecast's parameters have not been fitted to the rows after it.
+        name: 0.0 if estimate.scheme in IN_TIME else float(np.nan_to_num(estimate.p, posinf=0))
         for name, estimate in record.estimates.items()
     }
     p[None] = sum(weights.mean() * p[name] for name, weights in trial.weights.items())

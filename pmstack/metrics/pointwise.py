@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -101,7 +100,7 @@ def gather(trial: Trial, quantities: Iterable[Quantity]) -> Gathered:
     """Each quantity under each model, and under the mixture if the trial has weights."""
     wanted = list(quantities)
     needed = [q.needs for q in wanted if isinstance(q, OfOutcomes) and q.needs is not None]
-    names: list[str | None] = [*trial.predictions, *[None] * bool(trial.weights)]
+    names: list[str | None] = [*trial.mixtures, *trial.predictions]
     parts: dict[tuple[Quantity, str | None], list[Floats]] = {
         (quantity, name): [] for quantity in (*needed, *wanted) for name in names
     }
@@ -132,7 +131,7 @@ class _Block:
     failures: dict[tuple[Quantity, str | None], InputError]
     _values: dict[tuple[Quantity, str | None], Floats] = field(default_factory=dict)
     _predicted: dict[str, Predicted] = field(default_factory=dict)
-    _outcomes: dict[str, WeightedDraws] = field(default_factory=dict)
+    _outcomes: dict[str | None, WeightedDraws] = field(default_factory=dict)
 
     def values(self, quantity: Quantity, name: str | None) -> Floats:
         key = quantity, name
@@ -141,7 +140,9 @@ class _Block:
                 if isinstance(quantity, OfOutcomes) and quantity.needs is not None:
                     self.values(quantity.needs, name)
                 self._values[key] = (
-                    self._of_mixture(quantity) if name is None else self._of_model(quantity, name)
+                    self._of_mixture(quantity, name)
+                    if name is None or name in self.trial.mixtures
+                    else self._of_model(quantity, name)
                 )
             except InputError as error:
                 self.failures[key] = error.with_traceback(None)
@@ -167,21 +168,19 @@ class _Block:
             questions.CDF.require_finite(values.T, self.trial.layout, self.rows.start)
             return values
 
-    def _of_mixture(self, quantity: Quantity) -> Floats:
+    def _of_mixture(self, quantity: Quantity, name: str | None) -> Floats:
         if self.trial.mixture_score is None and quantity != MEAN:
             raise InputError(
                 "These weights combine only the means, so the mixture has no figure that needs a "
                 "distribution. Stack with constraint='simplex' for those."
             )
-        each = {name: self.values(quantity, name) for name in self.trial.weights}
-        if isinstance(quantity, OfOutcomes):
-            return quantity.compute(self._pooled, self.y)[:, None]
-        weights = self.trial.weights
-        return np.asarray(sum(weights[k][self.rows, None] * values for k, values in each.items()))
-
-    @cached_property
-    def _pooled(self) -> WeightedDraws:
-        weights = self.trial.weights
-        return WeightedDraws.mixed(
-            [self._outcomes[k] for k in weights], [weights[k][self.rows] for k in weights]
-        )
+        weights = {model: values[self.rows] for model, values in self.trial.mixtures[name].items()}
+        each = {model: self.values(quantity, model) for model in weights}
+        if isinstance(quantity, Linear):
+            return np.asarray(
+                sum(weights[model][:, None] * values for model, values in each.items())
+            )
+        if name not in self._outcomes:
+            parts = [self._outcomes[model] for model in weights]
+            self._outcomes[name] = WeightedDraws.mixed(parts, list(weights.values()))
+        return quantity.compute(self._outcomes[name], self.y)[:, None]

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from pmstack.combine import labelling
 from pmstack.combine.trial import Trial
 from pmstack.errors import InputError
-from pmstack.methods.core import MIXTURE, require_no_namesake
+from pmstack.methods.core import EQUAL, MIXTURE, require_no_namesake
 from pmstack.metrics import outcome, pointwise, ranks
 from pmstack.metrics.definitions import Choice, Metric
 from pmstack.metrics.sample import UNKNOWN, Figure, Sample
-from pmstack.montecarlo import Dependence
+from pmstack.montecarlo import Dependence, log_mean_exp
 from pmstack.runtime import Floats, Positions
 
 # The pooled AUC of a model that is weaker than this, or has more tied pairs, is noticeably low.
@@ -29,8 +29,8 @@ def table(
     trial: Trial, names: object, by: ArrayLike | None, prob: float, times: ArrayLike | None
 ) -> pd.DataFrame:
     """`attrs["notes"]` has what a reader should know of it."""
-    if trial.weights:
-        require_no_namesake(trial.predictions)
+    for mixture in trial.mixtures:
+        require_no_namesake(trial.predictions, mixture or MIXTURE)
     choice = Choice(trial, labelling.level("prob", prob), _checked_times(times))
     metrics = choice.metrics(choice.default() if names is None else names)
     if times is not None and not choice.has_used_times:
@@ -106,8 +106,10 @@ def _parts(trial: Trial, by: ArrayLike | None) -> tuple[dict[Any, Positions], st
 
 
 def _log_scores(trial: Trial) -> Values:
-    scores: dict[str | None, Floats | None] = dict(trial.log_scores.items())
-    scores |= {None: trial.mixture_score} if trial.weights else {}
+    scores: dict[str | None, Floats | None] = {None: trial.mixture_score} if trial.weights else {}
+    if trial.shows_equal:
+        scores[EQUAL] = log_mean_exp(np.array(list(trial.log_scores.values())))
+    scores |= trial.log_scores.items()
     missing = InputError("Weights that combine only the means have no log score.")
     return {name: missing if values is None else values[:, None] for name, values in scores.items()}
 
@@ -178,8 +180,15 @@ def _on_ranks(trial: Trial, metric: Metric, values: Values, alike: Values) -> li
 
 def _on_errors(trial: Trial) -> list[str]:
     notes = ["The rows are weighted."] * (trial.row_weights is not None)
-    if trial.dependence is not None:
-        notes.append(f"Errors are from the spread among {trial.dependence.n_groups} groups.")
+    notes += trial.remarks
+    if (dependence := trial.dependence) is not None and dependence.known_at is None:
+        notes.append(f"Errors are from the spread among {dependence.n_groups} groups.")
+    elif dependence is not None:
+        notes.append(
+            f"Errors allow for dependence in time, among {dependence.n_groups} origins."
+            + " The mixture has only the weights that each origin could have known."
+            * bool(trial.weights)
+        )
     if trial.scores_groups:
         notes.append("The log score is that of whole groups, over their number of rows.")
     if len(trial.layout.parts) > 1:

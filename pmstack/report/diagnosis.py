@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmstack.cv.core import Estimate, Scheme, dropped_rows
+from pmstack.cv.core.estimate import IN_TIME
 from pmstack.cv.loo import LOO
 from pmstack.cv.waic import WAIC
 from pmstack.data import Kind, alignment
@@ -70,7 +71,8 @@ def _remarks(record: WeightedRecord, score: Score | None) -> list[str]:
         sentences.append(
             f"The weights vary with {names}; these are their averages. See weights_at()."
         )
-    sentences += _gain(record, score) + ([] if score is None else _unstable(record))
+    sentences += _gain(record, score) + _against_equal(score)
+    sentences += [] if score is None else _unstable(record)
     meaning = "a model's share of the prediction, not the probability that it is true"
     if "log_evidence" in record.found.columns:
         meaning = "the probability that a model is true only if one of these is true, and it "
@@ -146,12 +148,14 @@ def _gain(record: WeightedRecord, score: Score | None) -> list[str]:
         (gain, se), how = record.total(record.gains()), "on the data that chose the weights"
     else:
         gain, se, how = score.elpd_diff, score.dse, "with the weights cross-validated"
+        if record.has_baseline:
+            how = "with the weights that each origin could have known"
     if is_given := isinstance(record.method, Fixed):
         how = "under these weights"
     name = record.names[best]
     if not np.isfinite(se):
         return []
-    if record.weights[best] > 1 - 1e-6:
+    if record.weights[best] > 1 - 1e-6 and not record.has_baseline:
         return [f"The mixture is just the best single model, {name!r}."]
     if abs(gain) <= 2 * se:
         verdict = "That is within the noise."
@@ -168,6 +172,17 @@ def _gain(record: WeightedRecord, score: Score | None) -> list[str]:
     return [
         f"The mixture's elpd is {abs(gain):.1f} {'lower' if gain < 0 else 'higher'} (se {se:.1f}) "
         f"than that of the best single model, {name!r}, {how}. {verdict}"
+    ]
+
+
+def _against_equal(score: Score | None) -> list[str]:
+    if score is None or not np.isfinite(gain := score.elpd_diff_equal):
+        return []
+    return [
+        f"The mixture's elpd is {abs(gain):.1f} {'lower' if gain < 0 else 'higher'} "
+        f"(se {score.dse_equal:.1f}) than with equal weights."
+        + " Those may forecast as well: method='equal'."
+        * (not gain > 2 * score.dse_equal)
     ]
 
 
@@ -284,7 +299,7 @@ def _remedies(estimate: Estimate) -> list[str]:
     if estimate.scheme == "waic":
         return ["WAIC cannot be repaired. Use cv='loo'."]
     failed = {unit for unit, one in estimate.problems.items() if one.kind is Kind.REFIT_FAILED}
-    refitted = np.isin(estimate.source, ("refit", "kfold")) | (estimate.scheme == "lfo")
+    refitted = np.isin(estimate.source, ("refit", "kfold")) | (estimate.scheme in IN_TIME)
     tried = [refitted[position] or position in failed for position in positions]
     remedies = []
     explained = kinds & {Kind.TOO_HIGH, Kind.PAST_BUDGET}

@@ -15,6 +15,7 @@ _SCHEMES = {
     "kfold": "k-fold",
     "logo": "leave-group-out",
     "lfo": "leave-future-out",
+    "rolling": "rolling origin",
     "waic": "WAIC",
 }
 
@@ -117,7 +118,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def unit_of(estimate: Estimate) -> str:
-    return {"logo": "group", "lfo": "step"}.get(estimate.scheme, "point")
+    return {"logo": "group", "lfo": "step", "rolling": "forecast"}.get(estimate.scheme, "point")
 
 
 def number(value: float, decimals: int = 1) -> str:

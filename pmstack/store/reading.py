@@ -13,13 +13,24 @@ import xarray as xr
 
 from pmstack.backends.protocols import Backend, RefitDraws
 from pmstack.cv.core import Estimate, Record
+from pmstack.cv.core.estimate import Forecasts
 from pmstack.data import Diagnosis, HeldOut, Kind, Observations, alignment
 from pmstack.errors import InputError
 from pmstack.fits import FitData
 from pmstack.methods.core import WeightedRecord, Weights
 from pmstack.methods.core.local import Covariate, LocalWeights
 from pmstack.runtime import Seeds
-from pmstack.store import DETAILS, FORMAT, POINTWISE, checksum, encodings, served, validity
+from pmstack.store import (
+    DETAILS,
+    FORMAT,
+    OF_LOCAL,
+    OF_REFITS,
+    POINTWISE,
+    checksum,
+    encodings,
+    served,
+    validity,
+)
 
 
 def load(path: Path) -> WeightedRecord:
@@ -114,6 +125,7 @@ def _estimate(
     back = np.argsort(saved_model["position"].values)
     sources = np.array(saved_model["source"].attrs["flag_meanings"].split(), object)
     members, problems = details["members"], details["problems"]
+    times = details.get("forecasts")
     arrays: dict[str, Any] = {name: saved_model[name].values[back] for name in POINTWISE}
     return Estimate(
         **{name: details[name] for name in DETAILS} | arrays,
@@ -124,6 +136,8 @@ def _estimate(
         members=None if members is None else [np.array(unit, np.intp) for unit in members],
         refits=tuple(refits),
         groups=None if details.get("groups") is None else np.array(details["groups"], np.intp),
+        forecasts=times and Forecasts(np.array(times[0]), np.array(times[1]), times[2]),
+        horizon=details.get("horizon", 1),
         unused=details.get("unused", 0),
         shared=(np.ones(units.size, bool), details["mcse"] ** 2) if "mcse" in details else None,
     )
@@ -147,17 +161,15 @@ def _local(group: xr.Dataset) -> LocalWeights:
         columns[covariate["name"]] = np.asarray(
             encodings.decoded(column.values, column.attrs["kind"])
         )
-    arrays = (
-        group[name].values for name in ("coefficients", "fitted", "average_draws", "held_out")
-    )
-    return LocalWeights(tuple(covariates), columns, *arrays)
+    arrays = {name: group[name].values for name in OF_LOCAL if name in group}
+    return LocalWeights(tuple(covariates), columns, **arrays)
 
 
 def _remains(group: xr.Dataset) -> RefitDraws:
     names = json.loads(group.attrs["parameters"])
     parameters = {name: group[f"parameter_{at}"].values for at, name in enumerate(names or ())}
-    predictive = group["predictive"].values if "predictive" in group else None
-    return RefitDraws(group["holdout"].values, None if names is None else parameters, predictive)
+    arrays = {name: group[name].values for name in OF_REFITS if name in group}
+    return RefitDraws(group["holdout"].values, None if names is None else parameters, **arrays)
 
 
 def _stub(

@@ -14,7 +14,7 @@ from pmstack.store import encodings
 
 def to_groups(served: Served, number: int) -> dict[str, xr.Dataset]:
     about = {"names": served.names, "transform": served.transform, "groups": list(served.groups)}
-    checks = {"marks": dict(served.marks), "left_out": served.left_out}
+    checks = {"marks": dict(served.marks), "left_out": served.left_out, "lags": served.lags}
     head = xr.Dataset(attrs={"about": json.dumps(about | checks)})
     if served.probe is not None:
         head["probe"] = ("probed_draw", "term"), served.probe
@@ -29,7 +29,15 @@ def from_groups(groups: dict[str, xr.Dataset], number: int) -> Served | None:
     decoded = {name: _decoded(groups[f"/served_{number}_{name}"]) for name in about["groups"]}
     probe = head["probe"].values if "probe" in head else None
     marks = {words: Mark(*pair) for words, pair in about["marks"].items()}
-    return Served(decoded, probe, about["names"], about["transform"], marks, about["left_out"])
+    return Served(
+        decoded,
+        probe,
+        about["names"],
+        about["transform"],
+        marks,
+        about["left_out"],
+        about.get("lags", {}),
+    )
 
 
 def _encoded(group: xr.Dataset) -> xr.Dataset:

@@ -16,7 +16,16 @@ from pmstack.fits import FitData, serving
 from pmstack.methods.core import WeightedRecord
 from pmstack.methods.core.local import LocalWeights
 from pmstack.runtime import Array, safe_writes
-from pmstack.store import DETAILS, FORMAT, POINTWISE, checksum, encodings, served
+from pmstack.store import (
+    DETAILS,
+    FORMAT,
+    OF_LOCAL,
+    OF_REFITS,
+    POINTWISE,
+    checksum,
+    encodings,
+    served,
+)
 from pmstack.version import __version__
 
 # More than this for each observation are draws and not results, and the fits have those.
@@ -116,6 +125,9 @@ def _describe(fit: FitData, estimate: Estimate, groups: dict[str, xr.Dataset]) -
         if estimate.members is None
         else [rows.tolist() for rows in estimate.members],
         "groups": None if estimate.groups is None else estimate.groups.tolist(),
+        "forecasts": estimate.forecasts
+        and [np.asarray(part).tolist() for part in estimate.forecasts],
+        "horizon": estimate.horizon,
         "n_refits": len(estimate.refits),
         "units": _shared(groups, "layout", encodings.to_dataset(estimate.units)),
         "observations": _shared(groups, "layout", encodings.to_dataset(fit.observations)),
@@ -139,8 +151,9 @@ def _shared(groups: dict[str, xr.Dataset], kind: str, dataset: xr.Dataset) -> st
 
 def _refit(remains: RefitDraws) -> xr.Dataset:
     variables = {"holdout": _variable("holdout", remains.held_out)}
-    if remains.predictive is not None:
-        variables["predictive"] = _variable("predictive", remains.predictive)
+    for name in OF_REFITS:
+        if (array := getattr(remains, name)) is not None:
+            variables[name] = _variable(name, array)
     for number, values in enumerate((remains.parameters or {}).values()):
         variables[f"parameter_{number}"] = _variable(f"parameter_{number}", values)
     names = None if remains.parameters is None else list(remains.parameters)
@@ -148,7 +161,7 @@ def _refit(remains: RefitDraws) -> xr.Dataset:
 
 
 def _local(local: LocalWeights) -> xr.Dataset:
-    arrays = ("coefficients", "fitted", "average_draws", "held_out")
+    arrays = [name for name in OF_LOCAL if getattr(local, name) is not None]
     dataset = xr.Dataset({name: _variable(name, getattr(local, name)) for name in arrays})
     for number, column in enumerate(local.columns.values()):
         values, kind = encodings.encoded(column)

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pmstack.backends.forecasting import Forecaster
 from pmstack.backends.protocols import (
     SAME_MODEL,
     Backend,
@@ -36,6 +37,7 @@ from pmstack.backends.pymc.refitter import ModelRefitter
 from pmstack.backends.pymc.replicator import ModelReplicator
 from pmstack.backends.pymc.sampling import settings
 from pmstack.backends.pymc.terms import ModelTerms, computed
+from pmstack.backends.pymc.time.ahead import ModelForecaster
 from pmstack.data import Diagnosis, Groups, Kind, Observations, alignment, log_likelihood
 from pmstack.data.log_likelihood import chosen
 from pmstack.errors import InputError
@@ -68,6 +70,7 @@ class ModelBackend:
         recorded = settings.recorded(posterior, groups)
         self.settings = settings.overridden(recorded, supplied.sample_kwargs)
         self.unchecked = self._with_draws(names, posterior)
+        self.unchecked.lags = supplied.lags
         self._in_batches = has_minibatches(model)
         self.derived = self._in_batches or any(
             likelihood.derived for likelihood in self.unchecked.likelihoods
@@ -98,6 +101,7 @@ class ModelBackend:
                 Replicator: lambda: self.replicator,
                 Predictor: lambda: self.predictor,
                 Describer: lambda: self.describer,
+                Forecaster: lambda: self.forecaster,
                 Fingerprint: lambda: self.fingerprint,
             }
         )
@@ -185,8 +189,12 @@ class ModelBackend:
         return count
 
     def column(self, name: str) -> Array | None:
-        """None: PyMC stores its inputs in the fit's `constant_data`."""
-        return None
+        """For a fit that lacks the `constant_data` in which PyMC stores its inputs."""
+        fitted = self.unchecked
+        if len(fitted.names) > 1 or name not in {data.name for data in fitted.model.data_vars}:
+            return None
+        values = fitted.data(name)
+        return values.ravel()[self.order] if values.shape == fitted.templates[0].shape else None
 
     def frame_rows(self) -> tuple[pd.Index, Positions] | None:
         return None
@@ -217,6 +225,11 @@ class ModelBackend:
     def describer(self) -> Describer:
         assert isinstance(self.predictor, ModelPredictor)
         return ModelDescriber(self.predictor, self.order)
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        assert isinstance(self.predictor, ModelPredictor)
+        return ModelForecaster(self.predictor.outcomes, self.order)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

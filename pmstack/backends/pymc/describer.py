@@ -31,6 +31,17 @@ class ModelDescriber:
 
     def describe(self, new: NewData | None, variable: str | None) -> Described | None:
         predictor = self._uncensored
+        fitted = self.predictor.fitted
+        if (
+            new is not None
+            and new.future
+            and fitted.lags
+            and (variable or predictor.fitted is not fitted)
+        ):
+            raise InputError(
+                "its outcome is fed back through lags=, so only that outcome itself can be "
+                "forecast, with any censoring. Use sample()."
+            )
         if variable is not None:
             if variable not in self._of_variables:
                 stand_in = stand_ins.of_variable(predictor.fitted, variable)

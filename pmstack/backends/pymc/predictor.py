@@ -11,6 +11,7 @@ from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.prepared import PreparedModel
 from pmstack.backends.pymc.new_rows.request import Request
+from pmstack.backends.pymc.time import forecast
 from pmstack.data import NewData
 from pmstack.errors import InputError
 
@@ -24,6 +25,7 @@ class ModelPredictor:
         self.fitted = fitted
         self.n_chains, self.n_draws = fitted.n_chains, fitted.n_draws
         self._validated: dict[Request, NewGraph] = {}
+        self._forecast: tuple[Hashable, Described] | None = None  # the last one
 
     @cached_property
     def names(self) -> Names:
@@ -50,6 +52,11 @@ class ModelPredictor:
                 "a Potential has no outcome that new rows could give or get. Write it as an "
                 "observed variable, such as pm.Censored or pm.CustomDist."
             )
+        if new.future is not None:
+            key = new.digest, new.future.size
+            if not new.digest or self._forecast is None or self._forecast[0] != key:
+                self._forecast = key, forecast.prepare(self.outcomes, new, self._validated)
+            return self._forecast[1]
         if (name := by_conditional.find_conditional(self.fitted, new)) is not None:
             return by_conditional.ByConditional(self.fitted, new, name)
         return PreparedModel(self.outcomes, new, self._validated)

@@ -57,7 +57,8 @@ class ModelRefitter:
     def _refit(self, held_out: Positions, powers: Floats, seed: int, sizes: Sequence[int]) -> Refit:
         positions = self.order[held_out]
         if not self.fitted.draws:  # with no parameters there is nothing to learn, or to forget
-            return Refit(self._scores({}, 2, positions, sizes), RefitDraws(held_out, {}))
+            count = self.fitted.n_draws  # which its simulated paths need
+            return Refit(self._scores({}, count, positions, sizes), RefitDraws(held_out, {}))
         for settings in dict.fromkeys([self.settings, self.settings.more_careful()]):
             trace = self.sampler.sample(positions, powers, settings, seed)
             log_likelihood = self._scores(trace.draws, trace.count, positions, sizes)
@@ -66,7 +67,9 @@ class ModelRefitter:
                 break
         if problem is None and not powers.any():
             problem = self._missed_mode(trace, positions, log_likelihood, seed)
-        return Refit(log_likelihood, RefitDraws(held_out, _thinned(trace)), problem)
+        thinning = _thinning(trace)
+        kept = {name: values[::thinning].copy() for name, values in trace.draws.items()}
+        return Refit(log_likelihood, RefitDraws(held_out, kept), problem, thinning)
 
     def _missed_mode(
         self, trace: Trace, positions: Positions, log_likelihood: Floats, seed: int
@@ -107,11 +110,10 @@ class ModelRefitter:
         return scores
 
 
-def _thinned(trace: Trace) -> Draws:
-    """The draws that are kept of a refit: thinned to save memory, but never to below 500."""
+def _thinning(trace: Trace) -> int:
+    """Of the draws that are kept of a refit: to save memory, but never to below 500."""
     size = sum(values.nbytes for values in trace.draws.values())
-    thinning = int(np.clip(size // _KEPT_BYTES + 1, 1, max(1, trace.count // 500)))
-    return {name: values[::thinning].copy() for name, values in trace.draws.items()}
+    return int(np.clip(size // _KEPT_BYTES + 1, 1, max(1, trace.count // 500)))
 
 
 def _diagnose(trace: Trace, log_likelihood: Floats) -> Diagnosis | None:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,19 @@ from pmstack.psis import pareto
 from pmstack.runtime import Array, Floats, Mask, Positions
 
 BY_PSIS = ("psis", "psis-corrected")
+IN_TIME = ("lfo", "rolling")
+
+
+class Forecasts(NamedTuple):
+    """The time of each observation, the last time that each unit has seen, and any `time=` name."""
+
+    times: Positions
+    origins: Positions
+    name: str | None
+
+    @classmethod
+    def from_time(cls, times: Positions, origins: Positions, time: object) -> "Forecasts":
+        return cls(times, origins, time if isinstance(time, str) else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +62,10 @@ class Estimate:
         The units whose errors come from the same draws, and the variance of their sum.
     groups : array or None
         Under folds that keep groups together, the number of each observation's group.
+    forecasts : Forecasts or None
+        Under the schemes that go by time.
+    horizon : int
+        For forecasts that were scored elsewhere, how many times each spans.
     """
 
     scheme: str
@@ -71,6 +89,8 @@ class Estimate:
     p_i: Floats | None = None
     shared: tuple[Mask, float] | None = None
     groups: Positions | None = None
+    forecasts: Forecasts | None = None
+    horizon: int = 1
 
     def __post_init__(self) -> None:
         for array in (self.elpd_i, self.pareto_k, self.mcse_i, self.source, self.reliable):
@@ -116,10 +136,27 @@ class Estimate:
         dependence = self.dependence
         return (standard_error if dependence is None else dependence.standard_error)(self.elpd_i)
 
-    @property
+    @cached_property
     def dependence(self) -> Dependence | None:
         """Of its units, unless they are independent."""
+        if self.forecasts is not None and self.members is not None:
+            origins, numbers = np.unique(self.forecasts.origins, return_inverse=True)
+            ends = self.forecasts.times[[rows[-1] for rows in self.members]]
+            step = origins[1] - origins[0] if len(origins) > 1 else 1
+            return Dependence(numbers, -((origins[0] - ends) // step))
+        if self.scheme == "lfo":
+            steps = np.arange(self.units.size)
+            return Dependence(
+                steps, steps + (len(self.members[0]) if self.members else self.horizon)
+            )
         return None if self.groups is None else Dependence(self.groups)
+
+    @property
+    def first_rows(self) -> Positions:
+        """Each unit's position among the observations, or that of its first member."""
+        if self.members is None:
+            return np.arange(self.units.size)
+        return np.array([rows[0] for rows in self.members])
 
     @property
     def p(self) -> float:
@@ -215,6 +252,7 @@ def as_given(given: HeldOut, units: Observations) -> Estimate:
         )
     estimate = Estimate.blank(given.scheme, units, given.n_draws, "given")
     estimate = replace(estimate, elpd_i=elpd_i, lpd=float(elpd_i.sum()) + given.p)
+    estimate = replace(estimate, horizon=given.horizon or 1)
     if given.pareto_k is not None:
         ordered = given.pareto_k.transpose(*given.elpd_i.dims, missing_dims="ignore")
         pareto_k = np.broadcast_to(ordered.values.ravel(), units.size).astype(float)

@@ -110,11 +110,11 @@ class HeldOutDraws(ABC):
             if number not in self._of_refits:
                 self._of_refits[number] = self._of_refit(number)
             values = self._of_refits[number](positions[refit_of == number])
-            picks, weights[refit_of == number] = _as_many(np.ones(len(values)), shape[1])
+            picks, weights[refit_of == number] = as_many(np.ones(len(values)), shape[1])
             draws[refit_of == number] = values[picks].transpose(1, 0, 2)
         for row in np.flatnonzero(is_integrated):
             values, shares = self._along_lines[positions[row]]
-            picks, weights[row] = _as_many(shares, shape[1])
+            picks, weights[row] = as_many(shares, shape[1])
             draws[row] = values[picks]
         return Predictive(draws, weights)
 
@@ -187,7 +187,7 @@ def _require_held_out_posteriors(fit: FitData, estimate: Estimate) -> None:
         )
 
 
-def _as_many(shares: Floats, count: int) -> tuple[Positions, Floats]:
+def as_many(shares: Floats, count: int) -> tuple[Positions, Floats]:
     """Positions that thin or repeat some weighted draws to `count`, and their weights."""
     turns = np.arange(count)
     picks = turns * len(shares) // count if len(shares) > count else turns % len(shares)
@@ -195,22 +195,24 @@ def _as_many(shares: Floats, count: int) -> tuple[Positions, Floats]:
     return picks, weights / weights.sum()
 
 
+def on_outcome_scale(fit: FitData, modelled: Predictive, positions: Positions) -> Predictive:
+    """From draws of the modelled values at these positions in the fit."""
+    draws = modelled.draws
+    if fit.transform is not None:
+        draws = np.asarray(fit.transform.inverse(draws))
+    if fit.observed is not None:
+        draws = np.where(np.isnan(fit.observed[positions, None]), 0, draws)
+    if not (finite := np.isfinite(draws).all(axis=(1, 2))).all():
+        where = fit.observations.label(positions[np.argmin(finite)])
+        raise InputError(f"its predictive draws at {where} are not all finite. Check its tails.")
+    return Predictive(np.ascontiguousarray(draws), modelled.weights)
+
+
 class HeldOutOutcomes(HeldOutDraws):
     """Predictive draws, on the outcome's own scale and with any censoring."""
 
     def at(self, positions: Positions, width: int) -> Predictive:
-        modelled = super().at(positions, width)
-        draws = modelled.draws
-        if self.fit.transform is not None:
-            draws = np.asarray(self.fit.transform.inverse(draws))
-        if self.fit.observed is not None:
-            draws = np.where(np.isnan(self.fit.observed[positions, None]), 0, draws)
-        if not (finite := np.isfinite(draws).all(axis=(1, 2))).all():
-            where = self.fit.observations.label(positions[np.argmin(finite)])
-            raise InputError(
-                f"its predictive draws at {where} are not all finite. Check its tails."
-            )
-        return Predictive(np.ascontiguousarray(draws), modelled.weights)
+        return on_outcome_scale(self.fit, super().at(positions, width), positions)
 
     def _in_sample(self, positions: Positions) -> Floats:
         stored = outcomes.predicted_values(self.fit.groups, self.fit.observations, positions)
@@ -281,7 +283,7 @@ class HeldOutParameters(HeldOutDraws):
     def _of_refit(self, number: int) -> ByRow:
         parameters = self.estimate.refits[number].parameters or {}
         count = self._count(parameters)
-        picks = np.unique(_as_many(np.ones(count), len(self.used_draws))[0])
+        picks = np.unique(as_many(np.ones(count), len(self.used_draws))[0])
         return self.families.given(some_draws(parameters, picks), len(picks))
 
 

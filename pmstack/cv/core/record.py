@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pmstack.cv.core import censoring
-from pmstack.cv.core.estimate import Estimate
+from pmstack.cv.core.estimate import IN_TIME, Estimate, Forecasts
+from pmstack.cv.core.forecast_draws import ForecastDraws
 from pmstack.cv.core.held_out_draws import HeldOutOutcomes, Predictive
 from pmstack.data import Alignment
 from pmstack.errors import InputError, about_model
@@ -130,16 +131,33 @@ class Record:
         """Whether the units are the observations themselves."""
         return all(estimate.members is None for estimate in self.estimates.values())
 
+    @property
+    def forecasts(self) -> Forecasts | None:
+        """Of the first model that was scored by its forecasts."""
+        return next(filter(None, (one.forecasts for one in self.estimates.values())), None)
+
+    @property
+    def scores_single_forecasts(self) -> bool:
+        return all(
+            one.forecasts is not None and all(len(rows) == 1 for rows in one.members or ())
+            for one in self.estimates.values()
+        )
+
+    def rows(self, name: str) -> Positions:
+        """A model's position among its observations of each unit, or of the first row of it."""
+        return self.estimates[name].first_rows[self.alignment.order[name]]
+
     def observed(self) -> Floats:
-        """The observed values in the shared order, (obs, values)."""
-        if not self.scores_single_points:
+        """The observed values in the shared order, (units, values)."""
+        if not (self.scores_single_points or self.scores_single_forecasts):
             raise InputError(
                 "This sets predictions against single observations, and this stack scores groups, "
-                "stretches of time or only some rows. Use cv='loo' or 'kfold'."
+                "stretches of time or only some rows. Use cv='loo' or 'kfold', or for a time "
+                "series pmstack.cv.RollingOrigin."
             )
         for name, fit in self.fits.items():
             if fit.observed is not None:
-                return fit.observed[self.alignment.order[name]]
+                return fit.observed[self.rows(name)]
         raise InputError(
             "This sets predictions against the observed values, and no fit has those. Pass fits "
             "with an observed_data group."
@@ -174,9 +192,9 @@ class Record:
         held_out = {}
         for name, fit in self.fits.items():
             with about_model(name):
-                held_out[name] = HeldOutOutcomes(
-                    fit, self.estimates[name], self.seeds.integer(name)
-                )
+                estimate = self.estimates[name]
+                kind = ForecastDraws if estimate.scheme in IN_TIME else HeldOutOutcomes
+                held_out[name] = kind(fit, estimate, self.seeds.integer(name))
                 censoring.require_values(fit)
         n_draws = sum(estimate.n_draws for estimate in self.estimates.values())
         block_size = max(1, _BLOCK_ELEMENTS // (n_draws * observed.shape[1]))

@@ -44,15 +44,9 @@ class ScoredRows:
                 unit[(estimates[first].members or [])[own_number]] = number
             unit = unit[lined_up.order[first]]
             return cls(lined_up, unit, Dependence(unit))
-        order = {name: _first_rows(one)[units.order[name]] for name, one in estimates.items()}
+        order = {name: record.rows(name) for name in estimates}
         lined_up = Alignment(units.reference, units.observations, order)
         return cls(lined_up, np.arange(units.observations.size), record.dependence)
-
-
-def _first_rows(estimate: Estimate) -> Positions:
-    if estimate.members is None:
-        return np.arange(estimate.units.size)
-    return np.array([rows[0] for rows in estimate.members])
 
 
 def for_first_fit(values: ArrayLike, argument: str, fits: Fits) -> Array:
@@ -62,6 +56,18 @@ def for_first_fit(values: ArrayLike, argument: str, fits: Fits) -> Array:
         fits = {first: fits[first]}
     lined_up = alignment.by_label({name: fit.observations for name, fit in fits.items()})
     return labels.resolve(values, argument, fits, lined_up)[np.argsort(lined_up.order[first])]
+
+
+def of_units(record: Record, values: ArrayLike, argument: str) -> Array:
+    """A value for each unit: from a coord of the units, or from that of each one's first row."""
+    layout = record.alignment.observations
+    if record.scores_single_points:
+        return labels.resolve(values, argument, record.fits, record.alignment)
+    if isinstance(values, str) and values in layout.template.coords:
+        return labels.in_order_of(layout, layout.template.coords[values], argument)
+    if isinstance(values, str) and values == "lead" and record.scores_single_forecasts:
+        return np.ones(layout.size, int)
+    return for_first_fit(values, argument, record.fits)[record.rows(record.names[0])]
 
 
 def read_weights(row_weights: ArrayLike, fits: Fits) -> Floats:
@@ -87,7 +93,7 @@ def checked_weights(given: Array, layout: Observations) -> Floats:
 
 def weights_of_units(weights: Floats, estimate: Estimate) -> Floats:
     """From those of a fit's observations. A stretch of time has the weight of its first row."""
-    of_units = weights[_first_rows(estimate)]
+    of_units = weights[estimate.first_rows]
     for unit, rows in enumerate(estimate.members or () if estimate.scheme == "logo" else ()):
         if np.ptp(weights[rows]):
             raise InputError(

@@ -123,6 +123,7 @@ class Method(ABC):
     """
 
     uses_counts: ClassVar[bool] = False
+    _learns: ClassVar[bool] = True
 
     @property
     def _squared(self) -> bool:
@@ -152,7 +153,7 @@ class WholeDataMethod(Method):
             with about_model(name):
                 estimate = record_of(candidates).estimates[name]
                 if (
-                    estimate.scheme not in ("logo", "lfo")
+                    estimate.scheme not in ("logo", "lfo", "rolling")
                     and estimate.units.size < fit.observations.size
                 ):
                     raise InputError(

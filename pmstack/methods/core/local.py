@@ -120,6 +120,8 @@ class LocalWeights:
         Of the weights' average over the observations.
     held_out : (obs,) array
         The mixture's log density of each observation, with the weights fitted without it.
+    as_known : (obs, models) array or None
+        For forecasts, the weights from only the outcomes that each one's origin had seen.
     """
 
     covariates: tuple[Covariate, ...]
@@ -128,6 +130,7 @@ class LocalWeights:
     fitted: Floats
     average_draws: Floats
     held_out: Floats
+    as_known: Floats | None = None
 
     def at(self, frame: pd.DataFrame) -> Floats:
         """The posterior mean of the weights, (rows, models)."""

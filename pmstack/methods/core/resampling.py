@@ -1,5 +1,6 @@
 """How far to trust the weights: weigh again with the observations resampled or left out."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,9 @@ from pmstack.errors import InputError
 from pmstack.methods.core.interface import Candidates, Method, Unsaved, WholeDataMethod, record_of
 from pmstack.methods.core.weighted import WeightedRecord, candidates_of, subset, weigh
 from pmstack.montecarlo import Dependence
-from pmstack.runtime import Floats, Positions, Seeds, progress
+from pmstack.runtime import Floats, Mask, Positions, Seeds, progress
+
+_FEWEST_ORIGINS = 5
 
 
 def bootstrap(record: WeightedRecord, draws: int, rng: np.random.Generator) -> Floats:
@@ -36,10 +39,12 @@ def bootstrap(record: WeightedRecord, draws: int, rng: np.random.Generator) -> F
 def cross_validated(record: WeightedRecord, folds: int, rng: np.random.Generator) -> Floats:
     """For each unit, weights that were chosen without it and its group, (units, models)."""
     if (local := record.found.local) is not None:
-        return local.without_each(record.log_density)
+        return local.without_each(record.log_density) if local.as_known is None else local.as_known
     method, candidates = record.method, candidates_of(record)
     _require_pointwise(method, candidates)
     dependence = dependence_of(candidates) or Dependence.of_none(len(candidates.rows))
+    if record.dependence is not None and record.dependence.known_at is not None:
+        return _as_known(record, record.dependence, folds, rng)
     n = dependence.n_groups
     fold_of = rng.permutation(n)[dependence.groups] % folds
     weights = record.point_weights().copy()  # a unit that does not count has had no say
@@ -49,6 +54,32 @@ def cross_validated(record: WeightedRecord, folds: int, rng: np.random.Generator
             weights[candidates.rows[fold_of == fold]] = weigh(method, others, rng).values
             advance(1)
     return weights
+
+
+def _as_known(
+    record: WeightedRecord, dependence: Dependence, updates: int, rng: np.random.Generator
+) -> Floats:
+    """For each forecast, weights from only the outcomes that its origin had seen."""
+    if not record.method._learns:
+        return record.point_weights()
+    candidates = candidates_of(record)
+    weights = np.full(record.log_density.shape, 1 / len(record.names))
+    for is_served, is_known in in_time(dependence, updates):
+        if (known := np.flatnonzero(is_known[candidates.rows])).size:
+            weights[is_served] = weigh(record.method, subset(candidates, known), rng).values
+    return weights
+
+
+def in_time(dependence: Dependence, updates: int) -> Iterator[tuple[Mask, Mask]]:
+    """At some evenly spaced origins in turn: the forecasts from there on, and those known there.
+
+    The first is where a few origins have had their first outcome. Before it, weights are equal.
+    """
+    assert dependence.known_at is not None
+    first = int(np.min(dependence.known_at)) + _FEWEST_ORIGINS - 1
+    origins = np.linspace(first, dependence.n_groups, updates, endpoint=False).astype(int)
+    for origin in np.unique(origins[(origins >= first) & (origins < dependence.n_groups)]):
+        yield dependence.groups >= origin, dependence.known_at <= origin
 
 
 def dependence_of(candidates: Candidates) -> Dependence | None:

@@ -13,12 +13,13 @@ from pmstack.runtime import Floats, Positions
 
 # The mixture's name where it stands among the models.
 MIXTURE = "mixture"
+EQUAL = "equal weights"
 
 
-def require_no_namesake(names: Collection[str]) -> None:
-    if MIXTURE in names:
+def require_no_namesake(names: Collection[str], taken: str = MIXTURE) -> None:
+    if taken in names:
         raise InputError(
-            f"Model {MIXTURE!r}: this table has that name for the mixture of all models. Stack it "
+            f"Model {taken!r}: this table has that name for a mixture of all models. Stack it "
             "under another; with its entry in result.elpd, nothing is computed again."
         )
 
@@ -49,6 +50,13 @@ class WeightedRecord(Record):
     @property
     def weights(self) -> Floats:
         return self.found.values
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether equal weights are shown beside these, as they are hard to beat in forecasting."""
+        is_in_time = self.dependence is not None and self.dependence.known_at is not None
+        is_equal = not self.method._learns and not np.ptp(self.weights)
+        return is_in_time and len(self.names) > 1 and not is_equal
 
     def require_mixture(self) -> None:
         if not self.found.on_simplex:

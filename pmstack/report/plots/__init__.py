@@ -19,13 +19,23 @@ from pmstack.methods.core import WeightedRecord
 from pmstack.methods.core.resampling import can_resample
 from pmstack.metrics.calibration import checks
 from pmstack.metrics.table import table as metrics_table
-from pmstack.report.plots import bands, calibration, metrics, per_model, per_point, predictive
+from pmstack.report.plots import (
+    bands,
+    calibration,
+    forecasts,
+    metrics,
+    per_model,
+    per_point,
+    predictive,
+)
 from pmstack.report.plots.style import Canvas
 from pmstack.report.score import Score
 from pmstack.runtime import Array, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SKILLS = ("crps", "rmse", "mae", "brier", "rps", "log score")
 
 
 class Plots:
@@ -103,6 +113,10 @@ class Plots:
             the right, as survival curves beside the Kaplan–Meier estimate.
         """
         self._record.require_mixture()
+        if self._record.forecasts is not None:
+            raise InputError(
+                "This is for a stack of all fitted rows. Use at().plot() or forecast().plot()."
+            )
         rows = AtRows(self._shares(), None)
         if x is None and (is_censored := rows.right_censored()) is not None:
             times, order = (
@@ -140,6 +154,22 @@ class Plots:
         elif not isinstance(table, pd.DataFrame):
             raise InputError("This takes a table, as in plot.metrics(result.metrics('rmse')).")
         return metrics.draw(self._record, table, ax)
+
+    def skill(self, metric: str = "crps", *, ax: "Axes | None" = None) -> "Axes":
+        """For forecasts, how much better than equal weights each model and the mixture are by lead.
+
+        Parameters
+        ----------
+        metric : str
+            ``"crps"``, ``"rmse"``, ``"mae"``, ``"brier"``, ``"rps"`` or ``"log score"``.
+        """
+        if metric not in _SKILLS:
+            raise InputError(f"metric={metric!r} is no score of skill. Use one of {_SKILLS}.")
+        self._record.require_mixture()
+        if not self._record.scores_single_forecasts:
+            raise InputError("This is for forecasts. Stack with cv=pmstack.cv.RollingOrigin(...).")
+        table = metrics_table(self._held_out().trial(None), metric, "lead", 0.9, None)
+        return forecasts.skill(Canvas(self._record, ax), table)
 
     def effect(
         self,

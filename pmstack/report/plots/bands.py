@@ -48,7 +48,7 @@ def _draw(canvas: Canvas, x: Array, ends: Floats, lines: Mapping[str, Floats], w
     ax.use_sticky_edges = False
 
 
-def _outcome_name(canvas: Canvas) -> str:
+def outcome_name(canvas: Canvas) -> str:
     plain = (fit for fit in canvas.record.fits.values() if not fit.transform)
     name = next((str(fit.observations.parts[0].name) for fit in plain), "outcome")
     return literal(re.sub(r"^censored\(([^,]+),.*", r"\1", name))  # as Bambi names it
@@ -58,7 +58,7 @@ def of_effect(canvas: Canvas, effect: Effect) -> Drawn:
     name = str(effect.draws.dims[-1])
     ends = np.quantile(effect.draws.values[0], _LEVELS, axis=0)
     _draw(canvas, effect.draws[name].values, ends, effect.by_model, "mixture")
-    return canvas.finish(literal(name), f"{_outcome_name(canvas)}, average mean")
+    return canvas.finish(literal(name), f"{outcome_name(canvas)}, average mean")
 
 
 def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
@@ -86,7 +86,7 @@ def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
     name = "row" if name == "__obs__" else name
     _draw(canvas, x, ends, lines, "risk" if is_binary else "outcome")
     return canvas.finish(
-        literal(name), _outcome_name(canvas) + (", mean" if is_binary else ", median")
+        literal(name), outcome_name(canvas) + (", mean" if is_binary else ", median")
     )
 
 
@@ -109,7 +109,7 @@ def of_survival(canvas: Canvas, rows: Rows, times: Floats, is_censored: Mask) ->
     marks = times[is_censored], estimate.evaluate(times[is_censored])
     canvas.key("censored", ax.scatter(*marks, 30, canvas.ink, marker="|", lw=1))
     ax.set_ylim(0, 1.02)
-    return canvas.finish(_outcome_name(canvas), "survival")
+    return canvas.finish(outcome_name(canvas), "survival")
 
 
 def of_each_survival(canvas: Canvas, rows: Rows) -> Drawn:
@@ -126,4 +126,4 @@ def of_each_survival(canvas: Canvas, rows: Rows) -> Drawn:
         label = literal(layout.label(row).replace("__obs__=", "row "))
         canvas.key(label, ax.plot(grid, curves[:, row], color=colour, lw=1.8)[0])
     ax.set_ylim(0, 1.02)
-    return canvas.finish(_outcome_name(canvas), "survival, with its 95% band")
+    return canvas.finish(outcome_name(canvas), "survival, with its 95% band")

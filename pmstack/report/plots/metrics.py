@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pmstack.errors import InputError
-from pmstack.methods.core import MIXTURE, WeightedRecord
-from pmstack.report.plots.style import Canvas, literal, require_matplotlib
+from pmstack.methods.core import EQUAL, MIXTURE, WeightedRecord
+from pmstack.report.plots.style import GREY, Canvas, literal, require_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +22,7 @@ def draw(
     is_of_stack = levels[-1] == "model" and set(table.index.unique("model")) <= {
         *record.names,
         MIXTURE,
+        EQUAL,
     }
     if levels[0] != "metric" or not is_of_stack or not {"value", "se", "dse"} <= set(table):
         raise InputError("This is not a table of this stack's metrics. Pass one from metrics().")
@@ -31,7 +32,7 @@ def draw(
     panels = _panels(ax, len(metrics), n_columns, 2.4 if is_by_label else 0.9 + 0.25 * n_rows)
     for number, (metric, panel) in enumerate(zip(metrics, panels, strict=True)):
         canvas, lines = Canvas(record, panel), table.xs(metric)
-        series = [(MIXTURE, MIXTURE, canvas.ink)]
+        series = [(MIXTURE, MIXTURE, canvas.ink), (EQUAL, EQUAL, GREY)]
         series += [(record.names[m], canvas.name(m), canvas.colour(m)) for m in canvas.coloured]
         series = [one for one in series if one[0] in lines.index.unique("model")]
         if is_by_label:

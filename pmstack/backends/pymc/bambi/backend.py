@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmstack.backends.forecasting import Forecaster
 from pmstack.backends.protocols import Describer, Fingerprint, Supplied
 from pmstack.backends.pymc.backend import ModelBackend
 from pmstack.backends.pymc.bambi import private
@@ -68,6 +69,10 @@ class BambiBackend(ModelBackend):
 
     @cached_property
     def describer(self) -> Describer:
+        return self.predictor
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
         return self.predictor
 
     @cached_property

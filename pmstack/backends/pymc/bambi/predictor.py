@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmstack.backends.forecasting import Ahead
 from pmstack.backends.protocols import Described, Names, Prepared
 from pmstack.backends.pymc.bambi import private
 from pmstack.backends.pymc.bambi.design import Design, is_by_row
 from pmstack.backends.pymc.bambi.family_draws import DrawnByFamily, has_own_draws
 from pmstack.backends.pymc.bambi.fitted import FittedBambi
+from pmstack.backends.pymc.bambi.lags import FormulaCoding
 from pmstack.backends.pymc.bambi.rebuilt import ROWS, rebuilt
 from pmstack.backends.pymc.bambi.response import Response, require_columns
 from pmstack.backends.pymc.describer import ModelDescriber
 from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.new_rows import reproduction
 from pmstack.backends.pymc.predictor import ModelPredictor, dim_names
+from pmstack.backends.pymc.time.ahead import ModelForecaster
 from pmstack.data import NewData, axis_key
 from pmstack.data.new_data import as_index
 from pmstack.errors import InputError
@@ -27,7 +30,7 @@ from pmstack.runtime import Array, Positions
 
 
 class BambiPredictor:
-    """A `Predictor` and a `Describer`, for the columns that the model's formula names."""
+    """A `Predictor`, `Describer` and `Forecaster`, for the columns that its formula names."""
 
     takes_frames = True
 
@@ -70,6 +73,21 @@ class BambiPredictor:
     def classes(self) -> list[Any] | None:
         return self.response.classes()
 
+    def inputs(self) -> list[tuple[str | None, Array]]:
+        columns = self.fitted.rows[self.fitted.input_columns].select_dtypes(["number", "bool"])
+        return [(name, v.to_numpy(float)[self.order, None]) for name, v in columns.items()]
+
+    def ahead(self, times: Positions) -> Ahead | None:
+        if not self.fitted.lags:
+            return None
+        with private.reading():
+            coding = self._lag_coding(self.fitted.rows)
+            return ModelForecaster(self._model.outcomes, self.order, coding).ahead(times)
+
+    def _lag_coding(self, *frames: pd.DataFrame) -> FormulaCoding:
+        rows = pd.concat([frame[self.fitted.input_columns] for frame in frames], ignore_index=True)
+        return FormulaCoding(self._design, rows, self.fitted.lags)
+
     @cached_property
     def _describer(self) -> ModelDescriber:
         with private.reading():
@@ -87,6 +105,9 @@ class BambiPredictor:
     def _coded(self, new: NewData) -> tuple[pd.DataFrame, NewData]:
         """The new data as a frame, and as the inputs of the model that was built again."""
         frame = self._frame(new)
+        if new.future is not None:  # each lag's last value holds the place of those to come
+            frame = frame if len(frame.columns) else pd.DataFrame(index=range(new.future.size))
+            frame = frame.assign(**{k: self.fitted.rows[k].iloc[-1] for k in self.fitted.lags})
         if not len(frame):
             raise InputError("the new data have no rows. Pass at least one.")
         require_columns(frame, self.fitted.input_columns)
@@ -105,7 +126,12 @@ class BambiPredictor:
                 dim = dims[term][0]
                 coords[dim] = [*self.fitted.model.coords[dim], *(("new", n) for n in range(count))]
                 redraw += [name for name in self.fitted.draws if dim in dims.get(name, ())]
-        return frame, NewData(coded.inputs, None, coords, tuple(redraw))
+        inputs = NewData(coded.inputs, None, coords, tuple(redraw))
+        if (future := new.future) is None:
+            return frame, inputs
+        if self.fitted.lags:
+            future = future._replace(coding=self._lag_coding(self.fitted.rows, frame))
+        return frame, replace(inputs, future=future, digest=new.digest)
 
     @cached_property
     def _design(self) -> Design:
@@ -163,7 +189,11 @@ class _PreparedFrame:
     def templates(self) -> list[xr.DataArray]:
         (fitted,) = self.model.fitted.outcomes().values()
         rows = fitted.isel({ROWS: np.zeros(len(self.frame), int)})
-        return [rows.assign_coords({ROWS: self.design.coords[ROWS]})]
+        future = self.design.future
+        labels = (
+            self.design.coords[ROWS] if future is None or future.labels is None else future.labels
+        )
+        return [rows.assign_coords({ROWS: np.asarray(labels)})]
 
     def draw(self, positions: Positions, seed: int) -> list[Array]:
         return self._for_drawing.draw(positions, seed)

@@ -56,6 +56,10 @@ class Whitened(ABC):
     def times(self, matrix: Variable) -> Variable:
         """W times an (n, k) matrix."""
 
+    @abstractmethod
+    def impulses(self, count: int) -> list[Variable]:
+        """For j under `count`, the element (t, t − j) of W's inverse at each t, or 0."""
+
     def block(self, at: Variable) -> tuple[Variable, Variable]:
         """`pull` and Q at some positions."""
         columns = self.times(pt.eq(pt.arange(self.errors.shape[0])[:, None], at).astype(float))
@@ -79,6 +83,9 @@ class Dense(Whitened):
 
     def times(self, matrix: Variable) -> Variable:
         return pt.linalg.solve_triangular(self._root, matrix, lower=True, b_ndim=2)
+
+    def impulses(self, count: int) -> list[Variable]:
+        return [pt.concatenate([pt.zeros(j), pt.diagonal(self._root, -j)]) for j in range(count)]
 
     def noise_terms(self) -> list[Variable]:
         return summands_of(self._covariance) if self.nu is None else []
@@ -104,6 +111,7 @@ class Banded(Whitened):
     def __init__(
         self, y: Variable, offset: Variable, lags: list[Variable], scale: Variable
     ) -> None:
+        self._lags, self._scale = lags, scale
         self._bands = [1 / scale, *(-lag / scale for lag in lags)]
         self.errors = self.times(y[:, None])[:, 0] - offset / scale
         self.diagonal = self._bands[0]
@@ -111,13 +119,19 @@ class Banded(Whitened):
         self.precision = pt.add(*(_earlier(b**2, j) for j, b in enumerate(self._bands)))
 
     def times(self, matrix: Variable) -> Variable:
-        later = (
-            pt.concatenate([pt.zeros_like(matrix[:j]), matrix[:-j]]) if j else matrix
-            for j in range(len(self._bands))
-        )
-        return pt.add(
-            *(band[:, None] * shifted for band, shifted in zip(self._bands, later, strict=True))
-        )
+        return pt.add(*(band[:, None] * later(matrix, j) for j, band in enumerate(self._bands)))
+
+    def impulses(self, count: int) -> list[Variable]:
+        found = [self._scale]
+        while len(found) < count:
+            pairs = enumerate(zip(self._lags, reversed(found), strict=False), 1)
+            found.append(pt.add(0, *(lag * later(impulse, j) for j, (lag, impulse) in pairs)))
+        return found
+
+
+def later(values: Variable, steps: int) -> Variable:
+    """Values moved `steps` places towards their end, and filled with zeros."""
+    return pt.concatenate([pt.zeros_like(values[:steps]), values[:-steps]]) if steps else values
 
 
 def _earlier(vector: Variable, steps: int) -> Variable:

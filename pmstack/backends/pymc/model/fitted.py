@@ -1,6 +1,6 @@
 """`FittedModel`: a snapshot of a PyMC model, with the draws of its parameters."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -44,7 +44,10 @@ class FittedModel:
     model : pm.Model
         The copy, as it was when it was sampled.
     with_additions : pm.Model or None
-        A copy with the variables that were added since, such as a `gp.conditional`, if any were."""
+        A copy with the variables that were added since, such as a `gp.conditional`, if any were.
+    lags : mapping
+        The inputs that are the outcome of some times before, and how many.
+    """
 
     def __init__(
         self, model: pm.Model, names: Sequence[str], posterior: xr.Dataset, in_order: bool = False
@@ -58,6 +61,7 @@ class FittedModel:
         self.names = list(names)
         self.likelihoods = [likelihood_of(self.model, name, in_order) for name in names]
         self.posterior = posterior
+        self.lags: Mapping[str, int] = {}
         self.n_chains = posterior.sizes["chain"]
         self.n_draws = self.n_chains * posterior.sizes["draw"]
 
@@ -254,6 +258,7 @@ class FittedModel:
         """Another model that has the same parameters, with these draws."""
         other = FittedModel(model, names, self.posterior)
         other.draws = {name: self.draws[name] for name in (rv.name for rv in other.model.free_RVs)}
+        other.lags = self.lags
         return other
 
     def for_refits(self) -> "FittedModel":

@@ -17,7 +17,7 @@ from pmstack.backends.pymc.new_rows.inputs import NEW_GROUP, NewInputs, cast_as_
 from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.request import Request, Setting, anew
-from pmstack.backends.pymc.new_rows.validate import Validation
+from pmstack.backends.pymc.new_rows.validate import RowsNotSeparate, Validation
 from pmstack.backends.pymc.row_families import ModelRowFamilies
 from pmstack.data import NewData, axis_key
 from pmstack.data.new_data import as_index
@@ -160,7 +160,7 @@ class PreparedModel:
                 self._count_selected_rows(values)
                 indices.refuse_unknown_levels(self.graph, self.inputs.values, values)
         except IndexError as error:
-            raise InputError(
+            raise RowsNotSeparate(
                 f"the new data hold an index that it has no parameter for ({first_line(error)}). "
                 f"{NEW_GROUP}"
             ) from error

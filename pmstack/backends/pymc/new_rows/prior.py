@@ -14,8 +14,8 @@ from pmstack.errors import InputError, first_line
 from pmstack.runtime import Array, Draws, Floats, Positions, some_draws
 
 TIED = (
-    "so a draw from the prior would discard the fit. Write a walk as the cumulative sum of "
-    "independent steps along a dim of its own. In coords=, list its fitted labels and then the new."
+    "so a draw from the prior would discard the fit. To draw new groups, write their effects as "
+    "independent ones."
 )
 _PAIRS = 12
 # A transform is tried on up to this many draws of the prior, with this many values in all.

@@ -21,6 +21,13 @@ _WITH_JITTER = 0.05
 _WITHOUT_JITTER = 1e-4
 
 
+class RowsNotSeparate(InputError):
+    """A model cannot predict rows by themselves. It may still go on to them in time."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} For rows that follow the fitted ones in time, use forecast().")
+
+
 class Validation:
     """The check that fitted rows, sent through a `NewGraph` as new ones, get their fitted terms."""
 
@@ -33,8 +40,14 @@ class Validation:
 
     def validated_graph(self) -> NewGraph:
         """The graph for the request, or an error that says why it would predict wrongly."""
-        self._refuse_dependent_rows()
-        redraw.require_sound(self.outcomes, self.request)
+        try:
+            self._refuse_dependent_rows()
+            redraw.require_sound(self.outcomes, self.request)
+            return self._reproducing_graph()
+        except InputError as error:
+            raise RowsNotSeparate(str(error)) from error
+
+    def _reproducing_graph(self) -> NewGraph:
         try:
             row_axes = self._find_row_axes()
             graph = NewGraph(self.outcomes, self.request, row_axes)
@@ -56,9 +69,8 @@ class Validation:
         for name in self.fitted.joint:
             if kind_of(self.outcomes.random[name]) != "MvNormalRV":
                 raise InputError(
-                    f"each row of {name!r} depends on its neighbours, and pmstack continues only a "
-                    "Gaussian process to new rows. Forecast with the model itself, and mix with "
-                    "predict() or log_density(by_model=)."
+                    f"each row of {name!r} depends on its neighbours, and only a Gaussian process "
+                    "can be had at any new rows."
                 )
         if lagged := [name for name in self.outcomes.lagged if name in self.request.given]:
             raise reproduction.failure(lagged)

@@ -1,0 +1,42 @@
+"""The protocols of a fit whose rows are scored as forecasts of each other."""
+
+from typing import NamedTuple, Protocol
+
+from pmstack.backends.protocols import RowFamilies
+from pmstack.runtime import Array, Draws, Floats, Positions
+
+
+class Sample(NamedTuple):
+    """Some draws of a model's parameters, and a seed for the paths that are simulated from them."""
+
+    draws: Draws
+    size: int
+    seed: int
+
+
+class Ahead(Protocol):
+    """Fitted `rows`, each given only the outcomes up to its `leads` times before: (draws, rows)."""
+
+    @property
+    def has_families(self) -> bool: ...
+
+    @property
+    def families(self) -> RowFamilies:
+        """What the `parameters` mean, once any have been had."""
+
+    def log_density(self, sample: Sample, rows: Positions, leads: Positions) -> Floats: ...
+
+    def parameters(self, sample: Sample, rows: Positions, leads: Positions) -> Floats:
+        """They lie along a further last axis."""
+
+    def outcomes(self, sample: Sample, rows: Positions, leads: Positions) -> Floats: ...
+
+
+class Forecaster(Protocol):
+    """How a model's outcome rests on its own past."""
+
+    def inputs(self) -> list[tuple[str | None, Array]]:
+        """All data that it has for each row, as (obs, columns), each with its name if any."""
+
+    def ahead(self, times: Positions) -> Ahead | None:
+        """None if a row's term reads no earlier outcome. `times` numbers each row's time."""

@@ -1,0 +1,112 @@
+"""How an outcome rests on its own past: through which inputs, and whether on nothing later."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Variable
+
+from pmstack.backends.pymc.graph import walk
+from pmstack.backends.pymc.graph.op_classes import kind_of
+from pmstack.backends.pymc.new_rows.outcomes import Outcomes
+from pmstack.backends.pymc.time.steps import Coding, Past, Steps
+from pmstack.errors import InputError
+from pmstack.runtime import Array, Draws, Floats, Mask, some_draws
+
+_CUTS = 24
+
+
+def own_lags(outcomes: Outcomes, axis: int) -> dict[str, int]:
+    """The declared lags, and 0 for each `pm.Data` that ends in the outcome and bears on it."""
+    (name,) = outcomes.fitted.names
+    y, lags = np.moveaxis(outcomes.known[name], axis, 0), dict(outcomes.fitted.lags)
+    for other in used_inputs([outcomes.random[name]], outcomes.inputs):
+        values = outcomes.known[other]
+        if values.ndim == y.ndim and np.array_equal(np.moveaxis(values, axis, 0)[-len(y) :], y):
+            lags[other] = 0
+    return lags
+
+
+def plain_coding(lags: Mapping[str, int]) -> Coding:
+    return lambda times, lagged: {name: lagged[lag] for name, lag in lags.items()}
+
+
+def placeholder(name: str, values: Array) -> Variable:
+    """For an input that gets its own values in each draw."""
+    return pt.tensor(f"{name} as fed", dtype=values.dtype.name, shape=(None,) * values.ndim)
+
+
+def by_value(node: Apply) -> list[Variable]:
+    """The inputs whose values, and not just their shapes, bear on a node's."""
+    return [] if kind_of(node.outputs[0]) in ("Shape", "Shape_i") else list(node.inputs)
+
+
+def used_inputs(graphs: list[Variable], variables: Mapping[str, Variable]) -> list[str]:
+    """The names of those `variables` whose values bear on the graphs."""
+    return [
+        name
+        for name, variable in variables.items()
+        if not walk.dependents(graphs, [variable], by_value).isdisjoint(graphs)
+    ]
+
+
+class Sensitivity:
+    """Which of an outcome's terms move when some of its values do, at one draw.
+
+    `values` are of all times, (1, times, series). Each trial is a further draw to the graph.
+    """
+
+    def __init__(self, steps: Steps, draws: Draws, values: Array) -> None:
+        self.steps, self.draws, self.values = steps, draws, values
+        self.times = np.arange(max([1, *steps.lags]), values.shape[1])
+
+    def require_causal(self, names: Collection[str]) -> None:
+        """Refuse inputs through which a time rests on its own outcome, or on a later one."""
+        cuts = np.unique(self.times[np.linspace(0, len(self.times) - 1, _CUTS).astype(int)])
+        is_changed = np.arange(self.values.shape[1]) >= cuts[:, None]
+        moved = self._moved(is_changed, partial(self._terms, self.steps.lags))
+        if (moved & (self.times <= cuts[:, None])).any():
+            raise InputError(
+                f"it looks ahead through {list(names)}: a time rests on its own outcome, or on a "
+                "later one. Use only earlier values, and compute any scaling before the model."
+            )
+
+    def rests_on_lags_alone(self) -> bool:
+        """Whether a time's term moves with just the values at its lags."""
+        is_changed = self._halves()
+        return 0 not in self.steps.lags and not any(
+            (
+                self._moved(is_changed, partial(self._terms, [lag]))
+                & ~is_changed[:, self.times - lag]
+            ).any()
+            for lag in self.steps.lags
+        )
+
+    def has_separate_terms(self) -> bool:
+        """Whether its density, apart from any inputs, has no term that reads another time."""
+        is_changed = self._halves()
+        moved = self._moved(is_changed, partial(self._terms, [], is_scored=True))
+        return not (moved & ~is_changed[:, self.times]).any()
+
+    def _halves(self) -> Mask:
+        """Sets of times, such that any time is changed in one in which any other is not."""
+        n_times = self.values.shape[1]
+        digits = (np.arange(n_times) >> np.arange(n_times.bit_length())[:, None]) % 2 == 1
+        return np.vstack([digits, ~digits])
+
+    def _terms(self, lags: list[int], trials: Array, is_scored: bool = False) -> Floats:
+        same = np.broadcast_to(self.values, trials.shape)
+        past = Past(0, {lag: trials if lag in lags else same for lag in self.steps.lags})
+        draws = some_draws(self.draws, np.zeros(len(trials), np.intp))
+        return self.steps.log_density(
+            draws, len(trials), self.times, past, trials if is_scored else same
+        )
+
+    def _moved(self, is_changed: Mask, terms_of: Callable[[Array], Floats]) -> Mask:
+        """(trials, times). A changed value is another that was observed, and so is in range."""
+        low, high = self.values.min(), self.values.max()
+        other = np.where(self.values - low < high - self.values, high, low)
+        trials = np.vstack([self.values, np.where(is_changed[..., None], other, self.values)])
+        terms = terms_of(trials)
+        return ~np.isclose(terms[1:], terms[0], rtol=1e-7, atol=1e-7, equal_nan=True).all(axis=2)

@@ -1,0 +1,31 @@
+"""The choice of a way to forecast. A model whose rows stand alone needs no continuing."""
+
+from dataclasses import replace
+
+from pmstack.backends.protocols import Described
+from pmstack.backends.pymc.new_rows.new_graph import NewGraph
+from pmstack.backends.pymc.new_rows.outcomes import Outcomes
+from pmstack.backends.pymc.new_rows.prepared import PreparedModel
+from pmstack.backends.pymc.new_rows.request import Request
+from pmstack.backends.pymc.new_rows.validate import RowsNotSeparate
+from pmstack.backends.pymc.time.continued import Continued
+from pmstack.data import NewData, axis_key
+
+
+def prepare(outcomes: Outcomes, new: NewData, validated: dict[Request, NewGraph]) -> Described:
+    """`validated` is as for `PreparedModel`."""
+    assert new.future is not None
+    fitted, future = outcomes.fitted, new.future
+    (template,) = fitted.templates
+    axis = future.axis_in(template.dims)
+    time = template.dims[axis]
+    others = {str(dim): template.get_index(dim) for dim in template.dims if dim != time}
+    coords = others | ({} if future.labels is None else {str(time): future.labels})
+    lengths = dict.fromkeys([time, axis_key(fitted.names, 0, axis)], future.size)
+    new = replace(new, coords={**new.coords, **coords}, lengths=lengths)
+    if not fitted.lags:
+        try:
+            return PreparedModel(outcomes, new, validated)
+        except RowsNotSeparate:
+            pass
+    return Continued(outcomes, new, axis)

@@ -1,0 +1,140 @@
+"""What a forecast refuses: models that look ahead or cannot go on, and wrong times."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pmstack import InputError
+from pmstack.fits import lags
+from tests.time.cases import MONTHS, H, T, alone, fixed
+from tests.time.test_forecast import FUTURE, START, X, Y, monthly, seen, x
+
+pytestmark = [
+    pytest.mark.usefixtures("interpreted"),
+    pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning"),
+]
+
+
+def steps(name="z", **options):
+    return pm.Normal(name, dims="month", **options)
+
+
+def tied_by_a_potential():
+    pm.Potential("smooth", -(pt.diff(z := steps()) ** 2).sum())
+    return z
+
+
+def own_outcome():
+    return 0.1 * pm.Data("copy", Y, dims="month").cumsum() + steps()
+
+
+def smoothed_both_ways():
+    return steps(mu=x()[::-1].cumsum()[::-1]).cumsum()
+
+
+@pytest.mark.parametrize(
+    ("mean", "message"),
+    [
+        (
+            lambda: pt.concatenate([x()[1:], pt.zeros(1)]) * pm.Normal("b"),
+            "looks ahead through 'x'",
+        ),
+        (lambda: steps()[::-1].cumsum()[::-1], "looks ahead through 'z'"),
+        (smoothed_both_ways, "'z' looks ahead through 'x'"),
+        (own_outcome, r"looks ahead through \['copy'\]"),
+        (tied_by_a_potential, "'smooth' bears on 'z'"),
+        (lambda: pm.ZeroSumNormal("z", dims="month").cumsum(), "cannot continue"),
+        (lambda: steps().cumsum() + X[:T], "keeps the fitted number of times"),
+        (lambda: steps().cumsum()[np.arange(T)], "keeps the fitted number of times"),
+        (lambda: steps().cumsum() + pm.Data("w", X[:T], dims="month"), "also needs the input 'w'"),
+    ],
+)
+def test_models_that_cannot_go_on(mean, message):
+    with monthly() as model:
+        seen(mean())
+    with pytest.raises(InputError, match=f"'m': .*{message}"):
+        alone(fixed(model, 200)).forecast(FUTURE if "x" in model else None, steps=H)
+
+
+def test_a_density_of_the_users_own_that_reads_the_past():
+    def logp(value, rho):
+        return pm.logp(pm.Normal.dist(rho * pt.concatenate([pt.zeros(1), value[:-1]])), value)
+
+    with monthly() as model:
+        options = {"logp": logp, "random": lambda rho, rng, size: rng.normal(size=size)}
+        pm.CustomDist("y", pm.Normal("rho"), **options, observed=Y, dims="month")
+    with pytest.raises(InputError, match="ties its times together"):
+        alone(fixed(model, 200)).forecast(steps=H)
+
+
+def walk_on(times):
+    with pm.Model(coords={"t": times}) as model:
+        level = pm.GaussianRandomWalk("level", init_dist=START, dims="t")
+        mean = level + pm.Data("x", X[: len(times)], dims="t")
+        pm.Normal("y", mean, observed=Y[: len(times)], dims="t")
+    return alone(fixed(model, 200))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.bdate_range("2024-01-01", periods=14),
+        pd.date_range("2024-01-31", periods=14, freq="ME"),
+        pd.date_range("2024-01-01", periods=14, freq="MS") + pd.Timedelta(days=14),
+        pd.date_range("2024-03-20", periods=14, tz="Europe/Oslo"),
+        pd.period_range("2024Q1", periods=14, freq="Q"),
+        pd.Index(1969 + np.arange(14) / 8),
+        pd.Index(np.arange(1900, 1970, 5)),
+    ],
+    ids=lambda times: str(times[1]),
+)
+def test_regular_times_are_continued(times):
+    forecast = walk_on(times[:10]).forecast({"x": X[:4]})
+    assert forecast.mean()["t"].to_index().tolist() == times[10:].tolist()
+    assert forecast.plot().lines
+
+
+def test_times_that_are_wrong():
+    result = walk_on(MONTHS[:T])
+    for arguments, message in [
+        ({"coords": {"t": MONTHS[T + 1 :]}}, "'2022-08-01' where '2022-07-01' comes next"),
+        ({"data": pd.DataFrame(FUTURE, MONTHS[T:][::-1])}, "comes next"),
+        ({"data": FUTURE, "steps": H + 1}, "the future inputs have 6, and steps= is 7"),
+        ({"steps": H}, "also needs the input 'x'"),
+        ({}, "Say how far"),
+        ({"steps": 0}, "steps"),
+        ({"steps": 10**6}, "the limit is 10,000"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            result.forecast(**arguments)
+    with pytest.raises(InputError, match="Sort the data by time"):
+        walk_on(MONTHS[:T][::-1]).forecast(FUTURE)
+    gapped = walk_on(MONTHS[:T].delete(5))
+    with pytest.raises(InputError, match="a gap from '2020-05-01' to '2020-07-01'"):
+        gapped.forecast(FUTURE)
+    assert gapped.forecast(FUTURE, coords={"t": MONTHS[T:]}).mean().size == H
+
+
+@given(st.integers(0, 2**31), st.integers(1, 6), st.integers(1, 3), st.booleans())
+def test_a_lag_is_seen_in_any_disguise_and_nothing_else_is(seed, lag, n_series, are_counts):
+    rng = np.random.default_rng(seed)
+    y = (
+        rng.poisson(5, (60, n_series)) + 0.0
+        if are_counts
+        else rng.normal(size=(60, n_series)).cumsum(0)
+    )
+    times, shifted = np.arange(60).repeat(n_series), np.roll(y, lag, axis=0)
+    for column in (shifted, 3 - 2 * shifted, np.arcsinh(shifted), shifted + np.roll(shifted, 3, 0)):
+        assert lags._least_lag(column.reshape(-1, 1), y.ravel(), times, 12) == lag
+    others = np.c_[
+        times,
+        times > 30,
+        np.sin(times),
+        rng.normal(size=y.size),
+        shifted.ravel() + rng.normal(size=y.size),
+    ]
+    assert lags._least_lag(others, y.ravel(), times, 12) is None

@@ -1,0 +1,270 @@
+"""Each lead's score and prediction, against the Kalman filter and against brute force."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import special, stats
+
+import pmstack
+from pmstack import Fit, InputError
+from pmstack.cv import LeaveFutureOut, RollingOrigin
+from pmstack.data.generations import container
+from tests.fitting import sample
+from tests.time.cases import AR2, LEVEL, MONTHS, TREND, T, fixed, local_level, local_trend, scanned
+from tests.time.test_forecast import LAGS, START, Y, monthly
+from tests.truth import Regression, changed
+
+LEADS = [1, 3, 5]
+SCHEME = RollingOrigin(10, LEADS)
+
+
+def of(fit, scheme=SCHEME):
+    return pmstack.stack({"m": fit}, cv=scheme, random_seed=0).elpd["m"]
+
+
+def without_parameters(model, **options):
+    return Fit(container({"observed_data": xr.Dataset()}), model, **options)
+
+
+def assert_scores(found, exact, mean, sd):
+    """The errors are as stated, and the held-out means and quantiles within a tenth of an sd."""
+    errors = (found.elpd_i.values - exact) / (found.mcse_i.values + 1e-9)
+    assert np.sqrt(np.mean(errors**2)) < 1.5
+    prediction = found.held_out()
+    assert np.sqrt(np.mean(((prediction.mean().values - mean) / sd) ** 2)) < 0.05
+    upper = stats.norm.ppf(0.9, mean, sd)
+    assert np.sqrt(np.mean(((prediction.quantile(0.9).values - upper) / sd) ** 2)) < 0.1
+
+
+def joint_ar():
+    pm.AR("y", [0.5, 0.3], 0.7, init_dist=START, observed=Y, dims="month")
+
+
+def dense():
+    root = np.linalg.inv(np.eye(T) - 0.5 * np.eye(T, k=-1) - 0.3 * np.eye(T, k=-2)) * 0.7
+    pm.MvNormal("y", np.zeros(T), root @ root.T, observed=Y, dims="month")
+
+
+def scan():
+    arguments, dist = scanned(lambda b, a: pm.Normal.dist(0.5 * a + 0.3 * b, 0.7), np.zeros(2), T)
+    pm.CustomDist("y", *arguments, dist=dist, observed=Y, dims="month")
+
+
+def lags_as_inputs():
+    last, before = (pm.Data(k, np.r_[[0] * n, Y[:-n]], dims="month") for k, n in LAGS.items())
+    centre = last.get_value().mean()
+    mean = 0.5 * (last - last.mean() + centre) + 0.3 * before
+    pm.Normal("y", mean, 0.7, observed=Y, dims="month")
+
+
+def lag_of_a_lag():
+    last = pm.Data("last", np.r_[0, Y[:-1]], dims="month")
+    mean = 0.5 * last + 0.3 * pm.math.concatenate([[0], last[:-1]])
+    pm.Normal("y", mean, 0.7, observed=Y, dims="month")
+
+
+def own_data():
+    data = pm.Data("whole", np.r_[0, 0, Y])
+    pm.Normal("y", 0.5 * data[1:-1] + 0.3 * data[:-2], 0.7, observed=data[2:], dims="month")
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("form", [joint_ar, dense, scan, lags_as_inputs, lag_of_a_lag, own_data])
+def test_every_form_of_an_autoregression(form):
+    with monthly() as model:
+        form()
+    lags = {name: lag for name, lag in LAGS.items() if name in model} or None
+    found = of(without_parameters(model, lags=lags))
+    assert found.elpd_i.dims == ("origin", "lead")
+    assert found.elpd_i["origin"].to_index().equals(MONTHS[9 : T - 5])
+    assert_scores(found, *AR2.log_scores(Y, 10, LEADS))
+    one_step = of(without_parameters(model, lags=lags), LeaveFutureOut(10))
+    assert_scores(one_step, *(values[:, 0] for values in AR2.log_scores(Y, 10, [1])))
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_a_joint_t():
+    scale = np.exp(-abs(np.arange(T)[:, None] - np.arange(T)) / 3)
+    with monthly() as model:
+        pm.MvStudentT("y", nu=4, mu=np.zeros(T), scale=scale, observed=Y, dims="month")
+
+    def log_p(rows):
+        return stats.multivariate_t(shape=scale[np.ix_(rows, rows)], df=4).logpdf(Y[rows])
+
+    exact = [[log_p(np.r_[:n, n + h - 1]) - log_p(np.r_[:n]) for h in LEADS] for n in range(10, 26)]
+    np.testing.assert_allclose(of(without_parameters(model)).elpd_i, exact)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+@pytest.mark.parametrize(("build", "truth"), [(local_level, LEVEL), (local_trend, TREND)])
+def test_latent_states_against_the_kalman_filter(build, truth):
+    y = truth.simulated(40, np.random.default_rng(1))
+    found = of(Fit(sample(model := build(y), 2000), model))
+    assert_scores(found, *truth.log_scores(y, 10, LEADS))
+    assert (found.source.sel(lead=1) == "refit").sum() < 13
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["pymc", "bambi"])
+def test_counts_against_a_posterior_on_a_grid_at_every_origin(library):
+    rng, y = np.random.default_rng(0), [4]
+    for _ in range(50):
+        y.append(rng.poisson(np.exp(0.6 + 0.6 * np.log1p(y[-1]))))
+    last, y = np.array(y[:-1]), np.array(y[1:])
+    if library == "pymc":
+        with pm.Model() as model:
+            eta = pm.Normal("a") + pm.Normal("b", 0.4, 0.15) * pm.math.log(
+                1 + pm.Data("last", last)
+            )
+            pm.Poisson("y", pm.math.exp(eta), observed=y)
+        data = sample(model)
+    else:
+        priors = {
+            "Intercept": bmb.Prior("Normal", mu=0, sigma=1),
+            "common": bmb.Prior("Normal", mu=0.4, sigma=0.15),
+        }
+        frame = pd.DataFrame({"y": y, "last": last})
+        model = bmb.Model("y ~ np.log1p(last)", frame, "poisson", priors, center_predictors=False)
+        data = model.fit(chains=4, inference_method="nutpie", random_seed=0, progressbar=False)
+    found = of(Fit(data, model, lags={"last": 1}), RollingOrigin(20, [1, 3], step=2))
+
+    a, b = (v.ravel() for v in np.meshgrid(np.linspace(-0.5, 2, 50), np.linspace(-0.2, 1, 40)))
+    counts = np.arange(60)
+    moves = stats.poisson.pmf(counts, np.exp(a + b * np.log1p(counts)[:, None]).T[..., None])
+    log_posterior = (
+        stats.norm.logpdf(a)
+        + stats.norm.logpdf(b, 0.4, 0.15)
+        + np.log(moves[:, last, y]).cumsum(1).T
+    )
+    origins = np.arange(19, 47, 2)
+    weights = special.softmax(log_posterior[origins], axis=1)
+    chances = np.stack(
+        [
+            np.einsum("os,soc->oc", weights, m[:, y[origins]])
+            for m in (moves, moves @ moves @ moves)
+        ],
+        1,
+    )
+    exact = np.log(np.take_along_axis(chances, y[origins[:, None] + [1, 3]][..., None], 2)[..., 0])
+    assert np.sqrt(np.mean(((found.elpd_i - exact) / found.mcse_i) ** 2)) < 1.5
+    np.testing.assert_allclose(found.held_out().mean(), chances @ counts, rtol=0.03)
+    with pytest.raises(InputError, match=r"'last' is made of the outcome of 1 time before"):
+        of(Fit(data, model))
+
+
+MODEL = Regression.simulated(60)
+
+
+def with_hook(model=MODEL, calls=None, fit=None):
+    def refit(held_out):
+        (calls if calls is not None else []).append(held_out.tolist())
+        return model.fit(len(held_out), held_out)
+
+    return Fit(fit or model.fit(), refit=refit)
+
+
+@pytest.mark.parametrize("executor", [None, ThreadPoolExecutor(2)])
+def test_one_set_of_refits_serves_all_leads(executor, tmp_path):
+    calls = []
+    result = pmstack.stack(
+        {"m": with_hook(calls=calls)}, cv=RollingOrigin(4, LEADS, executor=executor)
+    )
+    pairs = [([n + h - 1], range(n, 60)) for n in range(4, 56) for h in LEADS]
+    mean, variance = (
+        np.reshape(v, (-1, 3)) for v in zip(*(MODEL.predictive(*p) for p in pairs), strict=True)
+    )
+    exact = np.reshape([MODEL.held_out(*pair) for pair in pairs], (-1, 3))
+    assert_scores(result.elpd["m"], exact, mean, np.sqrt(variance))
+    assert (
+        len(calls)
+        == (result.elpd["m"].source.sel(lead=1) == "refit").sum()
+        < (30 if executor else 8)
+    )
+    result.save(tmp_path / "stack.nc")
+    loaded = pmstack.load(tmp_path / "stack.nc", {"m": MODEL.fit()})
+    pd.testing.assert_frame_equal(loaded.metrics(by="lead"), result.metrics(by="lead"))
+    assert repr(loaded) == repr(result)
+
+
+def test_a_panel_is_cut_at_the_same_time():
+    """Its rows are those of three series end to end, as a list and as a table."""
+    time = np.tile(np.arange(20), 3)
+
+    def exact(origin, lead):
+        future = np.flatnonzero(time > origin)
+        return [MODEL.held_out([row], future) for row in np.flatnonzero(time == origin + lead)]
+
+    def as_table(group):
+        coords = {"series": list("abc"), "date": MONTHS[:20]}
+        values = group["y"].values
+        return xr.Dataset(
+            {"y": ((*group["y"].dims[:-1], *coords), values.reshape(*values.shape[:-1], 3, 20))},
+            coords,
+        )
+
+    table = Fit(changed(MODEL.fit(), as_table), refit=MODEL.hook())
+    for fit, options in ((with_hook(), {"time": time}), (table, {})):
+        found = of(fit, RollingOrigin(8, [1, 4], 2, **options))
+        expected = [exact(origin, lead) for origin in range(7, 16, 2) for lead in (1, 4)]
+        assert np.all(
+            abs(found.elpd_i.values.ravel() - np.ravel(expected)) < 4 * found.mcse_i.values.ravel()
+        )
+        found = of(fit, LeaveFutureOut(8, **options))
+        expected = np.transpose([exact(origin, 1) for origin in range(7, 19)])
+        assert np.all(
+            abs(found.elpd_i.values.ravel() - expected.ravel()) < 4 * found.mcse_i.values.ravel()
+        )
+        found = of(fit, LeaveFutureOut(17, 2, **options))
+        expected = [
+            MODEL.held_out(np.flatnonzero(abs(time - t - 0.5) < 1), np.flatnonzero(time >= t))
+            for t in (17, 18)
+        ]
+        assert np.all(abs(found.elpd_i - expected) < 4 * found.mcse_i)
+        with pytest.raises(InputError, match="joint stretches"):
+            found.held_out().mean()
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_lags_in_a_table_of_series():
+    y = np.array([Y, AR2.simulated(T, np.random.default_rng(5))])
+    with monthly(shop=["a", "b"]) as model:
+        last, before = (
+            pm.Data(k, np.roll(y, n, 1), dims=("shop", "month")) for k, n in LAGS.items()
+        )
+        pm.Normal("y", 0.5 * last + 0.3 * before, 0.7, observed=y, dims=("shop", "month"))
+    fit = without_parameters(model, lags=LAGS)
+    assert_scores(of(fit), *np.stack([AR2.log_scores(one, 10, LEADS) for one in y], axis=-1))
+    means = [AR2.forecasts(one, 3)[0, -1] for one in y]
+    np.testing.assert_allclose(pmstack.stack([fit]).forecast(steps=3).mean(), means, atol=0.08)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_what_would_see_the_future_is_refused():
+    with monthly() as in_an_array:
+        pm.Normal("y", pm.Normal("rho") * np.r_[0, Y[:-1]], observed=Y, dims="month")
+    with monthly() as in_the_density:
+
+        def logp(value, rho):
+            return pm.logp(pm.Normal.dist(rho * pm.math.concatenate([[0], value[:-1]])), value)
+
+        pm.CustomDist("y", pm.Normal("rho"), logp=logp, observed=Y, dims="month")
+    gapped = MODEL.fit(labels=np.r_[:30, 31:61])
+    for fit, message in [
+        (fixed(in_an_array), "an array in its model is made of the outcome of 1 time before"),
+        (fixed(in_the_density), "ties its times together"),
+        (Fit(MODEL.fit(), refit=MODEL.hook(), terms="sequential"), "Use leads=1"),
+        (with_hook(fit=gapped), "a gap from 29 to 31"),
+    ]:
+        with pytest.raises(InputError, match=f"'m': .*{message}"):
+            of(fit)
+    with pytest.raises(InputError, match="a lead of 51 go past its 60 times"):
+        of(with_hook(), RollingOrigin(10, 51))
+    for leads in (0, [], [1.5]):
+        with pytest.raises(InputError, match="leads"):
+            RollingOrigin(10, leads)

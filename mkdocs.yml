@@ -15,7 +15,7 @@ nav:
   - Tutorials:
       - A first stack: first-stack.md
       - Overdispersed counts: overdispersion.md
-      - A time series: time-series.md
+      - A forecast: time-series.md
   - How to:
       - coming-from.md
       - inputs.md

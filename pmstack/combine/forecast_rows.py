@@ -65,7 +65,11 @@ def read(
     given = _given_times(timeline, data, coords)
     data = _without_unneeded(shares, timeline, {} if data is None else data)
     _, new = new_inputs.read(
-        replace(shares, local=None), _without(data, shares.covariates, shares), coords, (), None
+        replace(shares, local=None, by_row=None),
+        _without(data, shares.covariates, shares),
+        coords,
+        (),
+        None,
     )
     size = _size(timeline, fitted, new, given, steps)
     labels, leads = _future_times(timeline, given, size, steps)

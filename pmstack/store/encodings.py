@@ -176,7 +176,9 @@ def _cftime(plain: dict[str, Any]) -> object:
 def method_to_json(method: Method) -> str:
     name = type(method).__name__
     if getattr(methods, name, None) is type(method) and is_dataclass(method):
-        options = {field.name: getattr(method, field.name) for field in fields(method)}
+        options = {
+            field.name: getattr(method, field.name) for field in fields(method) if field.init
+        }
         try:
             return json.dumps({"class": name, "options": options}, default=_number)
         except TypeError:

@@ -30,13 +30,15 @@ from pmstack.runtime import (
     some_draws,
 )
 
-# A refit whose draws are larger than this is kept with about so many.
+# A refit whose draws are larger than this is thinned, to no fewer effective ones than these.
 _KEPT_BYTES, _KEPT_DRAWS = 1 << 20, 1000
+# With fewer effective draws, a predictive mean is off by over a twentieth of an sd.
+_FEWEST_EFFECTIVE, _LEAST_SHARE = 400, 0.1
 
 
 @dataclass(frozen=True)
 class Policy:
-    """When to refit. With `minds_error`, a density that PSIS gives too roughly is a reason too."""
+    """When to refit. With `minds_error`, a forecast that PSIS gives too roughly is a reason too."""
 
     k_threshold: float | None
     minds_error: bool = False
@@ -200,6 +202,9 @@ class Forward:
             log_weights, self.pareto_k[number] = plain.smooth_one(log_ratios)
             if not self.pareto_k[number] <= limit:
                 break
+            is_rough = _effective(log_weights) < min(_FEWEST_EFFECTIVE, _LEAST_SHARE * len(terms))
+            if is_rough and self.policy.minds_error:
+                break
             found.append(log_weights)
         return found
 
@@ -238,6 +243,11 @@ def _attempt(refitter: Refitter, task: tuple[Positions, int]) -> Refit:
     return refit
 
 
+def _effective(log_weights: Floats) -> float:
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / np.sum(weights**2))
+
+
 def _kept(refit: Refit, origins: Positions, log_weights: Floats) -> RefitDraws | None:
     """What the predictions from these origins can be had from, if anything."""
     draws, count = refit.draws, log_weights.shape[1]
@@ -245,7 +255,8 @@ def _kept(refit: Refit, origins: Positions, log_weights: Floats) -> RefitDraws |
         return None
     arrays = [draws.predictive] if draws.parameters is None else draws.parameters.values()
     is_large = sum(np.asarray(values).nbytes for values in arrays) > _KEPT_BYTES
-    picks = np.arange(0, count, max(1, count // _KEPT_DRAWS) if is_large else 1)
+    thinning = int(min(map(_effective, log_weights)) / _KEPT_DRAWS + 1e-6) if is_large else 1
+    picks = np.arange(0, count, max(1, thinning))
     return RefitDraws(
         draws.held_out,
         None if draws.parameters is None else some_draws(draws.parameters, picks),

@@ -28,6 +28,7 @@ nav:
       - metrics.md
       - questions.md
       - new-data.md
+      - forecasts.md
       - saving.md
       - large-data.md
       - command-line.md

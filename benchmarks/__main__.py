@@ -24,6 +24,7 @@ NAMES = [
     "questions",
     "metrics",
     "calibration",
+    "forecasts",
 ]
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("pymc", "arviz", "numpy", "numba"))

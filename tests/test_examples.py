@@ -38,17 +38,17 @@ def the_ranking_is_reversed(result, doubtful, by_hand, automatic, **_):
     assert automatic.elpd == pytest.approx(by_hand.elpd, abs=4 * automatic.mcse)
 
 
-def hindsight_flatters(result, fits, **_):
-    for name, forecasts in result.elpd.items():
-        assert pmstack.loo(fits[name]).elpd_i[20:].sum() > forecasts.elpd
-    assert result.table().index[-1] == "trend"
+def the_walk_is_best_only_near(result, **_):
+    crps = result.metrics("crps", by="lead")["value"]["crps"].unstack()
+    assert crps[["line", "walk", "curve"]].idxmin(axis=1)[[1, 12]].tolist() == ["walk", "line"]
+    assert result.score().elpd_diff_equal < 0
 
 
 CONCLUSIONS = {
     "README": mixing_helps,
     "first-stack": mixing_helps,
     "overdispersion": the_ranking_is_reversed,
-    "time-series": hindsight_flatters,
+    "time-series": the_walk_is_best_only_near,
 }
 
 

@@ -36,6 +36,7 @@ class ForecastRows(AtRows):
     leads: Positions = field(kw_only=True)
 
     title = "Forecast"
+    mean_in_words = "The mean, given the path that leads to it,"
 
     def trial(self, observed: ArrayLike | None) -> Trial:
         trial = super().trial(observed)

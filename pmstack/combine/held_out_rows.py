@@ -120,11 +120,11 @@ class HeldOutRows(Rows):
         sentences = []
         for name, estimate in self.models.record.estimates.items():
             if (count := int(np.sum(~estimate.reliable))) and self.only in (None, name):
-                units = "groups" if estimate.scheme == "logo" else "points"
+                units = {"logo": "groups", "rolling": "forecasts"}.get(estimate.scheme, "points")
                 sentences.append(
                     f"Model {name!r}: {count} of its {estimate.units.size} {units} "
                     f"{'is' if count == 1 else 'are'} unreliable, and what is predicted there is "
-                    "probably too good. The report of its elpd has the remedy."
+                    "in doubt. The report of its elpd has the remedy."
                 )
         if self.only is None and not self.models.weights_are_held_out:
             sentences.append(

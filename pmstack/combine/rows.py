@@ -24,6 +24,7 @@ class Rows(ABC):
     """Answers are in the order of `layout`. `title` says what kind of prediction it is."""
 
     title = "Prediction"
+    mean_in_words = "The mean"
 
     @property
     @abstractmethod

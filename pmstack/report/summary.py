@@ -46,7 +46,7 @@ def table(rows: Rows, prob: float, is_mixture: bool) -> pd.DataFrame:
     if "mean" in columns and is_mixture and is_exact:
         ends = rows.quantiles_of_mean(tails)
         columns |= {f"mean {low}": ends[0], f"mean {high}": ends[1]}
-        notes.append(f"The mean has its {prob:.0%} credible interval.")
+        notes.append(f"{rows.mean_in_words} has its {prob:.0%} credible interval.")
     if is_mixture and not has_classes:
         values, error = rows.quantiles(np.array([tails[0], 0.5, tails[1]]))
         columns |= dict(zip((f"outcome {low}", "median", f"outcome {high}"), values, strict=True))

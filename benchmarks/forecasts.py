@@ -26,7 +26,7 @@ SERIES = [
     ("datasets", "AirPassengers"),
     ("datasets", "UKDriverDeaths"),
     ("datasets", "nottem"),
-    ("datasets", "co2"),
+    ("fpp2", "debitcards"),
     ("forecast", "gas"),
     ("forecast", "wineind"),
     ("fpp2", "a10"),

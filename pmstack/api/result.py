@@ -17,7 +17,7 @@ from pmstack.api.prediction import Prediction
 from pmstack.api.progress import with_progress
 from pmstack.combine import (
     effects,
-    forecast_rows,
+    future_inputs,
     labelling,
     new_density,
     new_inputs,
@@ -214,7 +214,7 @@ class Stack:
         shares = self._shares(random_seed, mixing=False)
         if time is None and (forecasts := self._record.forecasts) is not None:
             time = forecasts.name
-        rows = forecast_rows.read(shares, data, steps, coords, time, covariates)
+        rows = future_inputs.read(shares, data, steps, coords, time, covariates)
         return Prediction(self._record, rows, self._progressbar)
 
     def held_out(self) -> Prediction:

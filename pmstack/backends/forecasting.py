@@ -38,5 +38,11 @@ class Forecaster(Protocol):
     def inputs(self) -> list[tuple[str | None, Array]]:
         """All data that it has for each row, as (obs, columns), each with its name if any."""
 
+    def require_terms_in_time(self) -> None:
+        """Refuse an outcome whose rows are whole series."""
+
+    def other_outcomes(self, n_times: int) -> list[str]:
+        """The observed series that are not scored, and whose future tells of the scored one's."""
+
     def ahead(self, times: Positions) -> Ahead | None:
         """None if a row's term reads no earlier outcome. `times` numbers each row's time."""

@@ -71,7 +71,7 @@ def _in_one_order(
     if coords is None and isinstance(data, xr.Dataset):
         coords = {str(dim): index for dim, index in data.indexes.items()}
     coords = {} if coords is None else coords
-    _require_arrays(inputs, coords)
+    require_arrays(inputs, coords)
     scored = next(iter(shares.fits.values())).observations.names
     outcomes = {}
     if observed is not None:
@@ -82,7 +82,7 @@ def _in_one_order(
     others = dict(outcomes)
     if frame is None and isinstance(covariates, pd.DataFrame):
         others["covariates="] = covariates
-    _require_arrays(outcomes, {})
+    require_arrays(outcomes, {})
     # A frame's rows stay as they are, and coords= only renames them.
     ordered = new_labels.in_one_order(
         inputs | others, coords if frame is None else {}, _axes(shares)
@@ -95,7 +95,7 @@ def _in_one_order(
     )
 
 
-def _require_arrays(inputs: Mapping[str, Any], coords: Any) -> None:
+def require_arrays(inputs: Mapping[str, Any], coords: Any) -> None:
     is_listed = isinstance(coords, Mapping) and all(map(pd.api.types.is_list_like, coords.values()))
     if not is_listed:
         raise InputError("coords= must be a dict from the names of dims to lists of their labels.")

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pmstack.cv.core import Estimate, Plan, Scheme, Study, forward
 from pmstack.cv.core.estimate import Forecasts
-from pmstack.data import Observations
+from pmstack.data import Kind, Observations
 from pmstack.errors import InputError, require_count
 from pmstack.fits.timeline import Timeline
 from pmstack.runtime import Positions
@@ -61,6 +61,10 @@ class LeaveFutureOut(Scheme):
             members=[study.order[rows] for rows in members],
             forecasts=Forecasts.from_time(timeline.of_fit(study.order), origins, self.time),
         )
+        if others := forward.other_outcomes(study, len(timeline.labels)):
+            blank = blank.noting(Kind.OTHER_OUTCOMES, repr(others))
+        if not timeline.labels.is_unique:
+            blank = blank.noting(Kind.TIED_TIMES, timeline.name)
         return forward.Forward(study, scored, blank, forward.Policy(self.k_threshold)).plan()
 
     def _units(

@@ -78,6 +78,11 @@ class RollingOrigin(Scheme):
                 f"min_train={self.min_train} and a lead of {leads[-1]} go past its {n_times} "
                 "times. Lower them."
             )
+        if others := forward.other_outcomes(study, n_times):
+            raise InputError(
+                f"it also observes {others}, whose future would stay in its refits. Fit it without "
+                "those, or with all as one table of series by time."
+            )
         units, rows, unit_origins = _units(study.alignment.observations, timeline, origins, leads)
         scored, times = forward.in_order(study), timeline.of_fit(study.order)
         blank = replace(

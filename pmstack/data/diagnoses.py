@@ -44,6 +44,8 @@ class Kind(Enum):
     COLUMNS_LIKE_POINTS = auto()
     UNKNOWN_WARM_UP = auto()  # the file of the fit
     MASKED = auto()  # how many rows; some of their labels
+    OTHER_OUTCOMES = auto()  # their names
+    TIED_TIMES = auto()  # the name of the labels
     WORDED = auto()  # the words, which are all that a saved stack of format 1 has kept
 
 

@@ -20,17 +20,19 @@ def require_declared(
 
     `times` numbers the time of each observation. With `only`, just the inputs in it are looked at.
     """
-    if fit.observed is None or fit.observed.shape[1] > 1 or (lead == 1 and not fit.lags):
+    if fit.observed is None or (lead == 1 and not fit.lags):
         return
-    y = fit.observed[:, 0] if fit.transform is None else fit.transform.forward(fit.observed[:, 0])
+    modelled = fit.observed if fit.transform is None else fit.transform.forward(fit.observed)
     inputs = list(_inputs(fit))
     for name, lag in fit.lags.items():
-        _require_as_declared(name, lag, dict(inputs).get(name), y, times)
+        columns = dict(inputs).get(name) if modelled.shape[1] == 1 else None
+        _require_as_declared(name, lag, columns, modelled[:, 0], times)
     for input_name, columns in inputs:
         if input_name in fit.lags or (only is not None and input_name not in only):
             continue
-        if (found := _least_lag(columns, y, times, lead)) is not None and max(found, 1) < lead:
-            raise _leak(input_name, found, lead)
+        for y in modelled.T:
+            if (found := _least_lag(columns, y, times, lead)) is not None and max(found, 1) < lead:
+                raise _leak(input_name, found, lead)
 
 
 def _inputs(fit: FitData) -> Iterator[tuple[str | None, Array]]:
@@ -62,7 +64,7 @@ def _require_as_declared(
 ) -> None:
     if columns is None or columns.shape[1] != 1:
         raise InputError(
-            f"lags= names {name!r}, and its model has no such input with a value for each row."
+            f"lags= names {name!r}, and its model has no such input with one number a row."
         )
     sizes = np.bincount(times)
     if np.ptp(sizes) or lag >= len(sizes):
@@ -72,28 +74,49 @@ def _require_as_declared(
     if not np.allclose(given, earlier, rtol=1e-5, atol=1e-5 * np.nanstd(y)):
         raise InputError(
             f"lags= says that {name!r} is the modelled outcome of {lag} time{'s' * (lag > 1)} "
-            "before, and in its data it is not. Pass the plain lag, with its rows in the order of "
-            "time, and scale it inside the model."
+            "before, and in its data it is not. Pass the plain lag of the values that the "
+            "likelihood observes, after any transform=, and scale it inside the model."
         )
 
 
 def _least_lag(columns: Array, y: Floats, times: Positions, below: int) -> int | None:
     """Of which any column is a rising or falling function, or a sum with further lags."""
-    columns = columns[:, np.ptp(columns.astype(float), axis=0) > 0].astype(float)
-    if not columns.size or not np.isfinite(y).all():
+    # An array that is shorter than the outcome has no values at the first times.
+    first = int(times[~np.isfinite(columns).all(axis=1)].max(initial=-1)) + 1
+    if 2 * first > times.max() or not np.isfinite(y).all():
         return None
-    lags = [lag for lag in range(below) if _follows(columns, y, times, lag).any()]
-    return min([*lags, *_lags_in_sums(columns, y, times)], default=None)
+    columns = columns[:, np.ptp(columns[times >= first].astype(float), axis=0) > 0].astype(float)
+    if not columns.size:
+        return None
+    lags = [
+        lag
+        for lag in range(below)
+        if _follows(columns, y, times, lag, first).any() or _copies(columns, y, times, lag)
+    ]
+    with np.errstate(all="ignore"):
+        scales = [
+            scale for scale in (y, np.log(y), np.log1p(y), np.sqrt(y)) if np.isfinite(scale).all()
+        ]
+    lags += [lag for scale in scales for lag in _lags_in_sums(columns, scale, times, first)]
+    return min(lags, default=None)
 
 
-def _follows(columns: Floats, y: Floats, times: Positions, lag: int) -> Mask:
+def _copies(columns: Floats, y: Floats, times: Positions, lag: int) -> bool:
+    """Whether a column mostly has outcomes from that time, in a panel whose series come and go."""
+    if not np.ptp(np.bincount(times)) or 2 * len(np.unique(y)) < len(y):
+        return False
+    pairs = times + lag + 1j * y
+    return any(np.isin(times + 1j * column, pairs).mean() > 0.5 for column in columns.T)
+
+
+def _follows(columns: Floats, y: Floats, times: Positions, lag: int, first: int) -> Mask:
     """Which columns rank the rows just as the lagged outcome does, or the other way round.
 
     Each time's rows are sorted, so that it need not be known which series each is of.
     """
     sizes, order = np.bincount(times), np.argsort(times, kind="stable")
     at = times[order]
-    paired = np.flatnonzero((at >= lag) & (sizes[at] == sizes[(at - lag).clip(0)]))
+    paired = np.flatnonzero((at >= max(lag, first)) & (sizes[at] == sizes[(at - lag).clip(0)]))
     starts = np.cumsum(sizes) - sizes
     earlier = y[np.lexsort([y, times])][paired - starts[at[paired]] + starts[at[paired] - lag]]
     means = np.diff(np.bincount(times, y) / sizes)
@@ -108,18 +131,17 @@ def _follows(columns: Floats, y: Floats, times: Positions, lag: int) -> Mask:
     return np.reshape(found, (2, -1)).any(axis=0)
 
 
-def _lags_in_sums(columns: Floats, y: Floats, times: Positions) -> list[int]:
+def _lags_in_sums(columns: Floats, y: Floats, times: Positions, first: int) -> list[int]:
     """The lags that have a part in any column that is a linear function of lags."""
     sizes = np.bincount(times)
-    longest = min(_LONGEST, len(sizes) // 4)
+    longest = min(_LONGEST, (len(sizes) - first) // 4)
     if np.ptp(sizes) or len(sizes) < _FEWEST:
         return []
     order = np.argsort(times, kind="stable").reshape(len(sizes), -1)
-    columns = columns[order[longest:].ravel()]
-    columns = columns[:, np.isfinite(columns).all(axis=0) & (np.ptp(columns, axis=0) > 0)]
-    lagged = np.transpose(
-        [y[order[longest - j : len(sizes) - j]].ravel() for j in range(longest + 1)]
-    )
+    used = np.arange(max(longest, first), len(sizes))
+    columns = columns[order[used].ravel()]
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    lagged = np.transpose([y[order[used - lag]].ravel() for lag in range(longest + 1)])
     lagged, columns = (
         lagged - lagged.mean(axis=0),
         (columns - columns.mean(axis=0)) / columns.std(axis=0),

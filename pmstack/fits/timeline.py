@@ -1,6 +1,7 @@
 """`Timeline`: the time of each observation, and the labels of the times that follow."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmstack.backends.forecasting import Forecaster
+from pmstack.backends.protocols import ModelData
 from pmstack.data import Alignment
 from pmstack.data.observations import shown
-from pmstack.errors import InputError
+from pmstack.errors import InputError, about_model
 from pmstack.fits import labels
-from pmstack.fits.fit_data import Fits
+from pmstack.fits.fit_data import FitData, Fits
 from pmstack.runtime import Positions
 
 _NAMES = ("time", "date", "t", "hour", "day", "week", "month", "quarter", "year", "period")
@@ -54,6 +57,11 @@ class Timeline:
                 "going by time needs one series, or one panel of series. Score one variable, with "
                 "one term for each time."
             )
+        for fit in fits.values():
+            if fit.backend.offers(Forecaster):
+                with about_model(fit.name):
+                    fit.backend.get(Forecaster).require_terms_in_time()
+        time = _dates_of_frame(next(iter(fits.values()))) if time is None and ties else time
         if time is None or (isinstance(time, str) and time in template.dims):
             axis = _axis_of_time(template) if time is None else template.dims.index(time)
             name, along = str(template.dims[axis]), template.get_index(template.dims[axis])
@@ -61,8 +69,7 @@ class Timeline:
             name = time if isinstance(time, str) else str(getattr(time, "name", None) or "time")
             values = labels.resolve(time, "time", fits, alignment).reshape(template.shape)
             axis, along = _along_one_axis(values, name)
-        along = along.infer_objects()
-        along = pd.DatetimeIndex(along) if along.inferred_type == "date" else along
+        along = _as_dates(along)
         if along.hasnans:
             raise InputError(f"some of its times along {name!r} are missing. Give every row one.")
         is_long = ties and not along.is_unique and template.ndim == 1 and _has_order(along)
@@ -151,6 +158,25 @@ class Timeline:
         return np.asarray(codes + 1)
 
 
+def _dates_of_frame(fit: FitData) -> pd.Series | None:
+    """For a model of a data frame whose index has dates, that of each observation."""
+    found = fit.backend.get(ModelData).frame_rows() if fit.backend.offers(ModelData) else None
+    if found is None or not isinstance(found[0], pd.DatetimeIndex | pd.PeriodIndex):
+        return None
+    return pd.Series(found[0][found[1]])
+
+
+def _as_dates(index: pd.Index) -> pd.Index:
+    """Labels that are dates in any form, ISO text included, as an index of dates."""
+    index = index.infer_objects()
+    if index.inferred_type == "period":
+        return pd.PeriodIndex(index)
+    if index.inferred_type in ("date", "string"):
+        with suppress(ValueError):
+            return pd.to_datetime(index, format="ISO8601")
+    return index
+
+
 def _has_order(index: pd.Index) -> bool:
     return index.dtype.kind in "iufMm" or isinstance(index, pd.PeriodIndex)
 
@@ -169,11 +195,9 @@ def _months_apart(index: pd.DatetimeIndex) -> int:
 
 
 def _axis_of_time(template: xr.DataArray) -> int:
-    indexes = [template.get_index(dim) for dim in template.dims]
+    indexes = [_as_dates(template.get_index(dim)) for dim in template.dims]
     dated = [
-        at
-        for at, index in enumerate(indexes)
-        if index.inferred_type in ("datetime64", "datetime", "date", "period")
+        at for at, index in enumerate(indexes) if index.inferred_type in ("datetime64", "period")
     ]
     named = [at for at, dim in enumerate(template.dims) if str(dim).lower() in _NAMES]
     if len(found := [0] if template.ndim == 1 else dated or named) != 1:
@@ -188,15 +212,11 @@ def _along_one_axis(values: np.ndarray, name: str) -> tuple[int, pd.Index]:
     for axis in range(values.ndim):
         by_time = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
         if by_time.shape[1] == 1 or (by_time == by_time[:, :1]).all():
-            along = pd.Index(by_time[:, 0])
-            if not _has_order(along.infer_objects()) and along.inferred_type not in (
-                "date",
-                "period",
-            ):
+            if not _has_order(along := _as_dates(pd.Index(by_time[:, 0]))):
                 raise InputError(
                     f"{name!r} holds no numbers or dates. Convert it, as with pd.to_datetime."
                 )
-            return axis, pd.PeriodIndex(along) if along.inferred_type == "period" else along
+            return axis, along
     raise InputError(
         f"{name!r} does not run along one dim of its observations. Name that dim as time=."
     )

@@ -86,6 +86,10 @@ _DIAGNOSES = {
     "another model's is not. If those rows are masked, they count as density 1 and the weights "
     "are wrong: pass shared_rows=True to compare on the rows that all models score. For a "
     "discrete outcome that is certain, 0 is right.",
+    Kind.OTHER_OUTCOMES: "it also observes {}, whose future is not held out, so its forecasts look "
+    "too good. Fit it without those.",
+    Kind.TIED_TIMES: "some rows have the same time, and each is scored given those before it. To "
+    "cut all at the same time, pass time={!r}.",
     Kind.WORDED: "{}",
 }
 # In the place of those above, where a remedy there is an argument of a Python function.

@@ -106,6 +106,25 @@ class TestLatent:
             alone(fixed(model, rho=0.8, steps=Y)).forecast(steps=H), mean, np.hypot(sd, 0.5)
         )
 
+    def test_a_sum_of_steps_that_follow_an_input(self):
+        def dist(mean, size):
+            return pm.Normal.dist(mean, 0.4, size=size).cumsum()
+
+        with monthly() as model:
+            seen(pm.CustomDist("z", pm.Normal("b") * x(), dist=dist, dims="month"))
+        forecast = alone(fixed(model, b=0.2, z=Y)).forecast(FUTURE)
+        assert_moments(forecast, Y[-1] + 0.2 * X[T:].cumsum(), np.sqrt(0.16 * LEADS + 0.25))
+
+    def test_as_many_series_as_times(self):
+        shop, t = np.indices((6, 6)).reshape(2, -1)
+        with pm.Model() as model:
+            level = pm.GaussianRandomWalk("level", 0, 0.4, init_dist=START, shape=(6, 6))
+            pm.Normal("y", level[pm.Data("shop", shop), pm.Data("t", t)], 0.5, observed=X)
+        forecast = alone(fixed(model, level=X.reshape(6, 6))).forecast(
+            {"shop": [1, 4], "t": [6, 6]}
+        )
+        assert_moments(forecast, X[[11, 29]], np.sqrt(0.41))
+
     def test_a_walk_whose_scale_walks(self):
         with monthly() as model:
             log_sd = pm.GaussianRandomWalk("log_sd", 0, 0.1, init_dist=START, shape=T)

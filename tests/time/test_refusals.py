@@ -5,9 +5,11 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pmstack
 from pmstack import InputError
 from pmstack.fits import lags
 from tests.time.cases import MONTHS, H, T, alone, fixed
@@ -46,6 +48,7 @@ def smoothed_both_ways():
         (lambda: steps()[::-1].cumsum()[::-1], "looks ahead through 'z'"),
         (smoothed_both_ways, "'z' looks ahead through 'x'"),
         (own_outcome, r"looks ahead through \['copy'\]"),
+        (lambda: pm.Normal("b") * pt.linspace(0, 1, x().shape[0]), "looks ahead"),
         (tied_by_a_potential, "'smooth' bears on 'z'"),
         (lambda: pm.ZeroSumNormal("z", dims="month").cumsum(), "cannot continue"),
         (lambda: steps().cumsum() + X[:T], "keeps the fitted number of times"),
@@ -69,6 +72,31 @@ def test_a_density_of_the_users_own_that_reads_the_past():
         pm.CustomDist("y", pm.Normal("rho"), **options, observed=Y, dims="month")
     with pytest.raises(InputError, match="ties its times together"):
         alone(fixed(model, 200)).forecast(steps=H)
+
+
+def test_series_are_not_mixed_up():
+    def table(dims):
+        with monthly(shop=list("ab")) as model:
+            spend = pm.Data("x", np.zeros((T, 2)), dims=("month", "shop"))
+            mean, y = spend + pm.Normal("b", dims="shop"), np.c_[Y, -Y]
+            mean, y = (mean, y) if dims[0] == "month" else (mean.T, y.T)
+            pm.Normal("y", mean, observed=y, dims=dims)
+        return fixed(model, 200, b=[0, 100])
+
+    result, spend = alone(table(("month", "shop"))), np.array([[2.0, 1]] * 2)
+    labelled = xr.DataArray(spend, {"shop": list("ba")}, ("month", "shop"))
+    np.testing.assert_allclose(result.forecast({"x": labelled}).mean(), [[1, 102]] * 2)
+    with pytest.raises(InputError, match="in their order"):
+        result.forecast({"x": spend}, coords={"shop": list("ba")})
+    with pytest.raises(InputError, match="other labels on 'shop'"):
+        result.forecast({"x": labelled.assign_coords(shop=list("az"))})
+    both = pmstack.stack([table(("month", "shop")), table(("shop", "month"))], "equal")
+    with pytest.raises(InputError, match="dims in different orders"):
+        both.forecast({"x": spend})
+    with pm.Model() as batch:
+        pm.AR("y", [pm.Normal("rho")], init_dist=pm.Normal.dist(shape=(3, 1)), observed=[Y] * 3)
+    with pytest.raises(InputError, match="one term for each whole series"):
+        alone(fixed(batch, 200)).forecast(steps=2)
 
 
 def walk_on(times):
@@ -113,6 +141,8 @@ def test_times_that_are_wrong():
             result.forecast(**arguments)
     with pytest.raises(InputError, match="Sort the data by time"):
         walk_on(MONTHS[:T][::-1]).forecast(FUTURE)
+    with pytest.raises(InputError, match="Sort the data by time"):
+        walk_on(MONTHS[:T][::-1].strftime("%Y-%m-%d")).forecast(FUTURE)
     gapped = walk_on(MONTHS[:T].delete(5))
     with pytest.raises(InputError, match="a gap from '2020-05-01' to '2020-07-01'"):
         gapped.forecast(FUTURE)
@@ -138,3 +168,12 @@ def test_a_lag_is_seen_in_any_disguise_and_nothing_else_is(seed, lag, n_series, 
         shifted.ravel() + rng.normal(size=y.size),
     ]
     assert lags._least_lag(others, y.ravel(), times, 12) is None
+
+
+def test_a_lag_is_seen_in_a_series_that_only_rises_and_in_a_panel_with_holes():
+    rng = np.random.default_rng(0)
+    total = rng.poisson(20, 61).cumsum().astype(float)
+    assert lags._least_lag(np.log(total[:-1, None]), total[1:], np.arange(60), 5) == 1
+    assert lags._least_lag(np.arange(60.0)[:, None], total[1:], np.arange(60), 5) is None
+    y, kept = rng.normal(size=(61, 4)), rng.random((60, 4)) < 0.8
+    assert lags._least_lag(y[:-1][kept][:, None], y[1:][kept], np.nonzero(kept)[0], 5) == 1

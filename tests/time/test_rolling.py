@@ -1,6 +1,7 @@
 """Each lead's score and prediction, against the Kalman filter and against brute force."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import bambi as bmb
 import numpy as np
@@ -268,3 +269,62 @@ def test_what_would_see_the_future_is_refused():
     for leads in (0, [], [1.5]):
         with pytest.raises(InputError, match="leads"):
             RollingOrigin(10, leads)
+
+
+def shorter_array():
+    pm.Normal("y", pm.math.concatenate([[0], pm.Normal("rho") * Y[:-1]]), observed=Y)
+
+
+def smoothing_in_a_loop():
+    share, levels = pm.Beta("share", 2, 2), [0.0]
+    for value in Y[:-1]:
+        levels.append(levels[-1] + share * (value - levels[-1]))
+    pm.Normal("y", pm.math.stack(levels), observed=Y)
+
+
+def vectors():
+    y = np.c_[Y, Y[::-1]]
+    pm.MvNormal("y", pm.Normal("rho") * pm.Data("last", y[:-1]), np.eye(2), observed=y[1:])
+
+
+def vectors_of_own_data():
+    data = pm.Data("whole", np.c_[Y, Y[::-1]])
+    pm.MvNormal("y", pm.Normal("rho") * data[:-1], np.eye(2), observed=data[1:])
+
+
+def joint_of_own_data():
+    data = pm.Data("whole", Y)
+    pm.MvNormal("y", pm.Normal("rho") * data[:-1], np.eye(T - 1), observed=data[1:])
+
+
+def second_series():
+    level = pm.Normal("steps", shape=T).cumsum()
+    pm.Normal("y", level, observed=Y), pm.Normal("z", level, observed=Y[::-1])
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize(
+    "form",
+    [
+        shorter_array,
+        smoothing_in_a_loop,
+        vectors,
+        vectors_of_own_data,
+        joint_of_own_data,
+        second_series,
+    ],
+)
+def test_the_future_gets_in_by_no_other_door(form):
+    with pm.Model() as model:
+        form()
+    with pytest.raises(
+        InputError, match=r"'m': .*(see the future|earlier ones|has lags|also observes)"
+    ):
+        of(replace(fixed(model, 200), var_name="y"))
+
+
+def test_rows_of_one_date_are_not_taken_for_a_panel_in_silence():
+    fit = with_hook(fit=MODEL.fit(labels=np.arange(60) // 3))
+    with pytest.warns(pmstack.ReliabilityWarning, match="pass time='obs'"):
+        assert of(Fit(fit.data, refit=MODEL.hook()), LeaveFutureOut(10)).elpd_i.size == 50
+    assert of(Fit(fit.data, refit=MODEL.hook()), LeaveFutureOut(10, time="obs")).elpd_i.size == 30

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.backends.forecasting import Ahead, Sample
+from pmstack.backends.forecasting import Ahead, Forecaster, Sample
 from pmstack.backends.protocols import Given, InOrder, Refit, RefitDraws, Refitter
 from pmstack.cv.core import jobs, tempering
 from pmstack.cv.core.estimate import Estimate, Points, merge
@@ -34,6 +34,7 @@ from pmstack.runtime import (
 _KEPT_BYTES, _KEPT_DRAWS = 1 << 20, 1000
 # With fewer effective draws, a predictive mean is off by over a twentieth of an sd.
 _FEWEST_EFFECTIVE, _LEAST_SHARE = 400, 0.1
+_BLOCK = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ def in_order(study: Study) -> InOrder:
         raise InputError("its joint likelihood is not in the order of time. Sort its data by time.")
     derived = backend.get(InOrder)
     return derived if refitter.tempers else derived._replace(refitter=refitter)
+
+
+def other_outcomes(study: Study, n_times: int) -> list[str]:
+    backend = study.fit.backend
+    return backend.get(Forecaster).other_outcomes(n_times) if backend.offers(Forecaster) else []
 
 
 class Forward:
@@ -86,9 +92,9 @@ class Forward:
         # How many rows each origin has seen.
         self.n_seen = np.searchsorted(self.times[self.by_time], self.origins, "right")
         machine.require_memory(
-            40 * blank.n_draws * (len(self.times) + len(self.members)),
+            24 * blank.n_draws * (len(self.times) + 3 * max(map(len, self.units))),
             "scoring its forecasts",
-            "Use fewer origins, leads or draws.",
+            "Use fewer series, times or draws.",
         )
         self.pareto_k = np.full(len(self.origins), np.nan)
         self.is_done = np.zeros(len(self.origins), bool)
@@ -208,13 +214,18 @@ class Forward:
             found.append(log_weights)
         return found
 
-    def _densities(self, numbers: range, refit: Refit, seed: int) -> list[Floats]:
+    def _densities(self, numbers: range, refit: Refit, seed: int) -> Iterator[Floats]:
         """For each of these origins, its units' log densities under each draw."""
+        size = max(1, _BLOCK // (len(refit.log_likelihood) * max(map(len, self.units))))
+        for start in range(0, len(numbers), size):
+            yield from self._of_origins(numbers[start : start + size], numbers[0], refit, seed)
+
+    def _of_origins(self, numbers: range, first: int, refit: Refit, seed: int) -> list[Floats]:
         units = [self.units[number] for number in numbers]
         members = [self.members[unit] for unit in np.concatenate(units)]
         rows = np.concatenate(members)
         if self.ahead is None:
-            columns = refit.log_likelihood[:, self.place[rows] - self.n_seen[numbers[0]]]
+            columns = refit.log_likelihood[:, self.place[rows] - self.n_seen[first]]
             log_p = tempering.sum_by_unit(columns, members)
         else:
             if refit.draws.parameters is None:

@@ -74,8 +74,22 @@ class BambiPredictor:
         return self.response.classes()
 
     def inputs(self) -> list[tuple[str | None, Array]]:
-        columns = self.fitted.rows[self.fitted.input_columns].select_dtypes(["number", "bool"])
-        return [(name, v.to_numpy(float)[self.order, None]) for name, v in columns.items()]
+        found: list[tuple[str | None, Array]] = []
+        for name, column in self.fitted.rows[self.fitted.input_columns].items():
+            if column.dtype.kind not in "biuf":
+                if name in self.fitted.lags:
+                    raise InputError(
+                        f"the lag {name!r} is not a number. Code it as the outcome is."
+                    )
+                column = pd.Series(pd.factorize(column, sort=True)[0])
+            found.append((name, column.to_numpy(float)[self.order, None]))
+        return found
+
+    def require_terms_in_time(self) -> None:
+        """Nothing: each of Bambi's terms is a row's."""
+
+    def other_outcomes(self, n_times: int) -> list[str]:
+        return []
 
     def ahead(self, times: Positions) -> Ahead | None:
         if not self.fitted.lags:

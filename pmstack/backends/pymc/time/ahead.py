@@ -14,7 +14,7 @@ from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.new_rows import reproduction
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.row_axes import RowAxes
-from pmstack.backends.pymc.time import feedback, soundness
+from pmstack.backends.pymc.time import feedback, row_data, soundness
 from pmstack.backends.pymc.time.gaussian import GaussianAhead
 from pmstack.backends.pymc.time.recursion import recursion_of
 from pmstack.backends.pymc.time.steps import AllAtOnce, Feed, OneAtATime, Step, Steps, by_time
@@ -41,28 +41,26 @@ class ModelForecaster:
         self.name = self.fitted.names[0]
 
     def inputs(self) -> list[tuple[str | None, Array]]:
-        outcomes, shape = self.outcomes, self.fitted.templates[0].shape
-        if self.name not in outcomes.random:
-            return []
-        rv, values = outcomes.random[self.name], outcomes.at_first_draw
-        varying = walk.dependents([rv], self.fitted.constrained.value_vars)
-        used = {rv}
-        for node in reversed(walk.nodes([rv])):
-            if not used.isdisjoint(node.outputs):
-                used.update(feedback.by_value(node))
-        fed = {name for axis in range(len(shape)) for name in feedback.own_lags(outcomes, axis)}
-        found: list[tuple[str | None, Array]] = [
-            (name, outcomes.known[name]) for name in self.fitted.lags if name in outcomes.known
-        ]
-        for variable in (v for v in ancestors([rv]) if v in used and v not in varying):
-            names, _ = outcomes.names_behind([variable])
-            if values.shape(variable) and fed.isdisjoint(names):
-                found.append((names[0] if names else None, np.asarray(values[variable])))
-        return [
-            (name, columns[self.order])
-            for name, v in found
-            if (columns := _by_row(v, shape)) is not None
-        ]
+        return [(name, columns[self.order]) for name, columns in row_data.of(self.outcomes)]
+
+    def require_terms_in_time(self) -> None:
+        rv = self.outcomes.random.get(self.name)
+        if rv is not None and kind_of(rv) in soundness.SUMMED and rv.ndim > 1:
+            raise InputError(
+                f"{self.name!r} has one term for each whole series, and none for each time. Write "
+                "the panel with a term for each, its lags as inputs, and Fit(..., lags=)."
+            )
+
+    def other_outcomes(self, n_times: int) -> list[str]:
+        model, draws = self.fitted.constrained, self.fitted.draws
+        behind, found = set(ancestors([model[self.name]])), []
+        for rv in (rv for rv in model.observed_RVs if rv not in behind):
+            shared = behind.intersection(ancestors([rv]), model.free_RVs)
+            lengths = [n for one in shared for n in draws[one.name].shape[1:]]
+            is_in_time = n_times in self.fitted.observed(rv.name).shape
+            if shared and (is_in_time or 2 * max(lengths, default=0) > n_times):
+                found.append(rv.name)
+        return found
 
     def ahead(self, times: Positions) -> Ahead | None:
         fitted, outcomes = self.fitted, self.outcomes
@@ -71,9 +69,9 @@ class ModelForecaster:
                 "its Potential may rest on earlier outcomes. Write it as an observed variable."
             )
         if fitted.joint:
-            if fitted.lags:
+            if feedback.own_lags(outcomes, 0):
                 raise InputError(
-                    "a joint likelihood cannot take lags=. Write a term for each time."
+                    "its joint likelihood has lags among its inputs. Write a term for each time."
                 )
             return GaussianAhead(fitted, self.order)
         shape, own_times = fitted.templates[0].shape, times[np.argsort(self.order)]
@@ -86,8 +84,12 @@ class ModelForecaster:
                 "its rows, or give its outcome those two dims."
             )
         if outcomes.known[self.name].shape != shape:  # each row is a vector
-            if fitted.lags or kind_of(outcomes.random[self.name]).startswith("Custom"):
-                raise InputError("its rows are vectors, whose paths pmstack cannot simulate.")
+            is_own = kind_of(outcomes.random[self.name]).startswith("Custom")
+            if is_own or feedback.own_lags(outcomes, axis or 0):
+                raise InputError(
+                    "its rows are vectors that may rest on earlier ones, and pmstack cannot "
+                    "simulate such paths. Use cv=pmstack.cv.LeaveFutureOut(...)."
+                )
             return None
         with building, quiet():
             steps, is_by_lags = self._steps(shape, axis or 0)
@@ -137,19 +139,6 @@ class ModelForecaster:
         sensitivity = feedback.Sensitivity(steps, draws, self._values(axis))
         soundness.require_given_only_the_past(sensitivity, self.name)
         return steps, sensitivity.rests_on_lags_alone()
-
-
-def _by_row(values: Array, shape: tuple[int, ...]) -> Floats | None:
-    """(rows, columns), if these values have the rows' axes first or last."""
-    if values.dtype.kind not in "biuf":
-        return None
-    if values.shape[: len(shape)] == shape:
-        return values.reshape(np.prod(shape), -1).astype(float)
-    return (
-        values.reshape(-1, np.prod(shape)).T.astype(float)
-        if values.shape[-len(shape) :] == shape
-        else None
-    )
 
 
 class SimulatedAhead:

@@ -10,6 +10,7 @@ from pytensor.graph import Apply, Variable
 
 from pmstack.backends.pymc.graph import GraphValues, walk
 from pmstack.backends.pymc.graph.op_classes import INDEXING, kind_of
+from pmstack.backends.pymc.new_rows import reproduction
 from pmstack.backends.pymc.new_rows.inputs import NewInputs
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.request import anew
@@ -30,8 +31,9 @@ class Growth(NamedTuple):
 class _TooShort(Exception):
     """Some values of about `length` have not grown by the `extra` that others have."""
 
-    def __init__(self, stale: list[Variable], length: int, extra: int) -> None:
-        self.stale, self.length, self.extra = stale, length, extra
+    def __init__(self, stale: list[Variable], length: int, extra: int, axis: int = 0) -> None:
+        """`axis` decides between axes of one length."""
+        self.stale, self.length, self.extra, self.axis = stale, length, extra, axis
 
 
 def padded(values: Array, growth: Growth) -> Array:
@@ -67,6 +69,7 @@ class Longer:
         self.growth: dict[str, Growth] = {}
         self.recursions: dict[str, Recursion | None] = {}
         self._dims: dict[str, int] = {}
+        self._stretch = pytensor.shared(np.int64(1))
         self._at_fit = GraphValues(outcomes.at_first_draw)
         dims = self.fitted.templates[0].dims
         self._other_dims = {*dims[: growth.axis], *dims[growth.axis + 1 :]}
@@ -94,13 +97,34 @@ class Longer:
             for rv in self.fitted.constrained.observed_RVs
         }
         replacements = observed | {self._old(k): v for k, v in (self.variables | dict(fed)).items()}
-        replacements |= {lengths[dim]: lengths[dim] + extra for dim, extra in self._dims.items()}
+        replacements |= {
+            lengths[dim]: lengths[dim] + extra * self._stretch for dim, extra in self._dims.items()
+        }
         return walk.rewritten(
             self._fitted_graphs(name),
             replacements,
             lambda node, inputs: self._axes.held(
                 node, inputs, lambda v: walk.rewritten(v, observed)
             ),
+        )
+
+    def is_steady(self, name: str) -> bool:
+        """Whether what a variable is given at the new times stays so if twice as many follow."""
+        graphs, runs = self.graphs(name, {}), []
+        for stretch in (1, 2):
+            values = GraphValues({self._old(k): v[0] for k, v in self.fitted.draws.items()})
+            values[self._stretch] = np.int64(stretch)
+            for other, growth in self.growth.items():
+                longer = growth._replace(extra=growth.extra * stretch)
+                values[self.variables[other]] = padded(self.fitted_values(other), longer)
+            runs.append(values.fill(graphs))
+        near, far = runs
+        unknown = (node for node in walk.nodes(graphs) if near.shape(node.outputs[0]) is None)
+        arguments = [*graphs, *(v for node in unknown for v in node.inputs)]
+        return all(
+            reproduction.reproduces(far[v][tuple(map(slice, shape))], near[v])
+            for v in arguments
+            if (shape := near.shape(v)) and v.dtype.startswith("float")
         )
 
     def _old(self, name: str) -> Variable:
@@ -181,7 +205,7 @@ class Longer:
             try:
                 axes = _GrowingAxes(self._at_fit, {}, set(), set()).follow(graphs, rows, counts)
             except _TooShort as short:
-                if not self._grow_one(short.stale, short.length, short.extra):
+                if not self._grow_one(short.stale, short.length, short.extra, short.axis):
                     raise self.too_short(short.__cause__ or short) from short
                 continue
             if not any(self._grow_arguments(name, rows) for name in list(self.recursions)):
@@ -199,11 +223,11 @@ class Longer:
             arguments = [v for v in arguments if length in (self._at_fit.shape(v) or ())]
         return self._grow_one([v for v in arguments if v not in rows], length, extra)
 
-    def _grow_one(self, stale: list[Variable], length: int, extra: int) -> bool:
+    def _grow_one(self, stale: list[Variable], length: int, extra: int, likely: int = 0) -> bool:
         """Grow the variable behind these whose length is nearest to `length`, if any is near."""
         inputs, parameters = self.outcomes.names_behind(stale)
         candidates = [
-            (name in inputs, abs(size - length), name, axis)
+            (name in inputs, abs(size - length), axis != likely, name, axis)
             for name in (*parameters, *inputs)
             for axis, size in enumerate(self.fitted_values(name).shape)
             if name not in self.growth
@@ -211,7 +235,7 @@ class Longer:
             and self._dim(name, axis) not in self._other_dims
         ]
         if candidates:
-            self._grow(*min(candidates)[2:], extra)
+            self._grow(*min(candidates)[-2:], extra)
         return bool(candidates)
 
     @staticmethod
@@ -245,11 +269,11 @@ class _GrowingAxes(RowAxes):
     def _past_the_end(self, node: Apply, rows: GraphValues) -> Exception:
         """An index that counts on from its last fitted value is one of time."""
         source = node.inputs[0]
-        for index in (v for v in node.inputs[1:] if v in rows):
+        for axis, index in ((at, v) for at, v in enumerate(node.inputs[1:]) if v in rows):
             old, new = np.ravel(self.fitted[index]), np.ravel(rows[index])
             passed = [n for n in self.fitted.shape(source) or () if old.max() < n <= new.max()]
             if passed and np.sum(new < old.max()) == np.sum(old < old.max()):
-                return _TooShort([source], min(passed), int(new.max()) + 1 - min(passed))
+                return _TooShort([source], min(passed), int(new.max()) + 1 - min(passed), axis)
         return InputError(
             "the new data hold an index that it has no parameter for, and that does not count on "
             "in time from the last fitted one. Use the seasons and the series that were fitted."

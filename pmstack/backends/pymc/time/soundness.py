@@ -25,7 +25,7 @@ KNOWN_FORMS = (
     "independent steps."
 )
 # PyMC sums their terms over time. Their parameters have no axis of time.
-_SUMMED = ("RandomWalkRV", "AutoRegressiveRV")
+SUMMED = ("RandomWalkRV", "AutoRegressiveRV")
 
 
 def is_process(rv: Variable) -> bool:
@@ -91,7 +91,8 @@ def require_sound(longer: Longer, steps: Mapping[str, Steps]) -> None:
             )
         for name, own in steps.items():
             values = longer.values[name][None] if name == longer.name else draws[anew(name)]
-            if not _keeps_its_terms(longer, name, own, draws, by_time(values, own.axis)):
+            keeps_terms = _keeps_its_terms(longer, name, own, draws, by_time(values, own.axis))
+            if not (keeps_terms and longer.is_steady(name)):
                 raise _looks_ahead(longer, name)
         if isinstance(outcome, AllAtOnce):
             values = by_time(longer.values[longer.name][None], outcome.axis)
@@ -132,7 +133,7 @@ def reproduces_terms(
 
 def _keeps_its_terms(longer: Longer, name: str, steps: Steps, draws: Draws, values: Array) -> bool:
     rv, outcomes = longer.outcomes.random[name], longer.outcomes
-    if longer.recursions[name] is not None and kind_of(rv) in _SUMMED:
+    if longer.recursions[name] is not None and kind_of(rv) in SUMMED:
         return True
     if not is_process(rv):
         return reproduces_terms(outcomes, name, steps, draws, values)
@@ -153,7 +154,7 @@ def _looks_ahead(longer: Longer, name: str) -> InputError:
     suspects = [other for other in (*inputs, *parameters) if other in longer.growth]
     through = f" through {' or '.join(map(repr, suspects))}" if suspects else ""
     return InputError(
-        f"{name!r} looks ahead{through}: with further times appended, its fitted ones no longer "
-        "have the terms of the fit. That is so for a lead, a centred window, or a sum from the "
-        "end. Let each time rest on earlier ones, or compute such an input before the model."
+        f"{name!r} looks ahead{through}: when further times are appended, earlier ones change. "
+        "That is so for a lead, a centred window, a sum from the end, or pt.linspace. Let each "
+        "time rest on earlier ones, or compute such an input before the model."
     )

@@ -201,7 +201,9 @@ class OneAtATime(Steps):
         self.recursion = recursion
         self._sizes = (1,) * (self.rv.ndim + 1 - len(shape)) + shape[:axis] + shape[axis + 1 :]
         sequences = list(recursion.sequences.values())
-        self._sequences = Graph(inputs, sequences) if sequences else None
+        behind = set(ancestors(sequences))
+        used = [variable for variable in inputs if variable in behind]
+        self._sequences = Graph(used, sequences) if sequences else None
         self._evaluated: tuple[Draws | None, list[Array]] = None, []
 
     def _arguments(self, draws: Draws, count: int, times: Positions, past: Past) -> Arguments:

@@ -135,13 +135,12 @@ def coverage(repeats: int = 400) -> None:
 def stated_errors(repeats: int = 200) -> None:
     """A true AR(1) and a walk, from 120 origins. Neither has parameters."""
     rng, tables, totals, passes = np.random.default_rng(0), [], [], []
-    nothing = container({"posterior": xr.Dataset(coords={"chain": [0], "draw": range(200)})})
     for _ in range(repeats):
         y, fits = signal.lfilter([1], [1, -0.8], rng.normal(size=141)), {}
         for name, rho in (("true", 0.8), ("walk", 1.0)):
             with pm.Model() as model:
                 pm.AR("y", [rho], init_dist=pm.Normal.dist(), observed=y)
-            fits[name] = pmstack.Fit(nothing, model)
+            fits[name] = with_draws(model, nothing=np.zeros(200))
         result = pmstack.stack(fits, "equal", cv=RollingOrigin(10, [1, 3, 12]))
         tables.append(result.metrics(["rmse", "crps", "log score"], by="lead"))
         totals.append([result.elpd["true"].elpd, result.elpd["true"].se])

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import bambi as bmb
 import numpy as np
@@ -16,7 +17,18 @@ from pmstack import Fit, InputError
 from pmstack.cv import LeaveFutureOut, RollingOrigin
 from pmstack.data.generations import container
 from tests.fitting import sample
-from tests.time.cases import AR2, LEVEL, MONTHS, TREND, T, fixed, local_level, local_trend, scanned
+from tests.time.cases import (
+    AR2,
+    LEVEL,
+    MONTHS,
+    TREND,
+    T,
+    alone,
+    fixed,
+    local_level,
+    local_trend,
+    scanned,
+)
 from tests.time.test_forecast import LAGS, START, Y, monthly
 from tests.truth import Regression, changed
 
@@ -29,7 +41,11 @@ def of(fit, scheme=SCHEME):
 
 
 def without_parameters(model, **options):
-    return Fit(container({"observed_data": xr.Dataset()}), model, **options)
+    return Fit(
+        container({"posterior": xr.Dataset({"nothing": (("chain", "draw"), np.zeros((1, 1000)))})}),
+        model,
+        **options,
+    )
 
 
 def assert_scores(found, exact, mean, sd):
@@ -328,3 +344,31 @@ def test_rows_of_one_date_are_not_taken_for_a_panel_in_silence():
     with pytest.warns(pmstack.ReliabilityWarning, match="pass time='obs'"):
         assert of(Fit(fit.data, refit=MODEL.hook()), LeaveFutureOut(10)).elpd_i.size == 50
     assert of(Fit(fit.data, refit=MODEL.hook()), LeaveFutureOut(10, time="obs")).elpd_i.size == 30
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+def test_a_lag_in_the_prior_of_a_latent_series_is_refused_and_a_summary_there_is_not():
+    with monthly() as model:
+        last = pm.Data("last", np.r_[0, Y[:-1]], dims="month")
+        pm.Normal("y", pm.Normal("z", 0.5 * last, dims="month"), observed=Y, dims="month")
+    with pytest.raises(InputError, match="would see the future"):
+        of(fixed(model, 200))
+    for call in (of, lambda fit: alone(fit).forecast(steps=2)):
+        with pytest.raises(InputError, match="prior rests on the outcome through 'last'"):
+            call(fixed(model, 200, lags={"last": 1}))
+    with monthly() as centred:
+        data = pm.Data("whole", Y, dims="month")
+        pm.Normal("y", pm.Normal("z", data.mean(), dims="month"), observed=data, dims="month")
+    np.testing.assert_allclose(alone(fixed(centred)).forecast(steps=2).mean(), Y.mean(), atol=0.07)
+
+
+def test_a_file_of_format_4_keeps_its_forecasts():
+    """It has one refit of 200 draws, so a mean is within four errors at 0.3."""
+    loaded = pmstack.load(
+        Path(__file__).parents[1] / "store/format_4_forecasts.nc",
+        {"m": MODEL.fit(chains=1, draws=200)},
+    )
+    means = [MODEL.predictive([n + h - 1], range(n, 60))[0] for n in range(50, 56) for h in LEADS]
+    np.testing.assert_allclose(loaded.held_out().mean().values.ravel(), np.ravel(means), atol=0.3)
+    assert "among 6 origins" in " ".join(loaded.metrics(by="lead").attrs["notes"])

@@ -117,13 +117,8 @@ class Forward:
                     key = "future", future.tobytes(), draws_digest, seeds.entropy
                     entries[number] = self.refitter.entry(key)
                     if entries[number].get() is None:
-                        tasks.append(
-                            (
-                                number,
-                                self.refitter,
-                                (future, seeds.integer(f"future {len(future)}")),
-                            )
-                        )
+                        seed = seeds.integer(f"future {len(future)}")
+                        tasks.append((number, self.refitter, (future, seed)))
                 resumed += len(wave) - len(tasks)
                 self.is_done[wave] = True
                 for number, refit in self._refits(wave, tasks, entries):

@@ -32,12 +32,8 @@ class ModelForecaster:
     def __init__(
         self, outcomes: Outcomes, order: Positions, coding: LagCoding | None = None
     ) -> None:
-        self.outcomes, self.fitted, self.order, self.coding = (
-            outcomes,
-            outcomes.fitted,
-            order,
-            coding,
-        )
+        self.outcomes, self.fitted = outcomes, outcomes.fitted
+        self.order, self.coding = order, coding
         self.name = self.fitted.names[0]
 
     def inputs(self) -> list[tuple[str | None, Array]]:
@@ -68,6 +64,8 @@ class ModelForecaster:
             raise InputError(
                 "its Potential may rest on earlier outcomes. Write it as an observed variable."
             )
+        for any_axis in range(fitted.templates[0].ndim):
+            feedback.require_none_in_priors(outcomes, any_axis)
         if fitted.joint:
             if feedback.own_lags(outcomes, 0):
                 raise InputError(
@@ -95,11 +93,9 @@ class ModelForecaster:
             steps, is_by_lags = self._steps(shape, axis or 0)
         if steps.lags and axis is None:
             raise InputError("each of its rows rests on those before it. Sort them by time.")
-        return (
-            SimulatedAhead(steps, self._values(steps.axis), self.order, is_by_lags)
-            if steps.lags
-            else None
-        )
+        if not steps.lags:
+            return None
+        return SimulatedAhead(steps, self._values(steps.axis), self.order, is_by_lags)
 
     def _values(self, axis: int) -> Array:
         return by_time(self.outcomes.known[self.name][None], axis)

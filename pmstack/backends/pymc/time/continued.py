@@ -54,6 +54,7 @@ class Continued:
     def __init__(self, outcomes: Outcomes, new: NewData, axis: int) -> None:
         assert new.future is not None
         soundness.require_one_series(outcomes)
+        feedback.require_none_in_priors(outcomes, axis)
         self.fitted, self.new, self.axis = outcomes.fitted, new, axis
         (self.name,), n_new = self.fitted.names, new.future.size
         self._coding = new.future.coding

@@ -1,5 +1,6 @@
 """How an outcome rests on its own past: through which inputs, and whether on nothing later."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
@@ -19,13 +20,39 @@ _CUTS = 24
 
 def own_lags(outcomes: Outcomes, axis: int) -> dict[str, int]:
     """The declared lags, and 0 for each `pm.Data` that ends in the outcome and bears on it."""
-    (name,) = outcomes.fitted.names
-    y, lags = np.moveaxis(outcomes.known[name], axis, 0), dict(outcomes.fitted.lags)
-    for other in used_inputs([outcomes.random[name]], outcomes.inputs):
-        values = outcomes.known[other]
-        if values.ndim == y.ndim and np.array_equal(np.moveaxis(values, axis, 0)[-len(y) :], y):
-            lags[other] = 0
-    return lags
+    used = used_inputs([outcomes.random[outcomes.fitted.names[0]]], outcomes.inputs)
+    own = {name: 0 for name in used if _ends_in_outcome(outcomes, name, axis)}
+    return {**outcomes.fitted.lags, **own}
+
+
+def in_priors(outcomes: Outcomes) -> set[Variable]:
+    """All that bears on the parameters' priors row by row, and not just through a summary."""
+    priors = [outcomes.random[name] for name in outcomes.fitted.draws]
+    values, used = outcomes.at_first_draw, set(priors)
+    for node in reversed(walk.nodes(priors)):
+        shape = values.shape(node.outputs[0])
+        is_summary = shape is not None and 2 * math.prod(shape) < outcomes.fitted.n_obs
+        if not is_summary and not used.isdisjoint(node.outputs):
+            used.update(by_value(node))
+    return used
+
+
+def require_none_in_priors(outcomes: Outcomes, axis: int) -> None:
+    """Refuse a latent series that follows the outcome: a refit draws it given unseen values."""
+    behind = in_priors(outcomes)
+    for name in (name for name, variable in outcomes.inputs.items() if variable in behind):
+        if name in outcomes.fitted.lags or _ends_in_outcome(outcomes, name, axis):
+            raise InputError(
+                f"a parameter's prior rests on the outcome through {name!r}, which pmstack cannot "
+                "feed back. Add that part to the parameter after it is drawn."
+            )
+
+
+def _ends_in_outcome(outcomes: Outcomes, name: str, axis: int) -> bool:
+    values, y = outcomes.known[name], outcomes.known[outcomes.fitted.names[0]]
+    if values.ndim != y.ndim:
+        return False
+    return np.array_equal(np.moveaxis(values, axis, 0)[-y.shape[axis] :], np.moveaxis(y, axis, 0))
 
 
 def plain_coding(lags: Mapping[str, int]) -> Coding:

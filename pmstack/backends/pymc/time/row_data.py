@@ -21,16 +21,18 @@ def of(outcomes: Outcomes) -> Iterator[tuple[str | None, Floats]]:
     if name not in outcomes.random:
         return
     rv, values = outcomes.random[name], outcomes.at_first_draw
-    varying, used = walk.dependents([rv], fitted.constrained.value_vars), {rv}
+    graphs, used = list(outcomes.random.values()), {rv}
+    varying = walk.dependents(graphs, fitted.constrained.value_vars)
     for node in reversed(walk.nodes([rv])):
         if not used.isdisjoint(node.outputs):
             used.update(feedback.by_value(node))
+    used |= feedback.in_priors(outcomes)
     fed = {other for axis in range(len(shape)) for other in feedback.own_lags(outcomes, axis)}
     arrays: list[tuple[str | None, Array]] = [
         (other, outcomes.known[other]) for other in fitted.lags if other in outcomes.known
     ]
     numbers = []
-    for variable in (v for v in ancestors([rv]) if v in used and v not in varying):
+    for variable in (v for v in ancestors(graphs) if v in used and v not in varying):
         array = np.asarray(values[variable])
         if array.dtype.kind not in "biuf":
             continue

@@ -64,6 +64,14 @@ def new_groups(rng: Rng) -> HeldOut:
     return HeldOut(values, values, dependence=Dependence(groups))
 
 
+def forecasts(leads: list[int], sd: float, rng: Rng) -> HeldOut:
+    """Of a random walk from 100 origins, by a model that gives its steps this sd."""
+    y, origins = rng.normal(size=100 + max(leads)).cumsum(), np.arange(100)[:, None]
+    values = special.ndtr((y[origins + leads] - y[origins]) / sd / np.sqrt(leads)).ravel()
+    dependence = Dependence(origins.repeat(len(leads)), (origins + leads).ravel())
+    return HeldOut(values, values, dependence=dependence)
+
+
 def poisson(mean: float, dispersion: float, rng: Rng) -> HeldOut:
     """A Poisson model of 100 counts, whose variance is `dispersion` times their mean."""
     shape = mean / max(dispersion - 1, 1e-9)
@@ -104,6 +112,8 @@ TRUE: dict[str, Callable[[Rng], HeldOut]] = {
     "normal, no parameters": partial(given, 0, 1, 100),
     **{name: partial(flexible, name) for name in ("per pair", "rough GP", "wide 0.85")},
     "held-out groups": new_groups,
+    "forecasts, lead 1": partial(forecasts, [1], 1),
+    "forecasts, leads 1, 3, 12": partial(forecasts, [1, 3, 12], 1),
     "Poisson, mean 1": partial(poisson, 1, 1),
     "Poisson, mean 10": partial(poisson, 10, 1),
     "risks, fitted": partial(logistic, lambda rng, truth: truth, True),
@@ -118,6 +128,8 @@ WRONG: dict[str, Callable[[Rng], HeldOut]] = {
     "sd a fifth too small": partial(given, 0, 0.8, 100),
     "sd a quarter too large": partial(given, 0, 1.25, 100),
     "mean 0.3 sd too high": partial(given, 0.3, 1, 100),
+    "forecasts, lead 1, sd 0.7": partial(forecasts, [1], 0.7),
+    "forecasts, leads 1, 3, 12, sd 0.7": partial(forecasts, [1, 3, 12], 0.7),
     "Poisson, mean 1, variance 1.5": partial(poisson, 1, 1.5),
     "Poisson, mean 10, variance 15": partial(poisson, 10, 1.5),
     "risks shuffled": partial(logistic, lambda rng, truth: rng.permutation(truth), False),

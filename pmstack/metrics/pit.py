@@ -44,8 +44,8 @@ def check(pit: Floats, dependence: Dependence | None, p: float) -> PitCheck:
     mean, spread = z.mean(), max(z.std(ddof=1), 1e-9) if len(z) > 1 else 1.0
     n, most_bias = max(len(z), 2.0), special.ndtri(1 - _BIAS_LEVEL / 2) / np.sqrt(len(z))
     if dependence is not None:
-        n = max(n / dependence.design_effect((z - mean) ** 2), 2)
-        most_bias *= np.sqrt(dependence.design_effect(z))
+        n = max(n / dependence.design_effect((z - mean) ** 2, _SPREAD_LEVEL), 2)
+        most_bias *= np.sqrt(dependence.design_effect(z, _BIAS_LEVEL))
     free = max(n * np.clip(1 - p / len(z), 0.1, 1) - 1, 1)
     spreads = np.sqrt(stats.chi2.ppf([_SPREAD_LEVEL / 2, 1 - _SPREAD_LEVEL / 2], free) / free)
 

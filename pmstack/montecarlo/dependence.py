@@ -83,10 +83,18 @@ class Dependence:
             return np.nan
         return float(np.linalg.norm(self.errors(terms - terms.mean())))
 
-    def design_effect(self, values: Floats) -> float:
-        """How many terms tell as much of their mean as one independent term would; at least 1."""
-        independent = np.sum((values - values.mean()) ** 2) + 1e-300
-        return float(np.fmax(1, self.standard_error(values) ** 2 / independent))
+    def design_effect(self, values: Floats, level: float | None = None) -> float:
+        """How many terms tell as much of their mean as one independent term would; at least 1.
+
+        For a test of forecasts at some `level`, it is raised by Student's t for being
+        so roughly known.
+        """
+        variance = self.standard_error(values) ** 2
+        if level is not None and self.known_at is not None and self.n_groups > 1:
+            from scipy import special
+
+            variance *= (special.stdtrit(self.freedom, level / 2) / special.ndtri(level / 2)) ** 2
+        return float(np.fmax(1, variance / (np.sum((values - values.mean()) ** 2) + 1e-300)))
 
     def resampled(self, rng: np.random.Generator) -> Positions:
         """The terms of one ordinary bootstrap of the `blocks`."""

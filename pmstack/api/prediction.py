@@ -178,7 +178,8 @@ class Prediction:
         """The 50% and 95% bands of the outcome along the rows; for a binary one, of its risk.
 
         For a few rows of an outcome that is censored on the right, and no `x`, it is each row's
-        survival curve with its 95% band. For a forecast it is a fan that goes on from the data.
+        survival curve with its 95% band. For a forecast it is a fan that goes on from the data,
+        with an 80% band too.
 
         Parameters
         ----------

@@ -233,11 +233,12 @@ def _covariates(
         return given
     template = fitted.observations.template
     if template.ndim > 1 and not fitted.in_step:
-        raise InputError("Weights that vary need all models to list the series in one order.")
+        raise InputError("Weights that vary need all models' dims and series in one order.")
     grid = template.isel({timeline.dim: np.zeros(len(leads), int)}, drop=True).drop_vars(
         [timeline.dim], errors="ignore"
     )
-    known: dict[Any, Any] = {LEAD: leads, **dict(data.items())}
+    furthest = np.max(shares.local.columns.get(LEAD, leads))  # beyond it, nothing is known
+    known: dict[Any, Any] = {LEAD: leads.clip(max=furthest), **dict(data.items())}
     known |= {} if given is None else dict(as_frame(given).items())
     columns = {}
     for name in shares.covariates:

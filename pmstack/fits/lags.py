@@ -79,6 +79,7 @@ def _require_as_declared(
         )
 
 
+@np.errstate(all="ignore")
 def _least_lag(columns: Array, y: Floats, times: Positions, below: int) -> int | None:
     """Of which any column is a rising or falling function, or a sum with further lags."""
     # An array that is shorter than the outcome has no values at the first times.
@@ -93,10 +94,7 @@ def _least_lag(columns: Array, y: Floats, times: Positions, below: int) -> int |
         for lag in range(below)
         if _follows(columns, y, times, lag, first).any() or _copies(columns, y, times, lag)
     ]
-    with np.errstate(all="ignore"):
-        scales = [
-            scale for scale in (y, np.log(y), np.log1p(y), np.sqrt(y)) if np.isfinite(scale).all()
-        ]
+    scales = [v for v in (y, np.log(y), np.log1p(y), np.sqrt(y)) if np.isfinite(v).all()]
     lags += [lag for scale in scales for lag in _lags_in_sums(columns, scale, times, first)]
     return min(lags, default=None)
 
@@ -119,8 +117,8 @@ def _follows(columns: Floats, y: Floats, times: Positions, lag: int, first: int)
     paired = np.flatnonzero((at >= max(lag, first)) & (sizes[at] == sizes[(at - lag).clip(0)]))
     starts = np.cumsum(sizes) - sizes
     earlier = y[np.lexsort([y, times])][paired - starts[at[paired]] + starts[at[paired] - lag]]
-    means = np.diff(np.bincount(times, y) / sizes)
-    if len(paired) < _FEWEST or not np.ptp(earlier) or means.min() >= 0 or means.max() <= 0:
+    means = np.diff((np.bincount(times, y) / sizes)[np.unique(at[paired]) - lag])
+    if len(paired) < _FEWEST or np.all(means >= 0) or np.all(means <= 0):
         return np.zeros(columns.shape[1], bool)  # any trend would follow a series that only rises
     rank = np.argsort(earlier, kind="stable")
     rises, found = np.diff(earlier[rank]) > 0, []
@@ -140,12 +138,10 @@ def _lags_in_sums(columns: Floats, y: Floats, times: Positions, first: int) -> l
     order = np.argsort(times, kind="stable").reshape(len(sizes), -1)
     used = np.arange(max(longest, first), len(sizes))
     columns = columns[order[used].ravel()]
-    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    columns = columns[:, columns.std(axis=0) > 0]
     lagged = np.transpose([y[order[used - lag]].ravel() for lag in range(longest + 1)])
-    lagged, columns = (
-        lagged - lagged.mean(axis=0),
-        (columns - columns.mean(axis=0)) / columns.std(axis=0),
-    )
+    lagged = lagged - lagged.mean(axis=0)
+    columns = (columns - columns.mean(axis=0)) / columns.std(axis=0)
     slopes, _, rank, _ = np.linalg.lstsq(lagged, columns, rcond=1e-7)
     is_exact = (columns - lagged @ slopes).std(axis=0) < 1e-5
     has_part = abs(slopes[:, is_exact]) > 1e-3 * abs(slopes[:, is_exact]).max(axis=0, initial=0)

@@ -39,7 +39,9 @@ def check(
     `n_tests` share the chance of failing, as the classes of one outcome do.
     """
     rng = np.random.default_rng(0)
-    inflation = 1.0 if dependence is None else dependence.design_effect(is_event - risk, _BIAS_LEVEL)
+    inflation = (
+        1.0 if dependence is None else dependence.design_effect(is_event - risk, _BIAS_LEVEL)
+    )
     sizes, risks, rates = _binned(risk.clip(0, 1), is_event)
     simulated = rng.binomial(sizes, risks, (_SIMULATIONS, len(sizes))) / sizes
     # Each bin's rate less its risk: as observed, and then in each simulation.

@@ -177,3 +177,20 @@ def test_a_lag_is_seen_in_a_series_that_only_rises_and_in_a_panel_with_holes():
     assert lags._least_lag(np.arange(60.0)[:, None], total[1:], np.arange(60), 5) is None
     y, kept = rng.normal(size=(61, 4)), rng.random((60, 4)) < 0.8
     assert lags._least_lag(y[:-1][kept][:, None], y[1:][kept], np.nonzero(kept)[0], 5) == 1
+
+
+def test_a_trend_is_no_lag_of_a_series_that_dips_only_at_its_end():
+    y = np.array([10, 12, 13, 15, 18, 19, 21, 24, 25, 27, 30, 29.0])
+    assert lags._least_lag(np.arange(12.0)[:, None], y, np.arange(12), 3) is None
+
+
+@pytest.mark.parametrize("has_walk", [False, True])
+def test_an_hsgp_goes_only_as_far_as_its_boundary(has_walk):
+    with monthly() as model:
+        t = pm.Data("t", np.arange(float(T)), dims="month")
+        smooth = pm.gp.HSGP([5], c=1.3, cov_func=pm.gp.cov.ExpQuad(1, 6)).prior("f", t[:, None])
+        seen(smooth + steps().cumsum() if has_walk else smooth)
+    result = alone(fixed(model, 200))
+    assert result.forecast({"t": T + np.arange(4.0)}).mean().size == 4
+    with pytest.raises(InputError, match="past the boundary of its HSGP"):
+        result.forecast({"t": T + np.arange(5.0)})

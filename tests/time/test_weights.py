@@ -68,6 +68,8 @@ def test_weights_that_vary_with_the_lead(tmp_path):
     weights = result.weights_at({"lead": range(1, 9)}).sel(model="walk").values
     forecast = result.forecast(steps=8)
     np.testing.assert_allclose(forecast.mean(), weights * forecast["walk"].mean().values)
+    far_ahead = result.forecast(steps=30)
+    np.testing.assert_allclose(far_ahead.mean()[-1], weights[-1] * far_ahead["walk"].mean()[-1])
     assert result.score().elpd > stacked().score().elpd
     result.save(tmp_path / "stack.nc")
     loaded = pmstack.load(tmp_path / "stack.nc", rivals())

@@ -177,6 +177,8 @@ class Estimate:
     def repaired(self) -> Mask:
         """The units that PSIS could not be trusted with, and that now have a reliable value."""
         replaced = (self.scheme in ("loo", "logo")) & ~np.isin(self.source, (*BY_PSIS, "given"))
+        if self.scheme == "rolling":  # which refits for other reasons too, after its first origin
+            replaced = (self.source == "refit") & ~np.isnan(self.pareto_k)
         return self.reliable & (replaced | (self.pareto_k > self.k_threshold))
 
 

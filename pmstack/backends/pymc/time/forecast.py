@@ -1,5 +1,6 @@
 """The choice of a way to forecast. A model whose rows stand alone needs no continuing."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from pmstack.backends.protocols import Described
@@ -8,6 +9,7 @@ from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.prepared import PreparedModel
 from pmstack.backends.pymc.new_rows.request import Request
 from pmstack.backends.pymc.new_rows.validate import RowsNotSeparate
+from pmstack.backends.pymc.time import boundary
 from pmstack.backends.pymc.time.continued import Continued
 from pmstack.data import NewData, axis_key
 
@@ -24,8 +26,11 @@ def prepare(outcomes: Outcomes, new: NewData, validated: dict[Request, NewGraph]
     lengths = dict.fromkeys([time, axis_key(fitted.names, 0, axis)], future.size)
     new = replace(new, coords={**new.coords, **coords}, lengths=lengths)
     if not fitted.lags:
-        try:
-            return PreparedModel(outcomes, new, validated)
-        except RowsNotSeparate:
-            pass
-    return Continued(outcomes, new, axis)
+        with suppress(RowsNotSeparate):
+            prepared = PreparedModel(outcomes, new, validated)
+            with prepared.graph.at(prepared.setting):
+                boundary.require_inside(outcomes, prepared.graph.at_new_rows)
+            return prepared
+    continued = Continued(outcomes, new, axis)
+    boundary.require_inside(outcomes, continued.longer.rewritten)
+    return continued

@@ -91,17 +91,24 @@ class Longer:
 
     def graphs(self, name: str, fed: Mapping[str, Variable]) -> list[Variable]:
         """Those of the outcome's or a parameter's form, with `fed` in the place of some inputs."""
+        return self.rewritten(self._fitted_graphs(name), fed)
+
+    def rewritten(
+        self, graphs: list[Variable], fed: Mapping[str, Variable] | None = None
+    ) -> list[Variable]:
         outcomes, lengths = self.outcomes, self.fitted.constrained.dim_lengths
         observed = {
             outcomes.inputs[rv.name]: pt.as_tensor(outcomes.known[rv.name])
             for rv in self.fitted.constrained.observed_RVs
         }
-        replacements = observed | {self._old(k): v for k, v in (self.variables | dict(fed)).items()}
+        replacements = observed | {
+            self._old(k): v for k, v in (self.variables | dict(fed or {})).items()
+        }
         replacements |= {
             lengths[dim]: lengths[dim] + extra * self._stretch for dim, extra in self._dims.items()
         }
         return walk.rewritten(
-            self._fitted_graphs(name),
+            graphs,
             replacements,
             lambda node, inputs: self._axes.held(
                 node, inputs, lambda v: walk.rewritten(v, observed)

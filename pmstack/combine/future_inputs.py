@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -42,9 +42,8 @@ def read(
     # A first reading, which needs no weights, checks the inputs and gives their length.
     unweighted = replace(shares, local=None, by_row=None)
     inputs = _without(data, set(shares.covariates) - _names(fits, "input"))
-    size = _size(
-        timeline, fitted, new_inputs.read(unweighted, inputs, coords, (), None)[1], given, steps
-    )
+    _, new = new_inputs.read(unweighted, inputs, coords, (), None)
+    size = _size(timeline, fitted, new, given, steps)
     labels, leads = _future_times(timeline, given, size, steps)
     if labels is not None and timeline.name in _names(fits, "input") - set(data):
         times = {timeline.name: np.asarray(labels)}
@@ -133,29 +132,29 @@ def _given_times(timeline: Timeline, data: Any, coords: Any) -> pd.Index | None:
         return data.indexes[timeline.name]
     if not isinstance(data, Mapping | pd.DataFrame):
         return None
-    if (
-        timeline.name in data
-        and timeline.name != timeline.dim
-        and np.ndim(data[timeline.name]) == 1
-    ):
-        return pd.Index(data[timeline.name])
-    for _, values in [(None, data)] if isinstance(data, pd.DataFrame) else data.items():
-        index = values.indexes.get(timeline.dim) if isinstance(values, xr.DataArray) else None
-        index = (
-            values.index
-            if isinstance(values, pd.Series | pd.DataFrame) and not timeline.axis
-            else index
-        )
-        if index is None or is_numbering(index) or type(index) is pd.MultiIndex:
-            continue
-        # Whole numbers may only count the rows of some frame.
-        following = timeline.following(len(index))
-        is_near = following is not None and index.isin(following).any()
-        if index.dtype.kind == timeline.labels.dtype.kind and (
-            is_near or index.dtype.kind not in "iu"
-        ):
-            return index
-    return None
+    name = timeline.name
+    if name != timeline.dim and name in data and np.ndim(data[name]) == 1:
+        return pd.Index(data[name])
+    tables = [data] if isinstance(data, pd.DataFrame) else data.values()
+    indexes = (_index_along(timeline, values) for values in tables)
+    return next((i for i in indexes if i is not None and _holds_times(timeline, i)), None)
+
+
+def _index_along(timeline: Timeline, values: object) -> pd.Index | None:
+    if isinstance(values, xr.DataArray):
+        return values.indexes.get(timeline.dim)
+    is_by_row = isinstance(values, pd.Series | pd.DataFrame) and timeline.axis == 0
+    return cast(pd.Series, values).index if is_by_row else None
+
+
+def _holds_times(timeline: Timeline, index: pd.Index) -> bool:
+    """Whole numbers may only count the rows of some frame, unless some are the next times."""
+    if is_numbering(index) or isinstance(index, pd.MultiIndex):
+        return False
+    if index.dtype.kind not in "iu":
+        return bool(index.dtype.kind == timeline.labels.dtype.kind)
+    following = timeline.following(len(index)) if timeline.labels.dtype.kind in "iu" else None
+    return following is not None and bool(index.isin(following).any())
 
 
 def _size(
@@ -165,11 +164,10 @@ def _size(
     if steps is not None:
         require_count("steps", steps, 1)
     key = axis_key(fitted.observations.names, 0, timeline.axis)
+    of_frame = None if new.frame is None else len(new.frame)
     sizes = {
         "the future times have": None if given is None else len(given),
-        "the future inputs have": new.lengths.get(timeline.dim)
-        or new.lengths.get(key)
-        or (None if new.frame is None else len(new.frame)),
+        "the future inputs have": new.lengths.get(timeline.dim) or new.lengths.get(key) or of_frame,
         "steps= is": None if timeline.is_long else steps,
     }
     claims = [(words, size) for words, size in sizes.items() if size is not None]

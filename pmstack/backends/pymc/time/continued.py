@@ -76,16 +76,11 @@ class Continued:
         while wanted:
             name = wanted.pop()
             feed = self._feed() if name == self.name else None
-            graphs = longer.graphs(
-                name, {k: v for k, (v, _) in feed.inputs.items()} if feed else {}
-            )
-            if feed and not feedback.used_inputs(
-                graphs, {k: v for k, (v, _) in feed.inputs.items()}
-            ):
+            graphs = longer.graphs(name, feed.variables if feed else {})
+            if feed and not feedback.used_inputs(graphs, feed.variables):  # but for its summaries
                 feed, graphs = None, longer.graphs(name, {})
             found[name] = self._steps(name, graphs, feed)
-            recursion = longer.recursions[name]
-            graphs = graphs if recursion else [found[name].rv]
+            graphs = graphs if longer.recursions[name] else [found[name].rv]
             for other in feedback.used_inputs(graphs, longer.variables):
                 if other in longer.values and other not in longer.given:
                     raise InputError(

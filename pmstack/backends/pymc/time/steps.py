@@ -237,6 +237,10 @@ class Feed(NamedTuple):
     inputs: Mapping[str, tuple[Variable, Array]]
     coding: Coding
 
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return {name: variable for name, (variable, _) in self.inputs.items()}
+
 
 class AllAtOnce(Steps):
     """A variable whose times are independent, given the parameters and any inputs that are fed."""
@@ -249,7 +253,7 @@ class AllAtOnce(Steps):
         axis: int,
         feed: Feed | None,
     ) -> None:
-        fed = [variable for variable, _ in feed.inputs.values()] if feed else []
+        fed = list(feed.variables.values()) if feed else []
         super().__init__(rv, inputs + fed, shape, axis, feed.lags if feed else [])
         self.feed = feed
 

@@ -66,11 +66,11 @@ def fitted(kind: str, series: np.ndarray) -> pmstack.Fit:
 def speed() -> None:
     """By hand, every tenth origin is fitted, and nothing is scored."""
     rng = np.random.default_rng(0)
-    series = signal.lfilter([0.3], [1, -0.7], rng.normal(size=204)) + np.sin(
-        np.arange(204) * np.pi / 6
-    )
+    noise, season = rng.normal(size=(2, 204)), np.sin(np.arange(204) * np.pi / 6)
     print("60 origins, 12 leads | refits | seconds | a refit at each origin | pm.sample at each")
     for kind in ("line", "autoregression", "level"):
+        series = season + signal.lfilter([0.3], [1, -0.7], noise[0])
+        series = season + 0.15 * noise[0].cumsum() + 0.3 * noise[1] if kind == "level" else series
         fits, results = {kind: fitted(kind, series)}, []
 
         def score(k_threshold: float | None) -> None:

@@ -14,6 +14,8 @@ from scipy import special, stats
 
 import pmstack
 from pmstack import Fit, InputError
+from pmstack.backends.protocols import Refitter
+from pmstack.backends.pymc.sampling.samplers import MaskedModel
 from pmstack.cv import LeaveFutureOut, RollingOrigin
 from pmstack.data.generations import container
 from tests.fitting import sample
@@ -372,3 +374,36 @@ def test_a_file_of_format_4_keeps_its_forecasts():
     means = [MODEL.predictive([n + h - 1], range(n, 60))[0] for n in range(50, 56) for h in LEADS]
     np.testing.assert_allclose(loaded.held_out().mean().values.ravel(), np.ravel(means), atol=0.3)
     assert "among 6 origins" in " ".join(loaded.metrics(by="lead").attrs["notes"])
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+@pytest.mark.parametrize("kind", ["walk", "autoregression"])
+def test_states_that_no_term_reaches_leave_the_density_of_the_rest_as_it_is(kind):
+    """Against PyMC's own density of the model on the shorter series."""
+
+    def build(n):
+        with pm.Model() as model:
+            scale, options = pm.HalfNormal("scale", shape=2), {"init_dist": START, "shape": (2, n)}
+            if kind == "walk":
+                z = pm.RandomWalk("z", innovation_dist=pm.StudentT.dist(4, sigma=scale), **options)
+            else:
+                z = pm.AR("z", pm.Normal("rho", shape=(2, 3)), scale, constant=True, **options)
+            pm.Normal("y", z.sum(axis=0), observed=Y[:n])
+        return model
+
+    rng, short = np.random.default_rng(0), build(20)
+    refitter = alone(fixed(build(T), 200))._record.fits["m"].backend.get(Refitter)
+    masked = MaskedModel.from_fitted(refitter.fitted)
+    (walk,) = masked.walks.values()
+    assert walk.n_reached(np.arange(20)) == 20
+    values = masked.values_for(np.arange(20, T), np.zeros(T - 20))
+    for shared, value in [*values.items(), *zip(walk.shared, walk.values_for(20), strict=True)]:
+        shared.set_value(value)
+    ours, theirs = masked.compile_logp(), short.compile_logp()
+    for _ in range(3):
+        point = {name: rng.normal(size=v.shape) for name, v in short.initial_point().items()}
+        longer = point | {"z": np.c_[point["z"], walk.values_for(20)[1][:, 20:]]}
+        assert ours({masked.new_names[k]: v for k, v in longer.items()}) == pytest.approx(
+            theirs(point)
+        )

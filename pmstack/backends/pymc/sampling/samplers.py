@@ -22,6 +22,7 @@ from pmstack.backends.pymc.model import private
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.model.space import Space
+from pmstack.backends.pymc.sampling import unreached
 from pmstack.backends.pymc.sampling.settings import Settings
 from pmstack.data import Container
 from pmstack.runtime import Array, Draws, Floats, Positions, some_draws
@@ -54,10 +55,13 @@ class MaskedModel(pm.Model):
         set their powers.
     new_names : dict
         The name here of each of the user's variables.
+    walks : dict
+        The latent series whose last states can be left out.
     """
 
     switches: dict[str, tuple[Likelihood, tuple[int, ...], list[Variable]]]
     new_names: dict[str, str]
+    walks: dict[str, unreached.Walk]
 
     @classmethod
     def from_fitted(cls, fitted: FittedModel) -> "MaskedModel":
@@ -65,6 +69,7 @@ class MaskedModel(pm.Model):
         model.__class__ = cls
         # Samplers parse names and labels, and refuse some. So none of the user's reaches them.
         model.new_names = private.anonymise(model)
+        model.walks = {model.new_names[walk.name]: walk for walk in unreached.walks_of(fitted)}
         model.switches = {}
         for likelihood, template in zip(fitted.likelihoods, fitted.templates, strict=True):
             name = model.new_names[template.name]
@@ -100,6 +105,8 @@ class MaskedModel(pm.Model):
             if variable.name in self.switches:
                 likelihood, _, shared = self.switches[variable.name]
                 term = likelihood.tempered(self, variable, term, shared)
+            elif variable.name in self.walks:
+                term = self.walks[variable.name].prior(self, variable, term)
             terms.append(term)
         return pt.sum([term.sum() for term in terms]) if sum else terms
 
@@ -108,6 +115,7 @@ class Sampler:
     """A sampler of the masked model: nutpie where it can, and else PyMC's own step methods."""
 
     def __init__(self, fitted: FittedModel, settings: Settings) -> None:
+        self.fitted = fitted
         self.model = MaskedModel.from_fitted(fitted)
         self.names = [rv.name for rv in self.model.free_RVs]
         # Chains start at draws of the fit, and so in the same modes.
@@ -125,7 +133,31 @@ class Sampler:
 
     def sample(self, held_out: Positions, powers: Floats, settings: Settings, seed: int) -> Trace:
         """Sample the posterior in which the terms at `held_out` have these `powers`."""
-        shared = self.model.values_for(held_out, powers)
+        shared, walks = self.model.values_for(held_out, powers), self.model.walks.values()
+        kept = np.delete(np.arange(self.fitted.n_obs), held_out[powers == 0])
+        reach = {walk: walk.n_reached(kept) for walk in walks}
+        trace = self._sample(shared, reach, settings, seed)
+        completed = {
+            walk.name: walk.completed(trace.draws, count, seed)
+            for walk, count in reach.items()
+            if count < walk.shape[-1]
+        }
+        # The reach was found at a few draws, and must hold at all of these.
+        if completed and not unreached.same_terms(
+            self.fitted, trace.draws, trace.draws | completed, kept
+        ):
+            return self._sample(shared, {walk: walk.shape[-1] for walk in walks}, settings, seed)
+        return replace(trace, draws=trace.draws | completed)
+
+    def _sample(
+        self,
+        shared: dict[Variable, Array],
+        reach: dict[unreached.Walk, int],
+        settings: Settings,
+        seed: int,
+    ) -> Trace:
+        for walk, count in reach.items():
+            shared = shared | dict(zip(walk.shared, walk.values_for(count), strict=True))
         with quiet():
             if self.compiled is None:
                 trace = self._by_steps(shared, settings, seed)

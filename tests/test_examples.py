@@ -3,6 +3,7 @@
 import doctest
 import importlib.util
 import re
+import warnings
 from types import SimpleNamespace
 
 import nbclient
@@ -39,7 +40,8 @@ def the_ranking_is_reversed(result, doubtful, by_hand, automatic, **_):
 
 
 def the_walk_is_best_only_near(result, **_):
-    crps = result.metrics("crps", by="lead")["value"]["crps"].unstack()
+    with warnings.catch_warnings(action="ignore", category=pmstack.ReliabilityWarning):
+        crps = result.metrics("crps", by="lead")["value"]["crps"].unstack()
     assert crps[["line", "walk", "curve"]].idxmin(axis=1)[[1, 12]].tolist() == ["walk", "line"]
     assert result.score().elpd_diff_equal < 0
 

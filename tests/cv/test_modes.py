@@ -48,8 +48,15 @@ def test_integration_counts_the_other_cluster(interpreted):
 
 def test_held_out_draws_come_from_both_clusters(interpreted):
     backend = opened(exact_fit(), "m").backend
-    abilities = map(backend.get, (Density, Summands, Replicator))
-    for draws, weights in moved_draws.held_out(*abilities, np.arange(3), 0).values():
+    density, summands, replicator = map(backend.get, (Density, Summands, Replicator))
+
+    def predict(parameters, count, seed):
+        outcomes = replicator.by_observation(parameters, count, seed)
+        return lambda positions: outcomes[:, positions]
+
+    found = moved_draws.held_out(density, summands, predict, list(np.arange(3)[:, None]), 0)
+    assert len(found) == 3
+    for draws, weights in found.values():
         assert weights @ (draws[:, 0] > 0) == pytest.approx(0.5, abs=0.07)
 
 

@@ -8,6 +8,6 @@ def recognises(supplied: Supplied) -> bool:
 
 
 def extend(backend: Backend, supplied: Supplied) -> Backend:
-    from pmstack.backends.pymc.backend import ModelBackend
+    from pmstack.backends.pymc import packages
 
-    return backend | ModelBackend(supplied.model, supplied).protocols()
+    return backend | packages.protocols(supplied.model, supplied)

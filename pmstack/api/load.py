@@ -35,7 +35,8 @@ def load(
     models : mapping, optional
         For a stack that was saved with ``draws=True``: by name, the PyMC or Bambi models that have
         weight, built again on the data that they were fitted to. The stack then predicts. For a
-        transform of your own, pass ``Fit(None, model, transform=...)`` in place of the model.
+        transform of your own, pass ``Fit(None, model, transform=...)`` in place of the model; for
+        a fit that predicts by a function, ``Fit(None, predict=function)``.
 
     Raises
     ------
@@ -65,13 +66,15 @@ def _with_models(saved: WeightedRecord, models: Mapping[Any, object]) -> Weighte
     fits, given = dict(saved.fits), {str(name): model for name, model in models.items()}
     if unknown := [name for name in given if name not in fits]:
         raise InputError(f"The saved stack has no model {unknown[0]!r}, only {list(fits)}.")
-    for name, stub in saved.fits.items():
+    for (name, stub), weight in zip(saved.fits.items(), saved.weights, strict=True):
         if not stub.backend.saved:  # its whole fit was handed back
             continue
         if stub.served is None:
             raise InputError("This stack was saved without draws=True. Pass its fits as fits=.")
         with about_model(name):
-            if stub.served.groups and name in given:
+            if weight and serving.needs_hook(stub, given.get(name)):
+                fits[name] = serving.with_hook(stub, given.get(name))
+            elif stub.served.groups and name in given:
                 fits[name] = serving.with_model(stub, given[name])
             elif stub.served.probe is not None:
                 raise InputError("it has a share of the mixture. Add its model to models=.")

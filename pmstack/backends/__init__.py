@@ -30,7 +30,7 @@ def backend_for(supplied: Supplied) -> Backend:
     if kinds in ([], [hook]):
         raise InputError(
             f"its model is a {type(supplied.model).__name__}. Pass a PyMC or Bambi model, as in "
-            "pmstack.Fit(idata, model), or use Fit(..., refit=function)."
+            "pmstack.Fit(idata, model), or use Fit(idata, refit=function, predict=function)."
         )
     backend = Backend()
     for kind in kinds:

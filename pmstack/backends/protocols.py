@@ -256,7 +256,8 @@ class Prepared(Protocol):
         """The pointwise log posterior predictive density of each outcome.
 
         ``attrs["observed"]`` has the values, as the model codes them. That of a censored one has
-        ``attrs["censored"]`` too: −1 or 1 for a value at a bound, else 0.
+        ``attrs["censored"]`` too: −1 or 1 for a value at a bound, else 0. Where only draws can be
+        had, the density is NaN, and ``attrs["lacking"]`` says why.
         """
 
 
@@ -301,6 +302,13 @@ class Predictor(Protocol):
         """The lengths that these inputs give the outcome's axes; see `NewData.lengths`."""
 
     def prepare(self, new: NewData) -> Prepared: ...
+
+
+class Simulator(Protocol):
+    """A `Predictor` that is the user's own code. It may read any input, and gives only outcomes."""
+
+    def outcomes(self, new: NewData) -> list[xr.DataArray]:
+        """Of each scored variable, over `chain`, `draw` and the rows."""
 
 
 class Describer(Protocol):
@@ -375,6 +383,7 @@ _WITH_MODEL = "Pass pmstack.Fit(idata, model)"
 _NEEDS_MODEL = f"needs its model. {_WITH_MODEL}"
 _LACKING: dict[type, str] = {
     Terms: "needs its log likelihood, and not held-out densities. Pass the fit itself",
+    Predictor: f"{_NEEDS_MODEL}, or Fit(..., predict=function)",
     Refitter: f"refits the model. {_WITH_MODEL}, or Fit(..., refit=function)",
 }
 

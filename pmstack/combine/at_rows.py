@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Describer
+from pmstack.backends.protocols import Describer, Simulator
 from pmstack.combine import new_density, new_inputs, predictions, questions, row_order, sources
 from pmstack.combine.blocks import ByBlocks
 from pmstack.combine.mixture import Mixed, mixed
@@ -96,10 +96,13 @@ class AtRows(Rows):
     def _model(self, name: str, fit: FitData) -> ModelAtRows:
         fit.backend.require_draws()
         seed = self.shares.seeds.integer(f"draw {name} {self.new.digest if self.new else ''}")
+        if self.new is not None and self.variable is None:
+            predictions.predictor_of(fit)
+            if fit.backend.offers(Simulator):
+                return ModelAtRows(fit, sources.simulated(fit, self.new), is_replicated=True)
         prepared = None
         if self.new is not None or self.variable is not None or fit.backend.offers(Describer):
-            purpose = "it has a share of the mixture, so predicting new data"
-            describer = fit.backend.get(Describer, purpose if self.new else "variable()")
+            describer = fit.backend.get(Describer, "variable()")
             prepared = describer.describe(self.new, self.variable)
         if prepared is None:
             if self.variable is not None:
@@ -213,8 +216,10 @@ class AtRows(Rows):
                     raise
                 found[name] = error
         lined_up, sides = new_density.line_up_scored(scored)
-        values = scored[lined_up.reference].observed
-        values = None if values is None else values[lined_up.order[lined_up.reference]]
+        # Only a model knows the codes of the classes that the user gives by name.
+        coder = min(scored, key=lambda name: self.fits[name].backend.offers(Simulator))
+        values = scored[coder].observed
+        values = None if values is None else values[lined_up.order[coder]]
         size, at_rows = lined_up.observations.size, self.shares.at(lined_up)
         scores = {name: np.full(size, np.nan) for name in self.shares.average}
         scores |= {name: one.log_density[lined_up.order[name]] for name, one in scored.items()}
@@ -240,6 +245,7 @@ class AtRows(Rows):
             self.classes,
             self.numbers,
             is_test_set=True,
+            unscored={name: one.lacking for name, one in scored.items() if one.lacking},
         )
 
     def _by_blocks(self, name: str, lined_up: Alignment) -> ByBlocks | InputError:

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.backends.protocols import Describer
+from pmstack.backends.protocols import Describer, Simulator
 from pmstack.combine import new_inputs, questions, row_order
 from pmstack.combine.at_rows import AtRows
 from pmstack.combine.mixture import mixed
 from pmstack.combine.shares import Shares
 from pmstack.combine.sources import Source
 from pmstack.cv.core import dropped_rows
-from pmstack.data import Observations, alignment
+from pmstack.data import Observations, alignment, frames
 from pmstack.errors import InputError, about_model, warn
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, progress
 
@@ -34,12 +34,18 @@ def effect(shares: Shares, name: str, values: Any, data: Any) -> Effect:
     fitted = {}
     for model in shares.in_use:
         with about_model(model):
+            if shares.fits[model].backend.offers(Simulator):
+                raise InputError(
+                    "its predict= gives outcomes, whose noise would widen an effect's interval. "
+                    "For the effect alone, compare at(data).mean() at each value."
+                )
             describer = shares.fits[model].backend.get(Describer, "an effect")
             fitted[model] = describer.fitted_inputs()
     lacking = [model for model, inputs in fitted.items() if name not in inputs]
     if len(lacking) == len(fitted) and name not in shares.covariates:
         known = sorted({key for inputs in fitted.values() for key in inputs})
         raise InputError(f"No model with weight has the input {name!r}. Choose from {known}.")
+    data = frames.as_pandas(data)
     if data is None:
         data = _fitted_data(shares, fitted)
     elif not isinstance(data, Mapping | pd.DataFrame):

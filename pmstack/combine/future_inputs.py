@@ -1,5 +1,6 @@
 """From what the user says of the future to its rows: their number, times and inputs."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
@@ -13,8 +14,8 @@ from pmstack.backends.protocols import Predictor
 from pmstack.combine import new_inputs
 from pmstack.combine.forecast_rows import LEAD, ForecastRows
 from pmstack.combine.shares import Shares
-from pmstack.data import Alignment, NewData, Observations, alignment, axis_key
-from pmstack.data.new_data import Future, Labelled, as_index, is_numbering, same_labels
+from pmstack.data import Alignment, NewData, Observations, alignment, axis_key, frames
+from pmstack.data.new_data import AsGiven, Future, Labelled, as_index, is_numbering, same_labels
 from pmstack.errors import InputError, about_model, require_count
 from pmstack.fits import Fits, lags, serving
 from pmstack.fits.timeline import Timeline
@@ -28,7 +29,12 @@ def read(
     shares: Shares, data: Any, steps: int | None, coords: Any, time: Any, covariates: object
 ) -> ForecastRows:
     """Every model that has weight is set to the rows, so that all errors come at once."""
-    fits = shares.fits
+    fits, as_given, data = shares.fits, data, frames.as_pandas(data)
+    if not isinstance(data, Mapping | pd.DataFrame | None):
+        raise InputError(
+            f"The future data are a {type(data).__name__}. Pass a dict of the inputs by name, or a "
+            "table; for a number of times, write steps=."
+        )
     fitted = alignment.by_label({name: fit.observations for name, fit in fits.items()})
     with about_model(fitted.reference):
         timeline = Timeline.find(fits, fitted, time)
@@ -53,6 +59,8 @@ def read(
     covariates = _covariates(shares, timeline, fitted, data, leads, covariates)
     shares, new = new_inputs.read(shares, data, coords, (), covariates)
     new = replace(new, future=Future(timeline.dim, timeline.axis, size, labels))
+    if new_inputs.has_hook(shares):
+        new = replace(new, given=_for_hooks(as_given, new, fits))
     for name, fit in fits.items():
         if fit.backend.offers(Predictor):
             with about_model(name):
@@ -71,11 +79,18 @@ def _names(fits: Fits, kind: str) -> set[str]:
 
 
 def _without(data: Any, names: set[str]) -> Any:
-    if isinstance(data, pd.DataFrame):
-        return data.drop(columns=[name for name in data if name in names])
-    if isinstance(data, Mapping) and names & set(data):
-        return {name: values for name, values in data.items() if name not in names}
-    return {} if data is None else data
+    return {} if data is None else frames.without(data, names)
+
+
+def _for_hooks(data: Any, new: NewData, fits: Fits) -> AsGiven:
+    """The user's data less any lags, which would show the future; without data, the times."""
+    assert new.future is not None
+    if data is None:
+        return AsGiven({new.future.dim: np.asarray(new.future.labels)})
+    if isinstance(data, Mapping):  # whose labelled inputs may have been put in one order
+        data = data.assign(new.inputs) if isinstance(data, xr.Dataset) else {**data, **new.inputs}
+    lagged = {name for fit in fits.values() for name in fit.lags}
+    return AsGiven(copy.deepcopy(frames.without(data, lagged)))
 
 
 def _unneeded(shares: Shares, timeline: Timeline) -> set[str]:

@@ -107,7 +107,8 @@ class ModelAtRows:
         if self.prepared is None:
             raise InputError(
                 "only its simulated outcomes can be had, whose noise would widen any interval. For "
-                "by_draw, pass pmstack.Fit(idata, model) with a likelihood of PyMC's own."
+                "by_draw, pass pmstack.Fit(idata, model) with a likelihood of PyMC's own; or ask "
+                "for quantile() or sample(), which are of the outcome."
             )
         with np.errstate(all="ignore"):
             batches = self.in_batches(positions)

@@ -25,17 +25,21 @@ class Scored(NamedTuple):
     """One model's log density of new rows, flat and in its own order.
 
     `observed` has their values, unless those are vectors. `sides` is as `ModelData.censored`.
+    A model that gives only draws has NaN for its density, and the reason as `lacking`.
     """
 
     layout: Observations
     log_density: Floats
     observed: Floats | None
     sides: Array | None
+    lacking: InputError | None
 
 
 def from_models(shares: Shares, new: NewData) -> xr.DataArray:
     """Each model evaluates its own density."""
     scored = {name: of_model(shares, new, name) for name in shares.in_use}
+    if lacking := [one.lacking for one in scored.values() if one.lacking]:
+        raise lacking[0]
     lined_up, _ = line_up_scored(scored)
     return _mixed(shares, {name: one.log_density for name, one in scored.items()}, lined_up)
 
@@ -47,7 +51,8 @@ def of_model(shares: Shares, new: NewData, name: str) -> Scored:
             outcomes = [outcomes[at] for at in alignment.pair_variables(first, fit.observations)]
         arrays = _evaluated(fit, new, outcomes, shares.seeds.integer(name))
         layout, density = Observations.from_arrays(arrays), np.concatenate(arrays, axis=None)
-        if (undefined := np.isnan(density)).any():
+        reason = next((a.attrs["lacking"] for a in arrays if "lacking" in a.attrs), None)
+        if reason is None and (undefined := np.isnan(density)).any():
             where = layout.label(int(np.argmax(undefined)))
             raise InputError(f"the density of the new data is NaN at {where}. Check that row.")
     sides = None
@@ -55,7 +60,9 @@ def of_model(shares: Shares, new: NewData, name: str) -> Scored:
         each = [np.broadcast_to(array.attrs.get("censored", 0), array.shape) for array in arrays]
         sides = np.concatenate(each, axis=None)
     observed = np.concatenate([array.attrs["observed"] for array in arrays], axis=None, dtype=float)
-    return Scored(layout, density, observed if observed.size == layout.size else None, sides)
+    is_scalar = observed.size == layout.size and not np.isnan(observed).any()
+    lacking = None if reason is None else InputError(f"Model {name!r}: {reason}")
+    return Scored(layout, density, observed if is_scalar else None, sides, lacking)
 
 
 def line_up_scored(scored: Mapping[str, Scored]) -> tuple[Alignment, Array]:

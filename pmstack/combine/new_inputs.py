@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Predictor
+from pmstack.backends.protocols import Predictor, Simulator
 from pmstack.combine import new_labels
 from pmstack.combine.shares import Shares
-from pmstack.data import NewData, axis_key
-from pmstack.data.new_data import Labelled, as_index
+from pmstack.data import NewData, axis_key, frames
+from pmstack.data.new_data import AsGiven, Labelled, as_index
 from pmstack.errors import InputError, about_model
 from pmstack.fits import serving
 from pmstack.runtime import as_names, digest
@@ -38,8 +38,9 @@ def read(
         for kind in ("input", "dim", "parameter")
     )
     inputs |= set(shares.covariates)
-    # A formula picks its own columns from a frame, so others may be there too.
-    if new.frame is None or not any(model.takes_frames for model in models.values()):
+    # A formula picks its own columns from a frame, and a hook from anything.
+    has_formula = new.frame is not None and any(model.takes_frames for model in models.values())
+    if not has_formula and not has_hook(shares):
         _require_known("input", new.inputs, inputs, " log_density takes the outcome as observed=.")
     _require_known("dim", new.coords, dims)
     _require_known("parameter", new.redraw, parameters)
@@ -47,22 +48,24 @@ def read(
     return shares, replace(new, lengths=lengths, digest=_digest(shares, new, inputs))
 
 
+def has_hook(shares: Shares) -> bool:
+    return any(fit.backend.offers(Simulator) for fit in shares.fits.values())
+
+
 def _snapshot(data: object) -> object:
     """A prediction is lazy, and must not follow later changes to the user's arrays."""
     if isinstance(data, pd.DataFrame | xr.Dataset):
         return data.copy(deep=True)
-    return {k: copy.deepcopy(v) for k, v in data.items()} if isinstance(data, Mapping) else data
+    if isinstance(data, Mapping):
+        return {name: copy.deepcopy(values) for name, values in data.items()}
+    return copy.deepcopy(data) if hasattr(data, "shape") or isinstance(data, list) else data
 
 
 def _in_one_order(
-    shares: Shares, data: object, coords: Any, observed: Any, covariates: object
+    shares: Shares, given_data: object, coords: Any, observed: Any, covariates: object
 ) -> tuple[NewData, object]:
     """The new data and the covariates, with all their labelled rows in one order."""
-    if not isinstance(data, Mapping | pd.DataFrame):
-        raise InputError(
-            f"The new data are a {type(data).__name__}. Pass a dict from the names of the models' "
-            "pm.Data to new values, or a DataFrame."
-        )
+    data, observed = _by_name(shares, frames.as_pandas(given_data)), frames.as_pandas(observed)
     frame = data if isinstance(data, pd.DataFrame) else None
     if frame is not None and not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
@@ -89,9 +92,25 @@ def _in_one_order(
     )
     new_labels.require_one_fitted_order((fit.observations for fit in shares.fits.values()), ordered)
     new = NewData({name: ordered[name] for name in inputs}, frame, coords)
+    if any(ordered[name] is not inputs[name] for name in inputs):  # a hook's rows go by position
+        given_data = xr.Dataset(new.inputs) if isinstance(data, xr.Dataset) else new.inputs
+    new = replace(new, given=AsGiven(given_data))
     return (
         replace(new, observed=[ordered[name] for name in outcomes] or None),
         ordered.get("covariates=", covariates),
+    )
+
+
+def _by_name(shares: Shares, data: Any) -> Mapping[Any, Any] | pd.DataFrame:
+    """Data of any other form are one input, which only a hook can read."""
+    if isinstance(data, Mapping | pd.DataFrame):
+        return data
+    with_models = (fit for fit in shares.fits.values() if fit.backend.offers(Predictor))
+    if has_hook(shares) and all(fit.backend.offers(Simulator) for fit in with_models):
+        return {"data": data if hasattr(data, "shape") else None}
+    raise InputError(
+        f"The new data are a {type(data).__name__}. Pass a dict from the names of the models' "
+        "pm.Data to new values, or a table of pandas, polars or Arrow."
     )
 
 
@@ -133,7 +152,10 @@ def _predictors(shares: Shares) -> dict[str, Predictor]:
     if not models:
         with about_model(first := (shares.in_use or list(shares.fits))[0]):
             shares.fits[first].backend.require_draws()
-        raise InputError("New data need the models. Pass each fit as pmstack.Fit(idata, model).")
+        raise InputError(
+            "New data need the models. Pass each fit as pmstack.Fit(idata, model), or as "
+            "Fit(idata, predict=function)."
+        )
     return models
 
 
@@ -148,6 +170,8 @@ def _lengths(shares: Shares, models: Mapping[str, Predictor], new: NewData) -> d
         lengths = {rows: len(shares.by_row)}
     taken = set().union(*(model.names.inputs for model in models.values()))
     others = {np.shape(values)[:1] for name, values in new.inputs.items() if name not in taken}
+    if has_hook(shares):  # which may also read single numbers, and arrays of other lengths
+        others = others - {()} if len(others - {()}) == 1 else set()
     if not lengths and others:
         if len(others) > 1 or not min(others):  # only models that were left out have them
             raise InputError("The new data leave the number of rows open. Give coords= for them.")

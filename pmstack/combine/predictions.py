@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Predictor, Replicator
+from pmstack.backends.protocols import Predictor, Replicator, Simulator
 from pmstack.combine import row_order, sources
 from pmstack.combine.mixture import mix
 from pmstack.combine.shares import Shares
@@ -116,6 +116,8 @@ def _predicted(shares: Shares, new: NewData | None, name: str) -> Source:
     """A model's predictive draws for new data, or without any, its own `predictions`."""
     fit = shares.fits[name]
     fit.backend.require_draws()
+    if new is not None and fit.backend.offers(Simulator):
+        return sources.simulated(fit, new)
     if new is not None:
         # Calls share their posterior draws, as the rows of one call do, but not their noise.
         seed = shares.seeds.integer(f"draw {name} {new.digest}")

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Describer, Predictor, Prepared, Replicator
-from pmstack.data import Observations, outcomes
+from pmstack.backends.protocols import Describer, Predictor, Prepared, Replicator, Simulator
+from pmstack.data import NewData, Observations, outcomes
 from pmstack.errors import InputError
 from pmstack.fits import FitData
 from pmstack.psis.matrix import take_draws
@@ -73,6 +73,11 @@ def drawn(maker: Predictor | Describer, model: Prepared, seed: int) -> Source:
     return Source(
         chains, maker.n_draws // chains, layout, lambda at: model.draw(at, seed + int(at[0]))
     )
+
+
+def simulated(fit: FitData, new: NewData) -> Source:
+    """What the user's own function draws at new rows, on the outcome's own scale."""
+    return on_outcome_scale(fit, stored(fit.backend.get(Simulator).outcomes(new)))
 
 
 def on_outcome_scale(fit: FitData, source: Source) -> Source:

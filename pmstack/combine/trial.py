@@ -46,6 +46,8 @@ class Trial:
         Whether the mixture of equal weights is judged too.
     remarks : tuple of str
         Further notes for a table.
+    unscored : dict
+        For each model that has draws and no log density, the reason.
     """
 
     layout: Observations
@@ -65,6 +67,7 @@ class Trial:
     is_test_set: bool = False
     shows_equal: bool = False
     remarks: tuple[str, ...] = ()
+    unscored: dict[str, InputError] = field(default_factory=dict)
 
     @cached_property
     def mixtures(self) -> dict[str | None, dict[str, Floats]]:

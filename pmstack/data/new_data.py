@@ -36,6 +36,14 @@ class Future(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class AsGiven:
+    """New data in the user's own form, and what each of the user's functions has made of them."""
+
+    data: Any = None
+    answers: dict[object, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class NewData:
     """What the user passed to `predict` or `log_density`.
 
@@ -62,6 +70,7 @@ class NewData:
     observed: list[Any] | None = None
     digest: str = ""
     future: Future | None = None
+    given: AsGiven = field(default_factory=AsGiven)
 
 
 def axis_key(names: Sequence[str], number: int, axis: int) -> Hashable:

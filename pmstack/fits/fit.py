@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pmstack import readers
-from pmstack.data import limits
+from pmstack.data import frames, limits
 from pmstack.errors import InputError, about_model
 from pmstack.readers import tables
 from pmstack.readers.core import files
@@ -42,6 +42,11 @@ class Fit:
         ``refit(held_out)`` gets integer positions in this fit's flattened (C order) observations,
         fits without them, and returns their log likelihood, ``(draws, len(held_out))``, or an
         InferenceData with the log likelihood of all points.
+    predict : callable, optional
+        ``predict(data)`` gets new data as they were given, and returns draws of the modelled
+        outcome there, ``(draws, rows...)``; or a dict of them by name; or an InferenceData with
+        ``predictions``, and perhaps their ``log_likelihood`` and ``observed_data``. For new rows it
+        takes the place of `model`.
     sample_kwargs : mapping, optional
         Sampler settings for refits of `model`, in place of those recorded in the fit.
     log_evidence : float, optional
@@ -75,6 +80,7 @@ class Fit:
     log_ratio: Any = None
     terms: str | None = None
     lags: Mapping[str, int] | None = None
+    predict: Callable[[Any], Any] | None = None
 
     def __repr__(self) -> str:
         shown = []
@@ -92,6 +98,7 @@ def as_fit(data: object) -> Fit:
 def named_fits(fits: object, var_name: VarName = None) -> dict[str, Fit]:
     """From a mapping, a list, or a table or its file."""
     with about_model(None):
+        fits = fits if isinstance(fits, Mapping) else frames.as_pandas(fits)
         paths = files.paths_of(fits) if isinstance(fits, str | os.PathLike) else None
         is_table = paths is not None and len(paths) == 1 and readers.is_table(paths[0])
         table = paths[0] if paths and is_table else fits

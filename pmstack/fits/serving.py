@@ -5,8 +5,16 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pmstack.backends import backend_for
-from pmstack.backends.protocols import SAME_MODEL, Fingerprint, ModelData, Predictor, Supplied
+from pmstack.backends import backend_for, predict_hook
+from pmstack.backends.predict_hook.fitted import Fitted, outcome_names
+from pmstack.backends.protocols import (
+    SAME_MODEL,
+    Fingerprint,
+    ModelData,
+    Predictor,
+    Simulator,
+    Supplied,
+)
 from pmstack.data import Observations, transforms
 from pmstack.data.outcomes import observed_values
 from pmstack.errors import InputError
@@ -17,6 +25,8 @@ from pmstack.runtime import SAMPLE_DIMS
 # The log posterior, and the signs of steps under which it is not to be checked.
 _STATS = ("lp", "logp", "accept", "nstep_in", "p_jump")
 _SMALL = 100
+# Among the names that are saved of a fit with a `predict=`: those of its outcomes.
+HOOKED = "outcome of hook"
 
 
 def names_of(fit: FitData) -> dict[str, list[str]]:
@@ -28,7 +38,10 @@ def names_of(fit: FitData) -> dict[str, list[str]]:
         }
     names, parameters = fit.backend.get(Predictor).names, fit.groups.get("posterior", ())
     known = {"input": names.inputs, "dim": names.dims, "parameter": parameters}
-    return {kind: sorted(map(str, of_kind)) for kind, of_kind in known.items()}
+    found = {kind: sorted(map(str, of_kind)) for kind, of_kind in known.items()}
+    if fit.backend.offers(Simulator):
+        found[HOOKED] = [aliases[0] for aliases in names.outcomes]
+    return found
 
 
 def cut_down(fit: FitData, has_weight: bool) -> Served:
@@ -37,7 +50,13 @@ def cut_down(fit: FitData, has_weight: bool) -> Served:
     if fit.served is not None and fit.served.groups:
         return fit.served
     fit.backend.require_draws()
-    model = fit.backend.get(Fingerprint) if fit.backend.offers(Fingerprint) else None
+    is_hooked = fit.backend.offers(Simulator)
+    has_model = fit.backend.offers(Fingerprint) and not is_hooked
+    model = fit.backend.get(Fingerprint) if has_model else None
+    named = (name for name, known in transforms.NAMED.items() if known == fit.transform)
+    transform = None if fit.transform is None else next(named, "own")
+    if is_hooked and "posterior" not in fit.groups:
+        return Served({}, None, names_of(fit), transform)
     if "posterior" not in fit.groups:
         raise InputError(
             "it has weight but no posterior to save. Pass pmstack.Fit(idata, model) to stack, or "
@@ -54,11 +73,33 @@ def cut_down(fit: FitData, has_weight: bool) -> Served:
     groups = {"posterior": posterior[kept]}
     if all(stats.sizes.get(dim) == posterior.sizes[dim] for dim in SAMPLE_DIMS):
         groups["sample_stats"] = stats[[name for name in _STATS if name in stats]]
-    named = (name for name, known in transforms.NAMED.items() if known == fit.transform)
-    transform = None if fit.transform is None else next(named, "own")
     probe, marks = (None, {}) if model is None else (model.probe(), model.marks())
     left_out = [str(name) for name in posterior if name not in kept]
     return Served(groups, probe, names_of(fit), transform, marks, left_out, fit.lags)
+
+
+def needs_hook(stub: FitData, given: object) -> bool:
+    """Whether a saved fit predicted by a function, or is to from now on."""
+    assert stub.served is not None
+    return HOOKED in stub.served.names or (isinstance(given, Fit) and given.predict is not None)
+
+
+def with_hook(stub: FitData, given: object) -> FitData:
+    """`given` is a `Fit` for its `predict=` and its own transform. Code cannot be checked."""
+    assert stub.served is not None
+    if not isinstance(given, Fit) or given.predict is None:
+        raise InputError(
+            "it predicts by a function, which is code and is not saved. Add it to models= as "
+            "pmstack.Fit(None, predict=function)."
+        )
+    transform = None if stub.served.transform is None else _transform(stub, given)
+    modelled = stub.observed
+    if transform is not None and modelled is not None:
+        modelled = transform.forward(modelled)
+    names = list(stub.served.names.get(HOOKED, ())) or outcome_names({}, stub.observations)
+    fitted = Fitted(stub.name, stub.observations, names, modelled)
+    backend = predict_hook.protocols(given.predict, fitted)
+    return replace(stub, backend=backend, groups=dict(stub.served.groups), transform=transform)
 
 
 def with_model(stub: FitData, given: object) -> FitData:
@@ -67,7 +108,7 @@ def with_model(stub: FitData, given: object) -> FitData:
     if stub.served.probe is None:
         raise InputError(
             "it was stacked without its model, so none can be checked against it. Stack "
-            "pmstack.Fit(idata, model), and save that."
+            "pmstack.Fit(idata, model) and save that, or pass Fit(None, predict=function) here."
         )
     groups, layout = dict(stub.served.groups), stub.observations
     model = given.model if isinstance(given, Fit) else given

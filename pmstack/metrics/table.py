@@ -111,7 +111,9 @@ def _log_scores(trial: Trial) -> Values:
         scores[EQUAL] = log_mean_exp(np.array(list(trial.log_scores.values())))
     scores |= trial.log_scores.items()
     missing = InputError("Weights that combine only the means have no log score.")
-    return {name: missing if values is None else values[:, None] for name, values in scores.items()}
+    found: Values = {name: missing if one is None else one[:, None] for name, one in scores.items()}
+    found.update(trial.unscored.items())
+    return found
 
 
 def _decisive(trial: Trial, failures: dict[str | None, InputError]) -> InputError | None:

@@ -3,14 +3,14 @@
 Each format is a module that has what `Format` lists, and a name in `FORMATS`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple, Protocol, cast
 
 import pandas as pd
 
-from pmstack.data import Diagnosis, Groups, HeldOut, Noted, generations, stacked_draws
+from pmstack.data import Diagnosis, Groups, HeldOut, Noted, frames, generations, stacked_draws
 from pmstack.readers import in_memory, tables
 from pmstack.readers.core import files
 from pmstack.runtime import VarName, as_names
@@ -49,6 +49,7 @@ def is_table(path: Path) -> bool:
 
 
 def open_data(data: object, var_name: VarName) -> Opened:
+    data = data if isinstance(data, Mapping) else frames.as_pandas(data)
     paths, var_names = files.paths_of(data) or [], as_names(var_name or ())
     if isinstance(data, pd.DataFrame):
         data = tables.of_frame(data, var_names)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pmstack.data import frames
 from pmstack.errors import InputError
 from pmstack.methods.core.by_score import softmax
 from pmstack.psis import pareto, plain
@@ -56,7 +57,7 @@ def design(covariates: tuple[Covariate, ...], frame: pd.DataFrame) -> Floats:
 
 def as_frame(covariates: object, needed: Sequence[str] = ()) -> pd.DataFrame:
     try:
-        frame = pd.DataFrame(covariates)
+        frame = pd.DataFrame(frames.as_pandas(covariates))
     except (ValueError, TypeError) as error:
         raise InputError(
             f"The covariates do not form a table ({error}). Pass a DataFrame."

@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 WORKERS ?= auto
 SPREAD = --numprocesses $(WORKERS) --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-all test-lowest lint docs pages bench
+.PHONY: demo test test-slow test-all test-lowest test-packages lint docs pages bench
 
 demo: $(VENV)/.base
 	awk '/^```python/ {on = 1; next} /^```/ && on {exit} on' README.md > $(VENV)/demo.py
@@ -19,11 +19,14 @@ test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m 'slow and not examples' $(SPREAD) $(TEST_FLAGS)
 
 test-all: $(VENV)/.dev
-	$(BIN)/pytest -m 'not examples' $(SPREAD) $(TEST_FLAGS)
+	$(BIN)/pytest -m 'not examples and not packages' $(SPREAD) $(TEST_FLAGS)
 
 test-lowest: $(VENV)/.lowest
 	$(BIN)/pytest tests/api tests/data tests/psis tests/readers \
 		tests/store/test_store.py tests/methods/test_log_score.py $(TEST_FLAGS)
+
+test-packages: $(VENV)/.packages
+	$(BIN)/pytest -m packages tests/packages $(TEST_FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -50,6 +53,11 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+# They may hold PyMC back. Use Python 3.12+, and a VENV of its own.
+$(VENV)/.packages: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[packages]"
 	touch $@
 
 # Each requirement at its lower bound. Use Python 3.11, and a VENV of its own.

@@ -19,6 +19,8 @@ nav:
   - How to:
       - coming-from.md
       - inputs.md
+      - packages.md
+      - hooks.md
       - likelihoods.md
       - high-k.md
       - folds.md

@@ -24,6 +24,8 @@ import pmstack
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These need the packages that are built on PyMC, and run with their tests.
+OF_PACKAGES = [ROOT / "docs/hooks.md", ROOT / "docs/packages.md"]
 _INSIDE = r"(?:(?!```).*\n)*"
 _EXAMPLE = re.compile(
     rf'^```(?P<language>python|sh)(?: title="(?P<file>.+)")?\n(?P<code>{_INSIDE})```\n'
@@ -55,6 +57,21 @@ def run(page):
         finally:
             sys.path.remove(folder)
     return results, names
+
+
+def checked(page):
+    """The names that a page's examples leave, once they are seen to give what it shows.
+
+    The digits of a sampler's output differ between machines, so only its kind is compared.
+    """
+    results, names = run(page)
+    for result in results:
+        shown = result.example["text"] or ""
+        assert bool(result.printed) == bool(shown), result.example["code"]
+        if "its Monte Carlo error is" not in page.read_text("utf-8"):  # which is such a digit
+            assert ("ReliabilityWarning" in result.printed) == ("ReliabilityWarning" in shown)
+        assert bool(result.picture) == bool(result.example["picture"]), result.example["code"]
+    return names
 
 
 def _printed(example, names):

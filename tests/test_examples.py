@@ -22,6 +22,7 @@ from tests.pages import ROOT
 pytestmark = pytest.mark.examples
 
 REFERENCE = ROOT / "docs/reference.md"
+RUN_ELSEWHERE = [REFERENCE, *pages.OF_PACKAGES]
 PUBLIC = [
     *(getattr(pmstack, name) for name in pmstack.__all__ if callable(getattr(pmstack, name))),
     *(getattr(home, name) for home in (pmstack.methods, pmstack.cv) for name in home.__all__),
@@ -56,18 +57,11 @@ CONCLUSIONS = {
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in pages.PAGES if pages.has_examples(page) and page != REFERENCE],
+    [page for page in pages.PAGES if pages.has_examples(page) and page not in RUN_ELSEWHERE],
     ids=lambda page: page.stem,
 )
 def test_a_page_shows_what_its_examples_give(page):
-    """The digits of a sampler's output differ between machines, so only its kind is compared."""
-    results, names = pages.run(page)
-    for result in results:
-        shown = result.example["text"] or ""
-        assert bool(result.printed) == bool(shown), result.example["code"]
-        if "its Monte Carlo error is" not in page.read_text("utf-8"):  # which is such a digit
-            assert ("ReliabilityWarning" in result.printed) == ("ReliabilityWarning" in shown)
-        assert bool(result.picture) == bool(result.example["picture"])
+    names = pages.checked(page)
     if page.stem in CONCLUSIONS:
         CONCLUSIONS[page.stem](**names)
 

@@ -1,5 +1,6 @@
 """Bayesian hierarchical stacking (Yao, Pirš, Vehtari and Gelman, 2022)."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,11 +17,13 @@ from pmstack.montecarlo import log_mixture
 from pmstack.montecarlo.r_hat import worst_r_hat
 from pmstack.psis import pareto, plain
 from pmstack.psis.plain import Pointwise
-from pmstack.runtime import Floats
+from pmstack.runtime import Floats, Mask
 
 _CHAINS = 4
 # How often the weights of forecasts are learned anew as time goes on, for their honest score.
 _UPDATES = 6
+# Where whole groups are held out, the weights are learned without each of this many sets of them.
+_GROUP_FOLDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,22 +79,21 @@ class HierarchicalStacking(Method):
         covariates = tuple(Covariate.from_column(name, column) for name, column in frame.items())
         features, density = design(covariates, frame), relative_density(candidates.log_density)
         dependence = record_of(candidates).dependence
-        is_in_time = dependence is not None and dependence.known_at is not None
         # Random numbers go to models by their values, so that their order changes nothing.
         order = np.argsort(density.sum(axis=0), kind="stable")
         sampler = _Sampler(self, [c.width for c in covariates], features, density[:, order])
         counts, as_known = np.ones(len(density)), None
-        if dependence is not None and is_in_time:  # forecasts that overlap tell less
+        if dependence is not None and dependence.known_at is not None:
+            # Forecasts that overlap tell less.
             shares = density / density.sum(axis=1, keepdims=True)
             counts /= np.mean(list(map(dependence.design_effect, shares.T)))
-            as_known = np.full(density.shape, 1 / density.shape[1])
-            for is_served, is_known in resampling.in_time(dependence, _UPDATES):
-                draws = sampler(counts * is_known, rng)[0][:, :, np.argsort(order)]
-                blocks = weight_blocks(features[is_served], draws)
-                as_known[is_served] = np.concatenate(
-                    [weights.mean(axis=0) for _, weights in blocks]
-                )
+            as_known = sampler.in_turns(resampling.in_time(dependence, _UPDATES), counts, rng)
         draws, concerns = sampler(counts, rng)
+        if dependence is not None and dependence.known_at is None:
+            # Without just its own row, a weight would have learned from the rest of its group.
+            fold_of = rng.permutation(dependence.n_groups)[dependence.groups] % _GROUP_FOLDS
+            turns = ((fold_of == fold, fold_of != fold) for fold in np.unique(fold_of))
+            as_known = sampler.in_turns(turns, counts, rng)
         coefficients = draws[:, :, np.argsort(order)]
 
         fitted, average_draws, loo = _summarised(features, coefficients, density)
@@ -101,6 +103,7 @@ class HierarchicalStacking(Method):
             concerns.append("Single points sway the weights so much that score() is rough.")
         held_out = loo.elpd_i + candidates.log_density.max(axis=1)
         if as_known is not None:
+            as_known = as_known[:, np.argsort(order)]
             held_out = log_mixture(candidates.log_density, as_known)
         values = {name: column.to_numpy() for name, column in frame.items()}
         local = LocalWeights(
@@ -151,6 +154,19 @@ class _Sampler:
                 if diverging.mean() <= MAX_DIVERGENT_SHARE:
                     return draws, []
         return draws, [f"The weights' sampler had {diverging.sum()} divergences. Lower scale=."]
+
+    def in_turns(
+        self, turns: Iterable[tuple[Mask, Mask]], counts: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Weights, (rows, models). Each turn has the rows that it serves, and those that it knows.
+
+        A row that no turn serves has equal weights.
+        """
+        found = np.full(self.density.shape, 1 / self.density.shape[1])
+        for is_served, is_known in turns:
+            blocks = weight_blocks(self.features[is_served], self(counts * is_known, rng)[0])
+            found[is_served] = np.concatenate([weights.mean(axis=0) for _, weights in blocks])
+        return found
 
     @cached_property
     def _compiled(self) -> Any:

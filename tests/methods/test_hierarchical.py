@@ -171,3 +171,18 @@ def test_it_is_saved_and_plotted(switching, tmp_path):
 def test_bad_covariates(covariates, message):
     with pytest.raises(InputError, match=message):
         pmstack.stack([-np.ones(3), -np.arange(3.0)], HierarchicalStacking(covariates))
+
+
+@pytest.mark.slow
+def test_the_weights_of_a_held_out_group_have_not_seen_it():
+    """Each site has its own right model, which only that site's rows could tell."""
+    site = np.arange(60) // 15
+    terms = [np.broadcast_to(np.where(site % 2 == k, -1.0, -4), (1, 200, 60)) for k in (0, 1)]
+    fits = [Fit(t, refit=lambda out, t=t: t[0][:, out]) for t in terms]
+    method = HierarchicalStacking(pd.DataFrame({"site": site.astype(str)}), draws=100)
+    result = pmstack.stack(fits, method, cv=pmstack.cv.KFold(groups=site), random_seed=0)
+    assert result.score().elpd_in_sample / 60 > -1.1
+    # The other sites favour the wrong model, so a new one does worse than under equal weights.
+    assert result.score().elpd / 60 < np.logaddexp(-1, -4) - np.log(2)
+    held_out = result.metrics("log score").loc[("log score", "mixture"), "value"]
+    assert held_out == pytest.approx(result.score().elpd / 60)

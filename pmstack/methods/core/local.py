@@ -121,7 +121,8 @@ class LocalWeights:
     held_out : (obs,) array
         The mixture's log density of each observation, with the weights fitted without it.
     as_known : (obs, models) array or None
-        For forecasts, the weights from only the outcomes that each one's origin had seen.
+        For forecasts, the weights from only the outcomes that each one's origin had seen. Where
+        groups are held out, those from only other groups.
     """
 
     covariates: tuple[Covariate, ...]

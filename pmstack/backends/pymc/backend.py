@@ -193,7 +193,9 @@ class ModelBackend:
         fitted = self.unchecked
         if len(fitted.names) > 1 or name not in {data.name for data in fitted.model.data_vars}:
             return None
-        values = fitted.data(name)
+        values, dims = fitted.data(name), fitted.templates[0].dims
+        if set(own_dims := fitted.model.named_vars_to_dims.get(name, ())) == set(dims):
+            values = values.transpose([list(own_dims).index(dim) for dim in dims])
         return values.ravel()[self.order] if values.shape == fitted.templates[0].shape else None
 
     def frame_rows(self) -> tuple[pd.Index, Positions] | None:

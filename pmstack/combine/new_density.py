@@ -61,8 +61,20 @@ def of_model(shares: Shares, new: NewData, name: str) -> Scored:
 def line_up_scored(scored: Mapping[str, Scored]) -> tuple[Alignment, Array]:
     """The rows' shared order, and in it the side on which each is censored."""
     lined_up = row_order.new({name: one.layout for name, one in scored.items()})
+    values = {k: v.observed[lined_up.order[k]] for k, v in scored.items() if v.observed is not None}
+    _require_same_outcomes(values, lined_up.observations)
     sides = {k: one.sides[lined_up.order[k]] for k, one in scored.items() if one.sides is not None}
     return lined_up, shared_sides(sides, lined_up.observations)
+
+
+def _require_same_outcomes(values: Mapping[str, Floats], layout: Observations) -> None:
+    for first, name in pairwise(values):
+        if (differs := ~np.isclose(values[first], values[name], 1e-5, equal_nan=True)).any():
+            raise InputError(
+                f"Model {name!r}: it and {first!r} read different new outcomes at "
+                f"{layout.label(int(differs.argmax()))}. Pass the outcome once, as observed=, and "
+                "as a DataArray if it is a table."
+            )
 
 
 def shared_sides(sides: Mapping[str, Array], layout: Observations) -> Array:

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -83,6 +84,10 @@ class AtRows(Rows):
                 )
             values = known[values]
             values = values if isinstance(values, xr.DataArray) else np.asarray(values)
+        is_column = isinstance(values, pd.Series) and self.new is not None
+        if is_column and labels.rows_by_index(values.index, layout, argument) is None:
+            assert self.new is not None
+            values = new_inputs.in_row_order(self.shares, self.new, values, argument)
         return labels.in_order_of(layout, values, argument)
 
     def model(self, name: str) -> ModelAtRows:
@@ -205,7 +210,8 @@ class AtRows(Rows):
             )
         new = new_inputs.with_outcome(self.shares, self.new, observed)
         scored, found = {}, {}
-        for name in self.shares.average:
+        # Those in use come first, so that the rows are in the order of every other answer.
+        for name in dict.fromkeys([*self.in_use, *self.shares.average]):
             try:
                 scored[name] = new_density.of_model(self.shares, new, name)
             except InputError as error:
@@ -236,7 +242,7 @@ class AtRows(Rows):
                 or (not_scalar() if values is None else self._by_blocks(name, lined_up))
                 for name in scores
             },
-            partial(self._labels, lined_up.observations),
+            partial(replace(self, new=new)._labels, lined_up.observations),
             self.classes,
             self.numbers,
             is_test_set=True,

@@ -124,6 +124,14 @@ def with_outcome(shares: Shares, new: NewData, observed: object) -> NewData:
     return replace(new, observed=ordered.observed)
 
 
+def in_row_order(shares: Shares, new: NewData, column: pd.Series, argument: str) -> pd.Series:
+    """A column that has the labels of the new inputs or outcomes, in the order of their rows."""
+    outcomes = {f"observed {number}": y for number, y in enumerate(new.observed or (), 1)}
+    given = {**new.inputs, **outcomes, f"{argument}=": column}
+    coords = new.coords if new.frame is None else {}
+    return new_labels.in_one_order(given, coords, _axes(shares))[f"{argument}="]
+
+
 def _predictors(shares: Shares) -> dict[str, Predictor]:
     models = {}
     for name, fit in shares.fits.items():

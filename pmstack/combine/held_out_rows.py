@@ -28,6 +28,10 @@ from pmstack.runtime import Array, Floats, Mask, Positions, machine
 
 _DRAWS = 1000
 _JOINT = "The log score is that of whole steps, which may each span several times."
+_REPEATED = (
+    "Some rows were tested several times. The log score is the mean over those, and all other "
+    "metrics are from each row's last split."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,7 +254,6 @@ class HeldOutRows(Rows):
         names = record.names if self.only is None else [self.only]
         known = ((k, self.censored(k)) for k in scored.lined_up.order if k in names)
         sides = {k: values[scored.lined_up.order[k]] for k, values in known if values is not None}
-        is_in_time = any(one.scheme == "lfo" and one.members for one in record.estimates.values())
         is_mixed = self.only is None and record.found.on_simplex
         return Trial(
             self.layout,
@@ -267,9 +270,22 @@ class HeldOutRows(Rows):
             scored.dependence,
             self._scores_groups,
             self.doubts,
-            remarks=(_JOINT,) * (is_in_time and not record.scores_single_forecasts),
+            remarks=self._remarks,
             shows_equal=is_mixed and record.has_baseline,
         )
+
+    @property
+    def _remarks(self) -> tuple[str, ...]:
+        record = self.models.record
+        estimates = record.estimates.values()
+        is_in_time = any(one.scheme == "lfo" and one.members for one in estimates)
+        is_repeated = any(
+            sum(len(refit.held_out) for refit in one.refits) > one.units.size
+            for one in estimates
+            if one.scheme == "kfold"
+        )
+        is_joint = is_in_time and not record.scores_single_forecasts
+        return (_JOINT,) * is_joint + (_REPEATED,) * is_repeated
 
     def _model_or_error(self, name: str) -> ByBlocks | InputError:
         try:

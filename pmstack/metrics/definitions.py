@@ -199,6 +199,11 @@ class Choice:
             self.notes.append(f"The {name} takes the classes as the numbers 0, 1, 2, ...")
         if name in ("coverage", "width"):
             self.notes.append(f"Intervals are central, and meant to hold {100 * self.prob:.6g}%.")
+        if name == "width" and not self.trial.is_test_set:
+            self.notes.append(
+                "The errors of the width are for these very fits. Fitted to other data, the widths "
+                "can vary many times as much."
+            )
         known: dict[str, tuple[Quantity, Callable[[Floats, Sample], Figure]]] = {
             "rmse": (pointwise.MEAN, rmse),
             "mae": (pointwise.MEAN, mae),
@@ -219,6 +224,10 @@ class Choice:
                 f"The metric {name!r} is for classes, and this outcome has none. Use one of "
                 f"{list(_OF_NUMBERS)}{', or ' * bool(remedy)}{remedy}."
             )
+        if self.classes is None and len(codes) > 2:
+            self.notes.append(f"Each value from {codes[0]} to {codes[-1]} is taken as a class.")
+        elif name == "rps" and len(codes) > 2 and not outcome.is_ordered(self.trial):
+            self.notes.append("The rps takes the classes to be in order, which the models do not.")
         figure = {"brier": brier, "auc": auc, "accuracy": accuracy, "rps": rps}[name]
         return Metric(name, pointwise.probabilities(codes), partial(figure, codes), name == "auc")
 

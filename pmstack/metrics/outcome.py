@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from pmstack.combine import blocks
 from pmstack.combine.blocks import ByBlocks
 from pmstack.combine.trial import Trial
 from pmstack.distributions import Family
@@ -29,15 +30,33 @@ def known_classes(trial: Trial) -> Positions | None:
         if isinstance(model, ByBlocks):
             with suppress(InputError):  # which is met again when the model is judged
                 family = model.at(slice(_PROBED_ROWS)).family
-                count = family.n_classes or (2 if _is_binary(family) else None)
+                count = family.n_classes or (2 if _is_binary(trial, model, family) else None)
                 counts |= {count} if count or model.is_exact or not family.is_discrete else set()
     if not counts or None in counts or trial.observed is None or trial.sides.any():
         return None
     codes = np.arange(max(count or 0 for count in counts))
-    return codes if np.isin(trial.observed, codes).all() else None
+    is_other = ~np.isin(trial.observed, codes)
+    is_allowed = np.any([np.isfinite(scores) for scores in trial.log_scores.values()], axis=0)
+    if (impossible := np.flatnonzero(is_other & ~is_allowed)).size:
+        raise InputError(
+            f"The outcome is {trial.observed[impossible[0]]:g} at "
+            f"{trial.layout.label(int(impossible[0]))}, and the models have only the classes 0 to "
+            f"{codes[-1]}. Code it as it was for the fits."
+        )
+    return None if is_other.any() else codes
 
 
-def _is_binary(family: Family) -> bool:
+def _is_binary(trial: Trial, model: ByBlocks, first: Family) -> bool:
+    """`first` is of the first rows. A binomial may have single trials there, and more later."""
+    if not _is_0_or_1(first):
+        return False
+    spans = (
+        blocks.spans(trial.layout.size, [model], "Looking for classes") if model.is_exact else ()
+    )
+    return all(_is_0_or_1(model.at(rows).family) for rows in spans)
+
+
+def _is_0_or_1(family: Family) -> bool:
     with np.errstate(all="ignore"):
         below, up_to = family.cdf(np.array(-1.0)), family.cdf(np.array(1.0))
     return family.is_discrete and not below.any() and bool(np.all(up_to == 1))

@@ -1,6 +1,7 @@
 """A metric of the user's own, which can only be called."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -41,7 +42,8 @@ def figure(function: Callable[..., Any], label: str, predicted: Floats, sample: 
         return Figure(float(result), UNKNOWN.errors)
     rng, values = np.random.default_rng(0), np.full(_RESAMPLES, np.nan)  # the same for all models
     for number in range(_RESAMPLES):
-        with suppress(ValueError, ArithmeticError):  # as for a resample that lacks a class
+        # A resample may lack a class. The error is then NaN, and no warning is about the data.
+        with suppress(ValueError, ArithmeticError), warnings.catch_warnings(action="ignore"):
             values[number] = called(sample.dependence.resampled(rng))
     return Figure(float(result), (values - values.mean()) / np.sqrt(_RESAMPLES - 1))
 

@@ -65,7 +65,10 @@ def table(
     return frame
 
 
-_SPLIT_GROUPS = "A log score is left out where by= takes only a part of a held-out group."
+_SPLIT_GROUPS = (
+    "A log score is left out where by= takes only a part of a held-out group, or row_weights= "
+    "differ within one."
+)
 
 
 def _checked_times(times: ArrayLike | None) -> Floats | None:
@@ -125,6 +128,11 @@ def _splits_groups(trial: Trial, rows: Positions) -> bool:
     if not trial.scores_groups or trial.dependence is None:
         return False
     groups = trial.dependence.groups
+    n_groups = len(np.unique(groups[rows]))
+    if trial.row_weights is not None and (
+        len(np.unique(np.c_[groups[rows], trial.row_weights[rows]], axis=0)) > n_groups
+    ):
+        return True
     return len(rows) < int(np.isin(groups, groups[rows]).sum())
 
 

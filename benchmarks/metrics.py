@@ -20,6 +20,7 @@ from benchmarks.designs import Linear
 from benchmarks.measure import allocated_mb, seconds
 from pmstack.data.generations import container, groups_of
 
+INPUTS = "strong", "weaker", "useless"
 FAMILIES = {
     "normal": (partial(pm.Normal, sigma=1), lambda eta: stats.norm(eta)),
     "logistic": (
@@ -119,21 +120,80 @@ def conjugate_fit(X: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> Any
     return container({k: xr.Dataset({"y": (dims, v)}) for k, v in groups.items()} | observed)
 
 
+def simulated(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """A strong input, a weaker and a useless one, and the outcome."""
+    X = rng.normal(size=(3, n))
+    return X, rng.normal(X[0] + 0.8 * X[1])
+
+
+def quantile(level: float, shares: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Of a mixture of normals in each row, by bisection between those of its parts."""
+    own = (means + special.ndtri(level) * sds)[shares > 0]
+    low, high = own.min(axis=0), own.max(axis=0)
+    while np.max(high - low) > 1e-4:
+        middle = (low + high) / 2
+        is_below = shares @ special.ndtr((middle - means) / sds) < level
+        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    return (low + high) / 2
+
+
+def on_new_rows(
+    X: np.ndarray, y: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+) -> pd.Series:
+    """What `diff` estimates: that of these fits and weights on many other rows.
+
+    With so many degrees of freedom, each predictive t is taken as the normal of its variance.
+    """
+    new_X, new_y = simulated(20_000, rng)
+    means, sds = np.empty((2, *new_X.shape))
+    for number, (x, new_x) in enumerate(zip(X, new_X, strict=True)):
+        line = np.polynomial.Polynomial.fit(x, y, 1)
+        leverage = (1 + ((new_x - x.mean()) / x.std()) ** 2) / len(y)
+        means[number] = line(new_x)
+        sds[number] = np.sqrt(np.sum((y - line(x)) ** 2) / (len(y) - 4) * (1 + leverage))
+
+    def distance(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """E|Z| of a normal Z."""
+        return mean * (2 * special.ndtr(mean / sd) - 1) + 2 * sd * stats.norm.pdf(mean / sd)
+
+    between = distance(means[:, None] - means, np.hypot(sds[:, None], sds)).mean(axis=-1)
+    figures = {}
+    for name, shares in zip(("mixture", *INPUTS), (weights, *np.eye(3)), strict=True):
+        errors = new_y - shares @ means
+        ends = [quantile(level, shares, means, sds) for level in (0.05, 0.95)]
+        figures[name] = {
+            "rmse": np.sqrt(np.mean(errors**2)),
+            "mae": abs(errors).mean(),
+            "r2": 1 - np.mean(errors**2) / new_y.var(),
+            "crps": np.mean(shares @ distance(new_y - means, sds)) - shares @ between @ shares / 2,
+            "coverage": np.mean((ends[0] <= new_y) & (new_y <= ends[1])),
+            "width": np.mean(ends[1] - ends[0]),
+            "log score": np.log(shares @ stats.norm.pdf(new_y, means, sds)).mean(),
+        }
+    table = pd.DataFrame(figures)
+    return table.sub(table["mixture"], axis=0).stack()
+
+
 def stated_errors(repeats: int = 300, n: int = 200) -> None:
-    """Three regressions that each have one input: a strong one, a weaker and a useless one."""
-    rng, tables = np.random.default_rng(0), []
+    """Three regressions that each have one input."""
+    rng, other_rng, tables = np.random.default_rng(0), np.random.default_rng(1), []
     for _ in range(repeats):
-        X = rng.normal(size=(3, n))
-        y = rng.normal(X[0] + 0.8 * X[1])
+        X, y = simulated(n, rng)
         fits = {
             name: conjugate_fit(np.c_[np.ones(n), x], y, rng)
-            for name, x in zip(("strong", "weaker", "useless"), X, strict=True)
+            for name, x in zip(INPUTS, X, strict=True)
         }
-        tables.append(pmstack.stack(fits).metrics())
+        result = pmstack.stack(fits)
+        table, truth = result.metrics(), on_new_rows(X, y, result.weights.values, other_rng)
+        tables.append(table.assign(miss=table["diff"] - truth.reindex(table.index)))
     by_line = pd.concat(tables).groupby(level=[0, 1], sort=False)
-    for stated, figure in (("se", "value"), ("dse", "diff")):
-        ratios = by_line[stated].apply(lambda se: np.sqrt(np.mean(se**2))) / by_line[figure].std()
-        print(f"{stated} over the spread of {figure}", ratios.unstack().round(2), sep="\n")
+    rms = by_line.agg(lambda values: np.sqrt(np.mean(values**2)))
+    for title, ratios in {
+        "se over the spread of value": rms["se"] / by_line["value"].std(),
+        "dse over the spread of diff": rms["dse"] / by_line["diff"].std(),
+        "dse over the error of diff, for these fits on new rows": rms["dse"] / rms["miss"],
+    }.items():
+        print(title, ratios.unstack().round(2), sep="\n")
 
 
 def main() -> None:

@@ -222,10 +222,7 @@ class AtRows(Rows):
                     raise
                 found[name] = error
         lined_up, sides = new_density.line_up_scored(scored)
-        # Only a model knows the codes of the classes that the user gives by name.
-        coder = min(scored, key=lambda name: self.fits[name].backend.offers(Simulator))
-        values = scored[coder].observed
-        values = None if values is None else values[lined_up.order[coder]]
+        values = next(iter(new_density.outcomes_of(scored, lined_up).values()), None)
         size, at_rows = lined_up.observations.size, self.shares.at(lined_up)
         scores = {name: np.full(size, np.nan) for name in self.shares.average}
         scores |= {name: one.log_density[lined_up.order[name]] for name, one in scored.items()}

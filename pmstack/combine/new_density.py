@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Predictor, Terms
+from pmstack.backends.protocols import Predictor, Simulator, Terms
 from pmstack.combine import row_order
 from pmstack.combine.predictions import predictor_of
 from pmstack.combine.shares import Shares
@@ -25,7 +25,8 @@ class Scored(NamedTuple):
     """One model's log density of new rows, flat and in its own order.
 
     `observed` has their values, unless those are vectors. `sides` is as `ModelData.censored`.
-    A model that gives only draws has NaN for its density, and the reason as `lacking`.
+    A model that gives only draws has NaN for its density, and the reason as `lacking`. One that
+    predicts `by_hook` has the values as the user gave them: only a model knows its classes' codes.
     """
 
     layout: Observations
@@ -33,6 +34,7 @@ class Scored(NamedTuple):
     observed: Floats | None
     sides: Array | None
     lacking: InputError | None
+    by_hook: bool
 
 
 def from_models(shares: Shares, new: NewData) -> xr.DataArray:
@@ -62,16 +64,23 @@ def of_model(shares: Shares, new: NewData, name: str) -> Scored:
     observed = np.concatenate([array.attrs["observed"] for array in arrays], axis=None, dtype=float)
     is_scalar = observed.size == layout.size and not np.isnan(observed).any()
     lacking = None if reason is None else InputError(f"Model {name!r}: {reason}")
-    return Scored(layout, density, observed if is_scalar else None, sides, lacking)
+    by_hook = fit.backend.offers(Simulator)
+    return Scored(layout, density, observed if is_scalar else None, sides, lacking, by_hook)
 
 
 def line_up_scored(scored: Mapping[str, Scored]) -> tuple[Alignment, Array]:
     """The rows' shared order, and in it the side on which each is censored."""
     lined_up = row_order.new({name: one.layout for name, one in scored.items()})
-    values = {k: v.observed[lined_up.order[k]] for k, v in scored.items() if v.observed is not None}
-    _require_same_outcomes(values, lined_up.observations)
+    _require_same_outcomes(outcomes_of(scored, lined_up), lined_up.observations)
     sides = {k: one.sides[lined_up.order[k]] for k, one in scored.items() if one.sides is not None}
     return lined_up, shared_sides(sides, lined_up.observations)
+
+
+def outcomes_of(scored: Mapping[str, Scored], lined_up: Alignment) -> dict[str, Floats]:
+    """The values that each model has read, in the shared order; without models, each hook."""
+    readers = [name for name, one in scored.items() if not one.by_hook] or list(scored)
+    values = ((name, scored[name].observed) for name in readers)
+    return {name: read[lined_up.order[name]] for name, read in values if read is not None}
 
 
 def _require_same_outcomes(values: Mapping[str, Floats], layout: Observations) -> None:

@@ -117,10 +117,12 @@ class ModelForecaster:
             if soundness.reproduces_terms(outcomes, self.name, steps, draws, self._values(axis)):
                 return steps, True
         names = list(lags) if self.coding is None else self.coding.inputs
-        fed = {k: (feedback.placeholder(k, outcomes.known[k]), outcomes.known[k]) for k in names}
         axes = RowAxes(outcomes.at_first_draw, {}, set(), set())
         for name in names:
             axes.follow_side_input([rv], outcomes.inputs[name], ())
+        fed = {
+            k: (feedback.placeholder(outcomes, k, axes.summaries), outcomes.known[k]) for k in names
+        }
         hold = partial(axes.held, as_fitted=partial(walk.rewritten, replacements=observed))
         replacements = observed | {
             outcomes.inputs[name]: variable for name, (variable, _) in fed.items()

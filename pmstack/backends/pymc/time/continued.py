@@ -98,7 +98,10 @@ class Continued:
         names = list(lags) if self._coding is None else self._coding.inputs
         if not (names := [name for name in names if name in longer.values]):
             return None
-        inputs = {k: (feedback.placeholder(k, longer.values[k]), longer.values[k]) for k in names}
+        inputs = {
+            k: (feedback.placeholder(longer.outcomes, k, longer.axes.summaries), longer.values[k])
+            for k in names
+        }
         coding = self._coding or feedback.plain_coding({name: lags[name] for name in names})
         return Feed(sorted(set(lags.values())), inputs, coding)
 

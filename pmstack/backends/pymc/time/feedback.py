@@ -5,8 +5,11 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.op import RandomVariable
 
 from pmstack.backends.pymc.graph import walk
 from pmstack.backends.pymc.graph.op_classes import kind_of
@@ -16,6 +19,8 @@ from pmstack.errors import InputError
 from pmstack.runtime import Array, Draws, Floats, Mask, some_draws
 
 _CUTS = 24
+# The type of their output follows that of their inputs.
+_ANY_TYPE = ("Subtensor", "DimShuffle", "Join", "Dot", "SpecifyShape", "Reshape")
 
 
 def own_lags(outcomes: Outcomes, axis: int) -> dict[str, int]:
@@ -59,9 +64,38 @@ def plain_coding(lags: Mapping[str, int]) -> Coding:
     return lambda times, lagged: {name: lagged[lag] for name, lag in lags.items()}
 
 
-def placeholder(name: str, values: Array) -> Variable:
-    """For an input that gets its own values in each draw."""
-    return pt.tensor(f"{name} as fed", dtype=values.dtype.name, shape=(None,) * values.ndim)
+def placeholder(outcomes: Outcomes, name: str, held: Collection[Apply]) -> Variable:
+    """For an input that gets its own values in each draw. The `held` summaries do not follow it.
+
+    Data that happen to be whole numbers must not round the paths of a continuous outcome.
+    """
+    rv, values = outcomes.random[outcomes.fitted.names[0]], outcomes.known[name]
+    dtype = values.dtype.name
+    if values.dtype.kind != "f" and rv.dtype.startswith("float"):
+        _require_room_for_fractions(rv, outcomes.inputs[name], name, held)
+        dtype = rv.dtype
+    return pt.tensor(f"{name} as fed", dtype=dtype, shape=(None,) * values.ndim)
+
+
+def _require_room_for_fractions(
+    rv: Variable, data: Variable, name: str, held: Collection[Apply]
+) -> None:
+    """Refuse whole numbers that meet an op which keeps their type, such as a scan."""
+    whole = {data}
+    for node in walk.nodes([rv]):
+        output = node.outputs[-1]
+        if whole.isdisjoint(by_value(node)) or node in held:
+            continue
+        is_rounded = walk.op_class(output) is ps.Cast and "int" in output.dtype
+        is_plain = isinstance(node.op, Elemwise | RandomVariable) or kind_of(output) in _ANY_TYPE
+        is_index = kind_of(output) == "Subtensor" and not whole.isdisjoint(node.inputs[1:])
+        if is_rounded or is_index or not is_plain:
+            raise InputError(
+                f"its input {name!r} holds whole numbers, and would round the paths that are fed "
+                "through it. Give the model those data as floats."
+            )
+        if "int" in output.dtype:
+            whole.add(output)
 
 
 def by_value(node: Apply) -> list[Variable]:

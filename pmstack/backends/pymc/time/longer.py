@@ -57,6 +57,8 @@ class Longer:
         For the outcome and each of those parameters, its form, or None.
     variables : dict
         What stands for each of those inputs and parameters in the longer graphs.
+    axes : RowAxes
+        The summaries and counts that are held at their fitted values.
     """
 
     def __init__(
@@ -75,7 +77,7 @@ class Longer:
         self._other_dims = {*dims[: growth.axis], *dims[growth.axis + 1 :]}
         self._grow(self.name, growth.axis, growth.extra)
         self._grow_inputs(inputs, dims[growth.axis], growth.extra)
-        self._axes = self._settled()
+        self.axes = self._settled()
         self.values = {name: self._values(name) for name in self.growth if name in outcomes.known}
         self.variables = {name: self._variable(name) for name in self.growth}
 
@@ -110,7 +112,7 @@ class Longer:
         return walk.rewritten(
             graphs,
             replacements,
-            lambda node, inputs: self._axes.held(
+            lambda node, inputs: self.axes.held(
                 node, inputs, lambda v: walk.rewritten(v, observed)
             ),
         )
@@ -220,7 +222,7 @@ class Longer:
 
     def _grow_arguments(self, name: str, rows: GraphValues) -> bool:
         """Grow a parameter that a distribution takes as it is, and that so met nothing longer."""
-        _, length, extra = self.growth[name]
+        axis, length, extra = self.growth[name]
         if (recursion := self.recursions[name]) is not None:
             arguments = list(recursion.sequences.values())
         else:
@@ -228,7 +230,7 @@ class Longer:
             random = (node for node in nodes if self._at_fit.shape(node.outputs[0]) is None)
             arguments = [v for node in random for v in node.inputs]
             arguments = [v for v in arguments if length in (self._at_fit.shape(v) or ())]
-        return self._grow_one([v for v in arguments if v not in rows], length, extra)
+        return self._grow_one([v for v in arguments if v not in rows], length, extra, axis)
 
     def _grow_one(self, stale: list[Variable], length: int, extra: int, likely: int = 0) -> bool:
         """Grow the variable behind these whose length is nearest to `length`, if any is near."""
@@ -268,9 +270,9 @@ class _GrowingAxes(RowAxes):
             stale = [v for v in node.inputs if v not in rows and self.fitted.shape(v)]
             for variable in (v for v in node.inputs if v in rows):
                 shapes = self.fitted.shape(variable) or (), rows.shape(variable) or ()
-                for before, after in zip(*shapes, strict=False):
+                for axis, (before, after) in enumerate(zip(*shapes, strict=False)):
                     if after > before:
-                        raise _TooShort(stale, before, after - before) from error
+                        raise _TooShort(stale, before, after - before, axis) from error
             raise _TooShort([], 0, 0) from error
 
     def _past_the_end(self, node: Apply, rows: GraphValues) -> Exception:

@@ -125,6 +125,14 @@ class TestLatent:
         )
         assert_moments(forecast, X[[11, 29]], np.sqrt(0.41))
 
+    def test_a_square_table_of_steps_without_dims(self):
+        y = X.reshape(6, 6)
+        with pm.Model(coords={"shop": list("abcdef"), "month": MONTHS[:6]}) as model:
+            level = pm.Normal("steps", 0, 0.4, shape=(6, 6)).cumsum(axis=1)
+            pm.Normal("y", level, 0.5, observed=y, dims=("shop", "month"))
+        forecast = alone(fixed(model, steps=y)).forecast(steps=2)
+        assert_moments(forecast, y.sum(axis=1)[:, None] + [0, 0], np.sqrt([0.41, 0.57]))
+
     def test_a_walk_whose_scale_walks(self):
         with monthly() as model:
             log_sd = pm.GaussianRandomWalk("log_sd", 0, 0.1, init_dist=START, shape=T)

@@ -8,6 +8,7 @@ import bambi as bmb
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import special, stats
@@ -24,8 +25,10 @@ from tests.time.cases import (
     LEVEL,
     MONTHS,
     TREND,
+    StateSpace,
     T,
     alone,
+    assert_moments,
     fixed,
     local_level,
     local_trend,
@@ -104,6 +107,26 @@ def test_every_form_of_an_autoregression(form):
     assert_scores(found, *AR2.log_scores(Y, 10, LEADS))
     one_step = of(without_parameters(model, lags=lags), LeaveFutureOut(10))
     assert_scores(one_step, *(values[:, 0] for values in AR2.log_scores(Y, 10, [1])))
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("form", ["declared", "own data", "stored"])
+def test_data_in_whole_numbers_do_not_round_the_paths(form):
+    y = np.r_[0, np.round(Y[:-1]), 3].astype(int)
+    with monthly() as model:
+        data = pm.Data("last", y[:-1]) if form == "declared" else pm.Data("whole", y)[:-1]
+        data = pt.zeros_like(data)[:].set(data) if form == "stored" else data
+        mean = 0.9 * (data - data.mean() + y[:-1].mean()) if form == "declared" else 0.9 * data
+        pm.Normal("y", mean, observed=y[1:], dims="month")
+    fit = without_parameters(model, lags={"last": 1} if form == "declared" else None)
+    if form == "stored":
+        for call in (of, lambda fit: alone(fit).forecast(steps=2)):
+            with pytest.raises(InputError, match="those data as floats"):
+                call(fit)
+        return
+    truth = StateSpace(np.eye(1) * 0.9, np.eye(1), np.eye(1), 0.0)
+    assert_scores(of(fit), *truth.log_scores(y[1:], 10, LEADS))
+    assert_moments(alone(fit).forecast(steps=5), *truth.forecasts(y[1:], 5)[:, -1], 1000)
 
 
 @pytest.mark.usefixtures("interpreted")
@@ -407,3 +430,14 @@ def test_states_that_no_term_reaches_leave_the_density_of_the_rest_as_it_is(kind
         assert ours({masked.new_names[k]: v for k, v in longer.items()}) == pytest.approx(
             theirs(point)
         )
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+def test_a_walk_whose_steps_cannot_be_drawn_is_sampled_whole():
+    with monthly() as model:
+        step = pm.CustomDist.dist(0.4, logp=lambda value, scale: -abs(value) / scale)
+        level = pm.RandomWalk("z", init_dist=START, innovation_dist=step, dims="month")
+        pm.Normal("y", level, observed=Y, dims="month")
+    refitter = alone(fixed(model, 200, z=Y))._record.fits["m"].backend.get(Refitter)
+    assert not MaskedModel.from_fitted(refitter.fitted).walks

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmstack.backends.pymc.graph import GraphValues, quiet
+from pmstack.backends.pymc.graph import GraphValues, falling_back, quiet
 from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.model.log_terms import given_parameters
@@ -24,7 +24,10 @@ from pmstack.runtime import Array, Draws, Positions, branch, some_draws
 
 
 def walks_of(fitted: FittedModel) -> list["Walk"]:
-    """The latent walks and autoregressions on which only the scored variables rest."""
+    """The latent walks and autoregressions on which only the scored variables rest.
+
+    Each is tried on one step, as some have a density and cannot be drawn.
+    """
     model, found = fitted.model, []
     others = [v for v in (*model.basic_RVs, *model.potentials) if v.name not in fitted.names]
     for rv in model.free_RVs:
@@ -33,7 +36,10 @@ def walks_of(fitted: FittedModel) -> list["Walk"]:
         )
         is_leaf = rv not in ancestors([other for other in others if other is not rv])
         if is_series and is_leaf and model.rvs_to_transforms[rv] is None:
-            found.append(Walk(fitted, rv.name))
+            with falling_back("drawing a walk's last states, to sampling them"):
+                walk = Walk(fitted, rv.name)
+                walk.completed(some_draws(fitted.draws, slice(1)), walk.shape[-1] - 1, 0)
+                found.append(walk)
     return found
 
 

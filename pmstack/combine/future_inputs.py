@@ -15,9 +15,10 @@ from pmstack.combine.forecast_rows import LEAD, ForecastRows
 from pmstack.combine.shares import Shares
 from pmstack.data import Alignment, NewData, Observations, alignment, axis_key
 from pmstack.data.new_data import Future, Labelled, as_index, is_numbering, same_labels
+from pmstack.data.observations import shown
 from pmstack.errors import InputError, about_model, require_count
 from pmstack.fits import Fits, lags, serving
-from pmstack.fits.timeline import Timeline
+from pmstack.fits.timeline import Timeline, are_other_dates
 from pmstack.methods.core import as_frame
 from pmstack.runtime import Positions
 
@@ -38,13 +39,15 @@ def read(
             f"A time has several rows, so the future data must list theirs, with {timeline.name!r}."
         )
     _require_fitted_series(fits, timeline, fitted, data, coords)
-    data = _without(data, _unneeded(shares, timeline))
+    as_given, data = data, _without(data, _unneeded(shares, timeline))
     # A first reading, which needs no weights, checks the inputs and gives their length.
     unweighted = replace(shares, local=None, by_row=None)
     inputs = _without(data, set(shares.covariates) - _names(fits, "input"))
     _, new = new_inputs.read(unweighted, inputs, coords, (), None)
     size = _size(timeline, fitted, new, given, steps)
     labels, leads = _future_times(timeline, given, size, steps)
+    if labels is not None and timeline.dim not in (coords or {}):
+        _require_dated_as(labels, timeline, as_given)
     if labels is not None and timeline.name in _names(fits, "input") - set(data):
         times = {timeline.name: np.asarray(labels)}
         data = data.assign(**times) if isinstance(data, pd.DataFrame) else {**data, **times}
@@ -204,6 +207,27 @@ def _future_times(
     if (labels := timeline.following(size)) is None:
         raise InputError(f"The labels along {timeline.name!r} cannot be continued. {remedy}")
     return labels, np.arange(1, size + 1)
+
+
+def _require_dated_as(times: pd.Index, timeline: Timeline, data: Any) -> None:
+    """Refuse inputs that carry other dates, and would go to the future times by position."""
+    for name, values in ({} if data is None else data).items():
+        _, dims, indexes = Labelled.from_input(values)
+        is_named = isinstance(values, xr.DataArray)
+        found = [
+            (index, True)
+            for dim, index in zip(dims, indexes, strict=True)
+            if index is not None and (dim == timeline.dim or not is_named)
+        ]
+        if name == timeline.name and np.ndim(values) == 1:
+            found.append((pd.Index(values), False))
+        for index, any_order in found:
+            if len(index) == len(times) and are_other_dates(index, times, any_order):
+                raise InputError(
+                    f"The new {name!r} has the dates {shown(index[0])} to {shown(index[-1])}, and "
+                    f"the future times are {shown(times[0])} to {shown(times[-1])}. Give its "
+                    "values at just those, in order."
+                )
 
 
 def _require_in_order(

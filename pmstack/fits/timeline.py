@@ -158,6 +158,26 @@ class Timeline:
         return np.asarray(codes + 1)
 
 
+def are_other_dates(given: pd.Index, times: pd.Index, any_order: bool) -> bool:
+    """Whether labels are dates, in any form, that are not these. Periods hold their dates.
+
+    With `any_order`, they may be shuffled if they are of the very same type.
+    """
+    is_same_type, pair = given.dtype.kind == times.dtype.kind, [_as_dates(given), _as_dates(times)]
+    if not all(isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) for index in pair):
+        return False
+    dated: list[Any] = [
+        index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index for index in pair
+    ]
+    if unit := next((index.freq for index in dated if isinstance(index, pd.PeriodIndex)), None):
+        dated = [
+            pd.PeriodIndex(index, freq=unit) if index.dtype.kind == "M" else index
+            for index in dated
+        ]
+    first, second = dated
+    return list(first.sort_values() if any_order and is_same_type else first) != list(second)
+
+
 def _dates_of_frame(fit: FitData) -> pd.Series | None:
     """For a model of a data frame whose index has dates, that of each observation."""
     found = fit.backend.get(ModelData).frame_rows() if fit.backend.offers(ModelData) else None

@@ -149,6 +149,26 @@ def test_times_that_are_wrong():
     assert gapped.forecast(FUTURE, coords={"t": MONTHS[T:]}).mean().size == H
 
 
+def test_inputs_with_other_dates_do_not_go_by_position():
+    with monthly(shop=["a", "b"]) as model:
+        mean = pm.Data("table", np.zeros((2, T)), dims=("shop", "month")) + pm.Normal("b") * x()
+        pm.Normal("y", mean, observed=[Y, Y], dims=("shop", "month"))
+    result, values = alone(fixed(model, 200, b=1)), np.array([[10.0, 20], [30, 40]])
+    plain, right = {"table": values, "x": [1.0, 2]}, MONTHS[T : T + 2]
+    for dated in (
+        lambda dates: {"table": pd.DataFrame(values, ["a", "b"], dates)},
+        lambda dates: {"x": pd.Series([1.0, 2], dates)},
+        lambda dates: {"x": pd.Series([1.0, 2], dates.to_period("M"))},
+        lambda dates: {"x": pd.Series([1.0, 2], dates.strftime("%Y-%m-%d"))},
+        lambda dates: {"month": dates},
+    ):
+        np.testing.assert_allclose(result.forecast(plain | dated(right)).mean(), values + [1, 2])
+        with pytest.raises(InputError, match="the future times are '2022-07-01' to '2022-08-01'"):
+            result.forecast(plain | dated(MONTHS[T + 1 : T + 3]))
+    with pytest.raises(InputError, match="in order"):
+        result.forecast(plain | {"month": right[::-1]})
+
+
 @given(st.integers(0, 2**31), st.integers(1, 6), st.integers(1, 3), st.booleans())
 def test_a_lag_is_seen_in_any_disguise_and_nothing_else_is(seed, lag, n_series, are_counts):
     rng = np.random.default_rng(seed)

@@ -3,7 +3,12 @@
 from typing import NamedTuple, Protocol
 
 from pmstack.backends.protocols import RowFamilies
+from pmstack.errors import InputError
 from pmstack.runtime import Array, Draws, Floats, Positions
+
+
+class LooksAhead(InputError):
+    """A row's term rests on its own outcome or a later one, and so is no forecast at any lead."""
 
 
 class Sample(NamedTuple):

@@ -45,6 +45,7 @@ class Kind(Enum):
     UNKNOWN_WARM_UP = auto()  # the file of the fit
     MASKED = auto()  # how many rows; some of their labels
     OTHER_OUTCOMES = auto()  # their names
+    LOOKS_AHEAD = auto()  # the error, quoted
     TIED_TIMES = auto()  # the name of the labels
     WORDED = auto()  # the words, which are all that a saved stack of format 1 has kept
 

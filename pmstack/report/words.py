@@ -88,6 +88,7 @@ _DIAGNOSES = {
     "discrete outcome that is certain, 0 is right.",
     Kind.OTHER_OUTCOMES: "it also observes {}, whose future is not held out, so its forecasts look "
     "too good. Fit it without those.",
+    Kind.LOOKS_AHEAD: "its scores are not those of forecasts, as {}",
     Kind.TIED_TIMES: "some rows have the same time, and each is scored given those before it. To "
     "cut all at the same time, pass time={!r}.",
     Kind.WORDED: "{}",

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmstack.backends.forecasting import LooksAhead
 from pmstack.cv.core import Estimate, Plan, Scheme, Study, forward
 from pmstack.cv.core.estimate import Forecasts
 from pmstack.data import Kind, Observations
 from pmstack.errors import InputError, require_count
+from pmstack.fits import lags
 from pmstack.fits.timeline import Timeline
 from pmstack.runtime import Positions
 
@@ -54,15 +56,20 @@ class LeaveFutureOut(Scheme):
     def plan(self, study: Study) -> Plan:
         timeline = Timeline.find(study.fits, study.alignment, self.time, ties=self.time is not None)
         units, members = self._units(study.alignment.observations, timeline)
-        scored = forward.in_order(study)
+        scored, times = forward.in_order(study), timeline.of_fit(study.order)
         origins = timeline.codes[[rows[0] for rows in members]] - 1
         blank = replace(
             Estimate.blank("lfo", units, scored.terms.matrix.n_draws, "psis"),
             members=[study.order[rows] for rows in members],
-            forecasts=Forecasts.from_time(timeline.of_fit(study.order), origins, self.time),
+            forecasts=Forecasts.from_time(times, origins, self.time),
         )
         if others := forward.other_outcomes(study, len(timeline.labels)):
             blank = blank.noting(Kind.OTHER_OUTCOMES, repr(others))
+        try:
+            lags.require_of_the_past(study.fit, times)
+            forward.require_causal(study.fit, times)
+        except LooksAhead as error:
+            blank = blank.noting(Kind.LOOKS_AHEAD, str(error))
         if not timeline.labels.is_unique:
             blank = blank.noting(Kind.TIED_TIMES, timeline.name)
         return forward.Forward(study, scored, blank, forward.Policy(self.k_threshold)).plan()

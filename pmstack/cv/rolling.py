@@ -103,6 +103,7 @@ def _ahead(fit: FitData, times: Positions, lead: int) -> Ahead | None:
     """None where the fit's own terms are the marginal ones."""
     lags.require_declared(fit, times, lead)
     if lead == 1:
+        forward.require_causal(fit, times)
         return None
     if fit.terms.given is Given.PAST:
         raise InputError(

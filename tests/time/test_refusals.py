@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pmstack
 from pmstack import InputError
-from pmstack.fits import lags
+from pmstack.fits import leaks
 from tests.time.cases import MONTHS, H, T, alone, fixed
 from tests.time.test_forecast import FUTURE, START, X, Y, monthly, seen, x
 
@@ -162,11 +162,17 @@ def test_inputs_with_other_dates_do_not_go_by_position():
         lambda dates: {"x": pd.Series([1.0, 2], dates.strftime("%Y-%m-%d"))},
         lambda dates: {"month": dates},
     ):
-        np.testing.assert_allclose(result.forecast(plain | dated(right)).mean(), values + [1, 2])
+        np.testing.assert_allclose(
+            result.forecast(plain | dated(right)).mean(), [[11, 22], [31, 42]]
+        )
         with pytest.raises(InputError, match="the future times are '2022-07-01' to '2022-08-01'"):
             result.forecast(plain | dated(MONTHS[T + 1 : T + 3]))
     with pytest.raises(InputError, match="in order"):
         result.forecast(plain | {"month": right[::-1]})
+
+
+def least_lag(columns, y, times, below):
+    return min((trace.lag for trace in leaks.traces(columns, y, times, below)), default=None)
 
 
 @given(st.integers(0, 2**31), st.integers(1, 6), st.integers(1, 3), st.booleans())
@@ -179,7 +185,7 @@ def test_a_lag_is_seen_in_any_disguise_and_nothing_else_is(seed, lag, n_series, 
     )
     times, shifted = np.arange(60).repeat(n_series), np.roll(y, lag, axis=0)
     for column in (shifted, 3 - 2 * shifted, np.arcsinh(shifted), shifted + np.roll(shifted, 3, 0)):
-        assert lags._least_lag(column.reshape(-1, 1), y.ravel(), times, 12) == lag
+        assert least_lag(column.reshape(-1, 1), y.ravel(), times, 12) == lag
     others = np.c_[
         times,
         times > 30,
@@ -187,21 +193,28 @@ def test_a_lag_is_seen_in_any_disguise_and_nothing_else_is(seed, lag, n_series, 
         rng.normal(size=y.size),
         shifted.ravel() + rng.normal(size=y.size),
     ]
-    assert lags._least_lag(others, y.ravel(), times, 12) is None
+    assert least_lag(others, y.ravel(), times, 12) is None
 
 
 def test_a_lag_is_seen_in_a_series_that_only_rises_and_in_a_panel_with_holes():
     rng = np.random.default_rng(0)
     total = rng.poisson(20, 61).cumsum().astype(float)
-    assert lags._least_lag(np.log(total[:-1, None]), total[1:], np.arange(60), 5) == 1
-    assert lags._least_lag(np.arange(60.0)[:, None], total[1:], np.arange(60), 5) is None
+    assert least_lag(np.log(total[:-1, None]), total[1:], np.arange(60), 5) == 1
+    assert least_lag(np.arange(60.0)[:, None], total[1:], np.arange(60), 5) is None
     y, kept = rng.normal(size=(61, 4)), rng.random((60, 4)) < 0.8
-    assert lags._least_lag(y[:-1][kept][:, None], y[1:][kept], np.nonzero(kept)[0], 5) == 1
+    assert least_lag(y[:-1][kept][:, None], y[1:][kept], np.nonzero(kept)[0], 5) == 1
+
+
+def test_a_trend_is_no_sum_of_a_series_that_hardly_leaves_it_nor_a_dummy_of_one_event():
+    times = np.arange(60)
+    smooth = times + np.random.default_rng(0).normal(0, 1e-4, 60)
+    assert least_lag(times[:, None], smooth, times, 1) is None
+    assert least_lag(times[:, None] > 30, 1.0 * (times == 33), times, 1) is None
 
 
 def test_a_trend_is_no_lag_of_a_series_that_dips_only_at_its_end():
     y = np.array([10, 12, 13, 15, 18, 19, 21, 24, 25, 27, 30, 29.0])
-    assert lags._least_lag(np.arange(12.0)[:, None], y, np.arange(12), 3) is None
+    assert least_lag(np.arange(12.0)[:, None], y, np.arange(12), 3) is None
 
 
 @pytest.mark.parametrize("has_walk", [False, True])

@@ -364,6 +364,46 @@ def test_the_future_gets_in_by_no_other_door(form):
         of(replace(fixed(model, 200), var_name="y"))
 
 
+def given_input(values, y=Y):
+    with pm.Model() as model:
+        pm.Normal("y", 0.5 * pm.Data("c", np.nan_to_num(values)), observed=y)
+    return without_parameters(model)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_summaries_of_earlier_outcomes_serve_one_step_only():
+    y, kept = pd.Series(Y), np.delete(np.arange(T), 15)
+    summaries = y.cumsum(), y.expanding().mean(), y.ewm(alpha=0.2).mean(), y.rolling(3).mean()
+    fits = [given_input(summary.shift()) for summary in summaries]
+    for fit in (*fits, given_input(2 * y.shift()[kept] + 1, Y[kept])):
+        assert np.isfinite(of(fit, RollingOrigin(25)).elpd)
+        with pytest.raises(InputError, match="'c' is made of the outcome of 1 time before"):
+            of(fit)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_even_one_step_may_not_see_its_outcome_or_a_later_one():
+    y = pd.Series(Y)
+    with monthly() as summed_from_the_end:
+        data = pm.Data("c", Y, dims="month")
+        pm.Normal("y", 0.1 * data[::-1].cumsum()[::-1], observed=data, dims="month")
+    for fit, cause in [
+        (given_input(y.rolling(3, center=True).mean()), "'c' is made of later outcomes"),
+        (given_input(y.shift(-1)), "'c' is made of later outcomes"),
+        (given_input(y.rolling(3).mean()), "'c' is made of the outcome itself"),
+        (without_parameters(summed_from_the_end), "looks ahead through"),
+    ]:
+        for scheme in (SCHEME, RollingOrigin(25)):
+            with pytest.raises(InputError, match=cause):
+                of(fit, scheme)
+        with pytest.warns(pmstack.ReliabilityWarning, match=f"not those of forecasts.*{cause}"):
+            of(fit, LeaveFutureOut(25))
+    with monthly() as shifted_inside:
+        mean = pm.Data("c", y.rolling(3, min_periods=1).mean().to_numpy())
+        pm.Normal("y", pt.concatenate([[0], mean[:-1]]), observed=Y, dims="month")
+    assert np.isfinite(of(without_parameters(shifted_inside), RollingOrigin(25)).elpd)
+
+
 def test_rows_of_one_date_are_not_taken_for_a_panel_in_silence():
     fit = with_hook(fit=MODEL.fit(labels=np.arange(60) // 3))
     with pytest.warns(pmstack.ReliabilityWarning, match="pass time='obs'"):

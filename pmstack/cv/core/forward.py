@@ -3,6 +3,7 @@
 The scheme is Bürkner, Gabry and Vehtari's (2020).
 """
 
+import logging
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -10,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.backends.forecasting import Ahead, Forecaster, Sample
+from pmstack.backends.forecasting import Ahead, Forecaster, LooksAhead, Sample
 from pmstack.backends.protocols import Given, InOrder, Refit, RefitDraws, Refitter
 from pmstack.cv.core import jobs, tempering
 from pmstack.cv.core.estimate import Estimate, Points, merge
 from pmstack.cv.core.scheme import Plan, Study
 from pmstack.data import Diagnosis, imprecision, log_likelihood
-from pmstack.errors import InputError
+from pmstack.errors import InputError, first_line
+from pmstack.fits import FitData
 from pmstack.montecarlo import TOLERATED_MCSE, log_mean_exp, precision
 from pmstack.psis import pareto, plain
 from pmstack.runtime import (
@@ -29,6 +31,8 @@ from pmstack.runtime import (
     progress,
     some_draws,
 )
+
+_logger = logging.getLogger("pmstack")
 
 # A refit whose draws are larger than this is thinned, to no fewer effective ones than these.
 _KEPT_BYTES, _KEPT_DRAWS = 1 << 20, 1000
@@ -62,6 +66,18 @@ def in_order(study: Study) -> InOrder:
 def other_outcomes(study: Study, n_times: int) -> list[str]:
     backend = study.fit.backend
     return backend.get(Forecaster).other_outcomes(n_times) if backend.offers(Forecaster) else []
+
+
+def require_causal(fit: FitData, times: Positions) -> None:
+    """Refuse a model that is seen to look ahead. One step needs no paths, so no more is asked."""
+    if not fit.backend.offers(Forecaster):
+        return
+    try:
+        fit.backend.get(Forecaster).ahead(times)
+    except LooksAhead:
+        raise
+    except Exception as error:
+        _logger.debug("Could not test whether the model looks ahead: %s", first_line(error))
 
 
 class Forward:

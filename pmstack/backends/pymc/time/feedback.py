@@ -11,6 +11,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
+from pmstack.backends.forecasting import LooksAhead
 from pmstack.backends.pymc.graph import walk
 from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
@@ -128,7 +129,7 @@ class Sensitivity:
         is_changed = np.arange(self.values.shape[1]) >= cuts[:, None]
         moved = self._moved(is_changed, partial(self._terms, self.steps.lags))
         if (moved & (self.times <= cuts[:, None])).any():
-            raise InputError(
+            raise LooksAhead(
                 f"it looks ahead through {list(names)}: a time rests on its own outcome, or on a "
                 "later one. Use only earlier values, and compute any scaling before the model."
             )

@@ -86,7 +86,9 @@ class HierarchicalStacking(Method):
             counts /= np.mean(list(map(dependence.design_effect, shares.T)))
             as_known = np.full(density.shape, 1 / density.shape[1])
             for is_served, is_known in resampling.in_time(dependence, _UPDATES):
-                draws = sampler(counts * is_known, rng)[0][:, :, np.argsort(order)]
+                known = dependence.at(np.flatnonzero(is_known))
+                overlap = np.mean(list(map(known.design_effect, shares[is_known].T)))
+                draws = sampler(is_known / overlap, rng)[0][:, :, np.argsort(order)]
                 blocks = weight_blocks(features[is_served], draws)
                 as_known[is_served] = np.concatenate(
                     [weights.mean(axis=0) for _, weights in blocks]

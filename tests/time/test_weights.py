@@ -71,6 +71,9 @@ def test_weights_that_vary_with_the_lead(tmp_path):
     far_ahead = result.forecast(steps=30)
     np.testing.assert_allclose(far_ahead.mean()[-1], weights[-1] * far_ahead["walk"].mean()[-1])
     assert result.score().elpd > stacked().score().elpd
+    calmer = stacked(HierarchicalStacking("lead"), np.r_[Y[:100], Y[100:] / 5])
+    difference = abs(result.held_out().mean() - calmer.held_out().mean())
+    assert difference.sel(origin=slice(99)).max() < 1e-6
     result.save(tmp_path / "stack.nc")
     loaded = pmstack.load(tmp_path / "stack.nc", rivals())
     np.testing.assert_allclose(loaded.held_out().log_density(), result.score().elpd_i)

@@ -38,7 +38,7 @@ def traces(columns: Array, y: Floats, times: Positions, below: int) -> set[Trace
     }
     sizes = np.bincount(times)
     n_unusual = len(y) - np.unique(y, return_counts=True)[1].max()  # few match a dummy by chance
-    if np.ptp(sizes) or min(len(sizes), n_unusual) < _FEWEST:
+    if np.ptp(sizes) or min(len(sizes), int(n_unusual)) < _FEWEST:
         return found
     order = np.argsort(times, kind="stable").reshape(len(sizes), -1)
     table = columns[order]

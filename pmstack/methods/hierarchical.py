@@ -13,7 +13,7 @@ from pmstack.errors import InputError, require_count, require_positive
 from pmstack.methods.core import Candidates, Method, Weights, as_frame, record_of, resampling
 from pmstack.methods.core.local import Covariate, LocalWeights, design, has_index, weight_blocks
 from pmstack.methods.scores.log_score import relative_density
-from pmstack.montecarlo import log_mixture
+from pmstack.montecarlo import Dependence, log_mixture
 from pmstack.montecarlo.r_hat import worst_r_hat
 from pmstack.psis import pareto, plain
 from pmstack.psis.plain import Pointwise
@@ -84,16 +84,18 @@ class HierarchicalStacking(Method):
         sampler = _Sampler(self, [c.width for c in covariates], features, density[:, order])
         counts, as_known = np.ones(len(density)), None
         if dependence is not None and dependence.known_at is not None:
-            # Forecasts that overlap tell less.
-            shares = density / density.sum(axis=1, keepdims=True)
-            counts /= np.mean(list(map(dependence.design_effect, shares.T)))
-            as_known = sampler.in_turns(resampling.in_time(dependence, _UPDATES), counts, rng)
+            counts = _discounted(density, dependence, np.ones(len(density), bool))
+            turns = [
+                (is_served, _discounted(density, dependence, is_known))
+                for is_served, is_known in resampling.in_time(dependence, _UPDATES)
+            ]
+            as_known = sampler.in_turns(turns, rng)
         draws, concerns = sampler(counts, rng)
         if dependence is not None and dependence.known_at is None:
             # Without just its own row, a weight would have learned from the rest of its group.
             fold_of = rng.permutation(dependence.n_groups)[dependence.groups] % _GROUP_FOLDS
-            turns = ((fold_of == fold, fold_of != fold) for fold in np.unique(fold_of))
-            as_known = sampler.in_turns(turns, counts, rng)
+            turns = [(fold_of == fold, counts * (fold_of != fold)) for fold in np.unique(fold_of)]
+            as_known = sampler.in_turns(turns, rng)
         coefficients = draws[:, :, np.argsort(order)]
 
         fitted, average_draws, loo = _summarised(features, coefficients, density)
@@ -155,16 +157,14 @@ class _Sampler:
                     return draws, []
         return draws, [f"The weights' sampler had {diverging.sum()} divergences. Lower scale=."]
 
-    def in_turns(
-        self, turns: Iterable[tuple[Mask, Mask]], counts: Floats, rng: np.random.Generator
-    ) -> Floats:
-        """Weights, (rows, models). Each turn has the rows that it serves, and those that it knows.
+    def in_turns(self, turns: Iterable[tuple[Mask, Floats]], rng: np.random.Generator) -> Floats:
+        """Weights, (rows, models). Each turn has the rows that it serves, and its counts of all rows.
 
         A row that no turn serves has equal weights.
         """
         found = np.full(self.density.shape, 1 / self.density.shape[1])
-        for is_served, is_known in turns:
-            blocks = weight_blocks(self.features[is_served], self(counts * is_known, rng)[0])
+        for is_served, counts in turns:
+            blocks = weight_blocks(self.features[is_served], self(counts, rng)[0])
             found[is_served] = np.concatenate([weights.mean(axis=0) for _, weights in blocks])
         return found
 
@@ -185,6 +185,13 @@ class _Sampler:
             counts = pm.Data("counts", np.ones(len(density)))
             pm.Potential("score", (counts * pm.math.log((weights * density).sum(axis=1))).sum())
             return nutpie.compile_pymc_model(model, var_names=["coefficients"])
+
+
+def _discounted(density: Floats, dependence: Dependence, is_known: Mask) -> Floats:
+    """How much each forecast counts: 0 unless it is known, and the less the more those overlap."""
+    shares = density[is_known] / density[is_known].sum(axis=1, keepdims=True)
+    known = dependence.at(np.flatnonzero(is_known))
+    return np.asarray(is_known / np.mean(list(map(known.design_effect, shares.T))))
 
 
 def _summarised(

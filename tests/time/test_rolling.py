@@ -8,6 +8,7 @@ import bambi as bmb
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import special, stats
@@ -24,8 +25,10 @@ from tests.time.cases import (
     LEVEL,
     MONTHS,
     TREND,
+    StateSpace,
     T,
     alone,
+    assert_moments,
     fixed,
     local_level,
     local_trend,
@@ -104,6 +107,26 @@ def test_every_form_of_an_autoregression(form):
     assert_scores(found, *AR2.log_scores(Y, 10, LEADS))
     one_step = of(without_parameters(model, lags=lags), LeaveFutureOut(10))
     assert_scores(one_step, *(values[:, 0] for values in AR2.log_scores(Y, 10, [1])))
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("form", ["declared", "own data", "stored"])
+def test_data_in_whole_numbers_do_not_round_the_paths(form):
+    y = np.r_[0, np.round(Y[:-1]), 3].astype(int)
+    with monthly() as model:
+        data = pm.Data("last", y[:-1]) if form == "declared" else pm.Data("whole", y)[:-1]
+        data = pt.zeros_like(data)[:].set(data) if form == "stored" else data
+        mean = 0.9 * (data - data.mean() + y[:-1].mean()) if form == "declared" else 0.9 * data
+        pm.Normal("y", mean, observed=y[1:], dims="month")
+    fit = without_parameters(model, lags={"last": 1} if form == "declared" else None)
+    if form == "stored":
+        for call in (of, lambda fit: alone(fit).forecast(steps=2)):
+            with pytest.raises(InputError, match="those data as floats"):
+                call(fit)
+        return
+    truth = StateSpace(np.eye(1) * 0.9, np.eye(1), np.eye(1), 0.0)
+    assert_scores(of(fit), *truth.log_scores(y[1:], 10, LEADS))
+    assert_moments(alone(fit).forecast(steps=5), *truth.forecasts(y[1:], 5)[:, -1], 1000)
 
 
 @pytest.mark.usefixtures("interpreted")
@@ -341,6 +364,46 @@ def test_the_future_gets_in_by_no_other_door(form):
         of(replace(fixed(model, 200), var_name="y"))
 
 
+def given_input(values, y=Y):
+    with pm.Model() as model:
+        pm.Normal("y", 0.5 * pm.Data("c", np.nan_to_num(values)), observed=y)
+    return without_parameters(model)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_summaries_of_earlier_outcomes_serve_one_step_only():
+    y, kept = pd.Series(Y), np.delete(np.arange(T), 15)
+    summaries = y.cumsum(), y.expanding().mean(), y.ewm(alpha=0.2).mean(), y.rolling(3).mean()
+    fits = [given_input(summary.shift()) for summary in summaries]
+    for fit in (*fits, given_input(2 * y.shift()[kept] + 1, Y[kept])):
+        assert np.isfinite(of(fit, RollingOrigin(25)).elpd)
+        with pytest.raises(InputError, match="'c' is made of the outcome of 1 time before"):
+            of(fit)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_even_one_step_may_not_see_its_outcome_or_a_later_one():
+    y = pd.Series(Y)
+    with monthly() as summed_from_the_end:
+        data = pm.Data("c", Y, dims="month")
+        pm.Normal("y", 0.1 * data[::-1].cumsum()[::-1], observed=data, dims="month")
+    for fit, cause in [
+        (given_input(y.rolling(3, center=True).mean()), "'c' is made of later outcomes"),
+        (given_input(y.shift(-1)), "'c' is made of later outcomes"),
+        (given_input(y.rolling(3).mean()), "'c' is made of the outcome itself"),
+        (without_parameters(summed_from_the_end), "looks ahead through"),
+    ]:
+        for scheme in (SCHEME, RollingOrigin(25)):
+            with pytest.raises(InputError, match=cause):
+                of(fit, scheme)
+        with pytest.warns(pmstack.ReliabilityWarning, match=f"not those of forecasts.*{cause}"):
+            of(fit, LeaveFutureOut(25))
+    with monthly() as shifted_inside:
+        mean = pm.Data("c", y.rolling(3, min_periods=1).mean().to_numpy())
+        pm.Normal("y", pt.concatenate([[0], mean[:-1]]), observed=Y, dims="month")
+    assert np.isfinite(of(without_parameters(shifted_inside), RollingOrigin(25)).elpd)
+
+
 def test_rows_of_one_date_are_not_taken_for_a_panel_in_silence():
     fit = with_hook(fit=MODEL.fit(labels=np.arange(60) // 3))
     with pytest.warns(pmstack.ReliabilityWarning, match="pass time='obs'"):
@@ -407,3 +470,14 @@ def test_states_that_no_term_reaches_leave_the_density_of_the_rest_as_it_is(kind
         assert ours({masked.new_names[k]: v for k, v in longer.items()}) == pytest.approx(
             theirs(point)
         )
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning")
+def test_a_walk_whose_steps_cannot_be_drawn_is_sampled_whole():
+    with monthly() as model:
+        step = pm.CustomDist.dist(0.4, logp=lambda value, scale: -abs(value) / scale)
+        level = pm.RandomWalk("z", init_dist=START, innovation_dist=step, dims="month")
+        pm.Normal("y", level, observed=Y, dims="month")
+    refitter = alone(fixed(model, 200, z=Y))._record.fits["m"].backend.get(Refitter)
+    assert not MaskedModel.from_fitted(refitter.fitted).walks

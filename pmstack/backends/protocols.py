@@ -383,11 +383,13 @@ _LACKING: dict[type, str] = {
 class Backend:
     """The protocols that a fit offers, each with a function that makes it when it is asked for.
 
-    `saved` marks a fit of a saved stack, which has lost all that it offered.
+    `saved` marks a fit of a saved stack, which has lost all that it offered. `withheld` has those
+    that would be wrong for this model, each with the words that follow a purpose in the error.
     """
 
     makers: Mapping[type, Callable[[], Any]] = field(default_factory=dict)
     saved: bool = False
+    withheld: Mapping[type, str] = field(default_factory=dict)
 
     @classmethod
     def offering(cls, ability: type[Ability], ready: Ability) -> "Backend":
@@ -396,7 +398,9 @@ class Backend:
 
     def __or__(self, other: "Backend") -> "Backend":
         """A back end with all that either offers. Where both do, `other` is used."""
-        return Backend({**self.makers, **other.makers})
+        return Backend(
+            {**self.makers, **other.makers}, withheld={**self.withheld, **other.withheld}
+        )
 
     def offers(self, *abilities: type) -> bool:
         return all(ability in self.makers for ability in abilities)
@@ -405,10 +409,15 @@ class Backend:
         """The implementation, or an error that says what `purpose` needs, and how to supply it."""
         self.require_draws()
         if not self.offers(ability):
+            self.refuse_withheld(ability, purpose)
             python = _LACKING.get(ability, _NEEDS_MODEL) + otherwise
             shell = "needs more than its file holds. Choose another --method, or stack in Python"
             raise InputError(f"{purpose} {remedy_for(python, shell)}.")
         return cast(Ability, self.makers[ability]())
+
+    def refuse_withheld(self, ability: type, purpose: str) -> None:
+        if ability in self.withheld:
+            raise InputError(f"{purpose} {self.withheld[ability]}.")
 
     def require_draws(self) -> None:
         """Refuse a fit of a saved stack that was loaded without its draws and its model."""

@@ -27,6 +27,7 @@ class Kind(Enum):
     HELD_OUT_IN_FOLDS = auto()  # flagged units, max_refits
     FEW_DRAWS = auto()  # their number
     TOO_HIGH = auto()  # units that passed and are in doubt
+    TOO_HIGH_WITHOUT_DENSITY = auto()  # the same, where a prior rules out integration
     UNMIXED = auto()  # R-hat
     UNSEEN_CLUSTERS = auto()  # units that are left to PSIS
     FIT_DIVERGED = auto()  # their number, all draws

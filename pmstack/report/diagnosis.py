@@ -302,7 +302,7 @@ def _remedies(estimate: Estimate) -> list[str]:
     refitted = np.isin(estimate.source, ("refit", "kfold")) | (estimate.scheme in IN_TIME)
     tried = [refitted[position] or position in failed for position in positions]
     remedies = []
-    explained = kinds & {Kind.TOO_HIGH, Kind.PAST_BUDGET}
+    explained = kinds & {Kind.TOO_HIGH, Kind.TOO_HIGH_WITHOUT_DENSITY, Kind.PAST_BUDGET}
     if not all(tried) and not explained:
         remedies.append(
             "To repair the rest, raise max_refits, as in cv=pmstack.cv.LOO(max_refits=100)."

@@ -42,6 +42,9 @@ _DIAGNOSES = {
     "pmstack.Fit(idata, model) to have them integrated. That needs MCMC draws of continuous "
     "parameters; a refit hook turns it off, and so does max_refits=0. Or use cv='kfold', or take "
     "each point's own effect out of its log likelihood by integration.",
+    Kind.TOO_HIGH_WITHOUT_DENSITY: "its elpd is probably too high. It follows single points so "
+    "closely that {} with a low k̂ are likely to be scored too high as well, and one of its priors "
+    "has no density by which to integrate them. Use cv='kfold'.",
     Kind.UNMIXED: "its chains disagree (R-hat {:.2f} in its log likelihood), so its elpd cannot be "
     "trusted, and nothing can be repaired from its draws. Sample until the chains mix, or see "
     "pmstack.stack_chains.",

@@ -28,7 +28,7 @@ from pmstack.backends.protocols import (
 from pmstack.backends.pymc.density import ModelDensity
 from pmstack.backends.pymc.describer import ModelDescriber
 from pmstack.backends.pymc.likelihoods.separate import at_a_bound, bounds_of
-from pmstack.backends.pymc.model import checks, priors
+from pmstack.backends.pymc.model import checks, placeholders, priors
 from pmstack.backends.pymc.model.copies import has_minibatches
 from pmstack.backends.pymc.model.fingerprint import ModelFingerprint
 from pmstack.backends.pymc.model.fitted import OTHER_MODEL, FittedModel
@@ -120,7 +120,26 @@ class ModelBackend:
                 )
             given = Given.OTHERS
             makers[InOrder] = self._in_order
-        return Backend.offering(Terms, self._terms(self.unchecked, given)) | Backend(makers)
+        withheld = self._withheld()
+        makers = {ability: make for ability, make in makers.items() if ability not in withheld}
+        terms = Backend.offering(Terms, self._terms(self.unchecked, given))
+        return terms | Backend(makers, withheld=withheld)
+
+    @cached_property
+    def placeholders(self) -> list[str]:
+        """The parameters whose draws may not follow the model's density."""
+        return placeholders.names(self.unchecked)
+
+    def _withheld(self) -> dict[type, str]:
+        if not self.placeholders:
+            return {}
+        cause = (
+            f"needs the density of every prior, and that of {self.placeholders[0]!r} may be only a "
+            "placeholder: it is constant, or the variable has a sampler of its own"
+        )
+        by_density = f"{cause}. Use a method that needs only held-out densities, such as 'stacking'"
+        by_refits = f"{cause}. Pass Fit(..., refit=function), and sample it there"
+        return {Density: by_density, Summands: by_density, Refitter: by_refits}
 
     def _add_data(self) -> None:
         """Give a saved stack, which keeps no data, the model's. They must have the saved rows."""
@@ -251,7 +270,7 @@ class ModelBackend:
         elif not self._in_batches:  # whose fit has kept just one batch
             self._require_same_data()
         # What is not among the draws may still have been in the recorded log posterior.
-        if self.unchecked.with_additions is None:
+        if self.unchecked.with_additions is None and not self.placeholders:
             checks.require_same_prior(self.unchecked, self.groups)
 
     @cached_property

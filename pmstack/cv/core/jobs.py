@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pmstack.backends.protocols import Given, Refitter
+from pmstack.backends.protocols import Density, Given, Refitter
 from pmstack.cv.core import tempering
 from pmstack.cv.core.estimate import Estimate, Points, merge
 from pmstack.cv.core.tempering import HoldOutTask, Outcome
@@ -61,11 +61,12 @@ class Job:
         draws_digest = digest(full_log_likelihood.tobytes())
         seeds = seeds.or_from(draws_digest)
         # The bridge needs true posterior draws, none of which gives the data density 0, and a
-        # refit that lacks just these units.
+        # refit that lacks just these units. A prior that only its sampler knows may change too.
         can_bridge = (
             np.isfinite(full_log_likelihood).all()
             and not terms.approximate
             and not self.also_out.size
+            and Density not in self.fit.backend.withheld
         )
         can_bridge &= terms.given is Given.NOTHING or len(self.members) == 1
         sample = Sample(1.0, full_log_likelihood, removed)

@@ -32,7 +32,7 @@ def suspects(estimate: Estimate) -> Mask:
     return chosen
 
 
-def doubted(estimate: Estimate) -> Estimate:
+def doubted(estimate: Estimate, has_density: bool = True) -> Estimate:
     """The estimate with the suspects that passed marked, if they leave the total too high.
 
     This is for when nothing can mend them.
@@ -40,7 +40,8 @@ def doubted(estimate: Estimate) -> Estimate:
     if estimate.p_i is None or not _is_flexible(estimate, estimate.p_i, _WORTH_A_WARNING):
         return estimate
     lucky = suspects(estimate) & estimate.reliable
-    return estimate.doubting(lucky).noting(Kind.TOO_HIGH, int(lucky.sum()))
+    kind = Kind.TOO_HIGH if has_density else Kind.TOO_HIGH_WITHOUT_DENSITY
+    return estimate.doubting(lucky).noting(kind, int(lucky.sum()))
 
 
 def _is_flexible(estimate: Estimate, p_i: Floats, nats: float) -> bool:

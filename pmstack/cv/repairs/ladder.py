@@ -25,7 +25,12 @@ def climb(
     is_needed = suspects.any() or integrating.n_clustered(study)
     if is_needed and not estimate.beyond_repair and integrating.possible(study, options):
         second = integrating.repair(study, estimate, suspects, options)
-    estimate, waiting, by_draw = second or (influence.doubted(estimate), ~estimate.reliable, 0.0)
+    if second is None:
+        has_density = Density not in study.fit.backend.withheld
+        second = integrating.SecondRung(
+            influence.doubted(estimate, has_density), ~estimate.reliable
+        )
+    estimate, waiting, by_draw = second
     estimate = integrating.with_clusters_noted(study, estimate)
 
     if (psis_by_draw := first.by_draw(estimate.reliable & (estimate.source == "psis"))) is not None:

@@ -47,6 +47,7 @@ def _from_smc(fit: FitData) -> tuple[float, float] | None:
     stats = fit.groups.get("sample_stats")
     if stats is None or "log_marginal_likelihood" not in stats:
         return None
+    fit.backend.refuse_withheld(Density, "its marginal likelihood from SMC")
     _require_all_scored(fit, "its marginal likelihood from SMC")
     # PyMC stores a value for each stage of each chain, all NaN but the last; ragged as objects.
     cells = stats["log_marginal_likelihood"].values.ravel()

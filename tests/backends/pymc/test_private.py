@@ -24,6 +24,21 @@ def test_pymc_transforms__default_transform():
     assert private.default_transform(mean) is None
 
 
+def test_pymc_step_methods_and_their__competence(monkeypatch):
+    class ForGammas(pm.Slice):
+        @staticmethod
+        def competence(var, has_grad):
+            return 3 * (var.owner.op.name == "gamma")
+
+    gamma, normal = pm.Gamma.dist(1, 1), pm.Normal.dist()
+    assert not private.has_foreign_step(gamma)
+    methods = [*pm.step_methods.STEP_METHODS, ForGammas]
+    monkeypatch.setattr(pm.step_methods, "STEP_METHODS", methods)
+    monkeypatch.delitem(vars(pm), "STEP_METHODS", raising=False)
+    assert private.has_foreign_step(gamma)
+    assert not private.has_foreign_step(normal)
+
+
 def test_pymc_model__coords__dim_lengths_and_named_vars():
     with pm.Model("my", coords={"a, b": list("ab")}) as model:
         pm.Normal("y", pm.HalfNormal("f(x, 2)", dims="a, b"), observed=[1, 2])

@@ -1,11 +1,14 @@
 """Whether a parameter's prior integrates to 1 in the space in which it is sampled."""
 
+import numpy as np
 import pymc as pm
 from pymc.distributions.transforms import circular
 from pymc.logprob.abstract import MeasurableOp
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 
+from pmstack.backends.pymc.graph import quiet, walk
+from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.model import private
 
 _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
@@ -18,7 +21,8 @@ _PLAIN_MODULES = (
 
 def fault(model: pm.Model, rv: Variable) -> str | None:
     """Why a prior does not integrate to 1, if so, in words for whoever asked for the evidence."""
-    if any(kind.__name__ in _IMPROPER for kind in _op_classes(model, rv)):
+    is_flat = not is_pymcs_own(model, rv) and is_constant(model, rv)
+    if is_flat or any(kind.__name__ in _IMPROPER for kind in _op_classes(model, rv)):
         return (
             f"the prior of {rv.name!r} is improper, so it has no marginal likelihood. Give every "
             "parameter a proper prior."
@@ -44,6 +48,37 @@ def is_plain(model: pm.Model, rv: Variable) -> bool:
     random = (kind for kind in _op_classes(model, rv) if issubclass(kind, MeasurableOp))
     is_fixed = transform is None or transform is private.default_transform(rv)
     return is_fixed and all(kind.__module__ in _PLAIN_MODULES for kind in random)
+
+
+def is_pymcs_own(model: pm.Model, rv: Variable) -> bool:
+    """Whether PyMC wrote the density of a prior, and those of any components."""
+    random = (kind for kind in _op_classes(model, rv) if issubclass(kind, MeasurableOp))
+    return all(
+        kind.__module__.startswith(("pymc.", "pytensor."))
+        and all(base.__module__ != "pymc.distributions.custom" for base in kind.__mro__)
+        for kind in random
+    )
+
+
+def is_constant(model: pm.Model, rv: Variable) -> bool:
+    """Whether a prior's log density takes no more from its value than the shape."""
+    with quiet():
+        (term,) = model.logp([rv], jacobian=False, sum=False)
+    return term not in walk.dependents([term], [model.rvs_to_values[rv]], _bearing_on)
+
+
+def _bearing_on(node: Apply) -> list[Variable]:
+    """The inputs whose values can change a node's."""
+    kind = getattr(walk.op_class(node.outputs[0]), "__name__", "")
+    if kind in ("Shape", "Shape_i") or (kind == "Mul" and any(map(_is_zero, node.inputs))):
+        return []
+    return list(node.inputs[1:] if kind == "Second" else node.inputs)  # as in zeros_like
+
+
+def _is_zero(variable: Variable) -> bool:
+    while kind_of(variable) == "DimShuffle":
+        variable = variable.owner.inputs[0]
+    return isinstance(variable, Constant) and not np.any(variable.data)
 
 
 def is_mixture(rv: Variable) -> bool:

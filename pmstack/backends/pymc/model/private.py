@@ -21,6 +21,14 @@ def default_transform(rv: TensorVariable) -> object:
     return _default_transform(rv.owner.op, rv)
 
 
+def has_foreign_step(rv: TensorVariable) -> bool:
+    """Whether a step method that another package has registered with PyMC suits a variable."""
+    # Under PyMC 5, a package may put a longer list in the place of `pm.STEP_METHODS`.
+    methods = vars(pm).get("STEP_METHODS", pm.step_methods.STEP_METHODS)
+    foreign = (method for method in methods if not method.__module__.startswith("pymc."))
+    return any(any(method._competence([rv], [True])) for method in foreign)
+
+
 def drop_variables(model: pm.Model, random: Sequence[TensorVariable]) -> None:
     """Take variables out of a model, with the deterministics that follow from them."""
     derived = [v for v in model.deterministics if not set(random).isdisjoint(ancestors([v]))]

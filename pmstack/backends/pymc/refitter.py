@@ -60,7 +60,7 @@ class ModelRefitter:
             count = self.fitted.n_draws  # which its simulated paths need
             return Refit(self._scores({}, count, positions, sizes), RefitDraws(held_out, {}))
         for settings in dict.fromkeys([self.settings, self.settings.more_careful()]):
-            trace = self.sampler.sample(positions, powers, settings, seed)
+            trace = self._sample(positions, powers, settings, seed)
             log_likelihood = self._scores(trace.draws, trace.count, positions, sizes)
             problem = _diagnose(trace, log_likelihood)
             if problem is None:
@@ -70,6 +70,9 @@ class ModelRefitter:
         thinning = _thinning(trace)
         kept = {name: values[::thinning].copy() for name, values in trace.draws.items()}
         return Refit(log_likelihood, RefitDraws(held_out, kept), problem, thinning)
+
+    def _sample(self, held_out: Positions, powers: Floats, settings: Settings, seed: int) -> Trace:
+        return self.sampler.sample(held_out, powers, settings, seed)
 
     def _missed_mode(
         self, trace: Trace, positions: Positions, log_likelihood: Floats, seed: int

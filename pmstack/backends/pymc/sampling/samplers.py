@@ -227,15 +227,18 @@ class Sampler:
         key = settings.target_accept, settings.max_treedepth
         if key not in self.steps:
             point = {name: np.array(values[0]) for name, values in self.unconstrained.items()}
-            given = None
-            if settings.step is not None:
-                given = settings.step(self.model.continuous_value_vars, model=self.model)
-            steps, rest = assign_step_methods(self.model, given)
+            steps, rest = assign_step_methods(self.model, self._given_steps(settings))
             nuts = {"nuts": {"target_accept": key[0], "max_treedepth": key[1]}}
             options = {"step_kwargs": nuts if pm.NUTS in rest else {}, "initial_point": point}
             step = instantiate_steppers(self.model, steps, rest, **options)
             self.steps[key] = CompoundStep(step) if isinstance(step, list) else step
         return self.steps[key]
+
+    def _given_steps(self, settings: Settings) -> list[BlockedStep]:
+        """Those that PyMC is not left to choose."""
+        if settings.step is None:
+            return []
+        return [settings.step(self.model.continuous_value_vars, model=self.model)]
 
 
 def run_nutpie(compiled: CompiledPyMCModel, settings: Settings, seed: int) -> Container:

@@ -362,6 +362,9 @@ class Fingerprint(Protocol):
     def needed(self) -> set[str]:
         """The variables of the posterior without which the model cannot be evaluated."""
 
+    def further_groups(self) -> Groups:
+        """What predicting needs that neither the posterior nor a model built anew would have."""
+
     def probe(self) -> Floats:
         """The model's terms at the first and the last draw, (2, obs)."""
 

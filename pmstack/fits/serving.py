@@ -51,7 +51,7 @@ def cut_down(fit: FitData, has_weight: bool) -> Served:
         if set(SAMPLE_DIMS) <= set(draws.dims)
         and (name in (needed or ()) or draws.size < count * max(fit.observations.size, _SMALL))
     ]
-    groups = {"posterior": posterior[kept]}
+    groups = {"posterior": posterior[kept]} | ({} if model is None else model.further_groups())
     if all(stats.sizes.get(dim) == posterior.sizes[dim] for dim in SAMPLE_DIMS):
         groups["sample_stats"] = stats[[name for name in _STATS if name in stats]]
     named = (name for name, known in transforms.NAMED.items() if known == fit.transform)

@@ -13,6 +13,7 @@ from pmstack.backends.pymc.graph import quiet
 from pmstack.backends.pymc.graph.guards import log_fallback
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.model.log_terms import terms_of
+from pmstack.data import Groups
 from pmstack.errors import first_line
 from pmstack.runtime import Array, Floats, digest, some_draws
 
@@ -29,6 +30,9 @@ class ModelFingerprint:
         return {
             name for drawn in self.fitted.draws for name in (drawn, drawn.removesuffix("_offset"))
         }
+
+    def further_groups(self) -> Groups:
+        return {}
 
     def probe(self) -> Floats:
         return self.fitted.log_likelihood(some_draws(self.fitted.draws, [0, -1]), 2, slice(None))

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import pmstack
-from pmstack.cv import LOO, KFold, LeaveGroupOut
+from pmstack.cv import LOO, KFold, LeaveGroupOut, RollingOrigin
 from pmstack.data.generations import container
 
 pmb = pytest.importorskip("pymc_bart")
@@ -95,7 +95,7 @@ def log_mean(log_densities):
 
 
 def with_posterior(posterior, model):
-    return pmstack.Fit(container({"posterior": posterior}), model)
+    return pmstack.Fit(container({"posterior": posterior}), model, sample_kwargs=ONE_CHAIN)
 
 
 def posterior_of(fit):
@@ -165,7 +165,6 @@ def test_refits_are_blind_to_held_out_outcomes_and_leave_the_model_alone():
     op = fit.model["mu"].owner.op
     n_stored, state = len(op.all_trees), np.random.get_state()[1]  # noqa: NPY002
     moved = with_posterior(posterior_of(fit), regression(y=Y + 100 * HALVES))
-    moved = pmstack.Fit(moved.data, moved.model, sample_kwargs=ONE_CHAIN)
     held_out = stacked(moved, [(HALVES == 0, HALVES == 1)]).held_out().mean()
     np.testing.assert_array_equal(held_out, in_halves().held_out().mean()[HALVES == 1])
     assert fit.model["mu"].owner.op is op
@@ -221,6 +220,18 @@ def test_refits_are_refused_where_rows_cannot_be_taken_out(mean, words):
     with pytest.raises(pmstack.InputError, match=words):
         stacked(fit, KFold(folds=HALVES))
     assert np.isfinite(stacked(fit).elpd["trees"].elpd)
+
+
+@pytest.mark.parametrize(
+    ("lags", "words"), [(None, "would see the future"), ({"last": 1}, "trees take the lag 'last'")]
+)
+def test_trees_on_a_lag_are_not_scored_beyond_it(lags, words):
+    with pm.Model() as model:
+        last = pm.Data("last", np.roll(Y, 1))
+        pm.Normal("y", pmb.BART("mu", last[:, None], Y, m=10), observed=Y)
+    source = container({"posterior": posterior_of(fitted(regression))})
+    with pytest.raises(pmstack.InputError, match=words):
+        stacked(pmstack.Fit(source, model, lags=lags), RollingOrigin(N - 5, 2))
 
 
 def test_a_saved_stack_predicts_with_a_model_that_has_no_trees(tmp_path):

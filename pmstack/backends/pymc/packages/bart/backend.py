@@ -6,6 +6,7 @@ from typing import Any
 
 import pymc as pm
 
+from pmstack.backends.forecasting import Ahead, Forecaster
 from pmstack.backends.protocols import (
     SAME_MODEL,
     Backend,
@@ -29,8 +30,10 @@ from pmstack.backends.pymc.packages.bart.predictor import (
 )
 from pmstack.backends.pymc.packages.bart.refitter import BartRefitter
 from pmstack.backends.pymc.packages.bart.variables import Bart
+from pmstack.backends.pymc.time.ahead import ModelForecaster
 from pmstack.data import Groups
 from pmstack.errors import InputError
+from pmstack.runtime import Positions
 
 
 class BartBackend(ModelBackend):
@@ -126,11 +129,30 @@ class BartBackend(ModelBackend):
         return BartDescriber(self.predictor, self.order)
 
     @cached_property
+    def forecaster(self) -> Forecaster:
+        return _BartForecaster(self.predictor.outcomes, self.order)
+
+    @cached_property
     def fingerprint(self) -> Fingerprint:
-        return _WithTrees(self.fitted, self._trees_to_save)
+        return _BartFingerprint(self.fitted, self._trees_to_save)
 
 
-class _WithTrees(ModelFingerprint):
+class _BartForecaster(ModelForecaster):
+    def ahead(self, times: Positions) -> Ahead | None:
+        """A refit keeps its trees' values at the true lags, and not the trees."""
+        trees = [
+            self.outcomes.random[rv.name] for rv in variables.bart_variables(self.fitted.model)
+        ]
+        for name in self.outcomes.names_behind(trees)[0]:
+            if name in self.fitted.lags:
+                raise InputError(
+                    f"its trees take the lag {name!r}, and pmstack cannot simulate paths through "
+                    "the trees of a refit. Use cv=pmstack.cv.LeaveFutureOut(...)."
+                )
+        return super().ahead(times)
+
+
+class _BartFingerprint(ModelFingerprint):
     def __init__(self, fitted: FittedModel, trees: Callable[[], Groups]) -> None:
         inputs = {data.name: fitted.data(data.name) for data in fitted.model.data_vars}
         super().__init__(fitted, inputs, by_position=True)

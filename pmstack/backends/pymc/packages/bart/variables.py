@@ -88,7 +88,8 @@ class Bart:
     def fill(self, op: PrivateBART, history: list[Any]) -> None:
         """Give an op what the sampler reads, and the list in which that is to leave its trees."""
         data = {"X": self.inputs.copy(), "Y": self.response.copy(), "all_trees": history}
-        vars(op).update(self.options, **data)
+        for key, value in (self.options | data).items():
+            setattr(op, key, value)
 
 
 def bart_variables(model: pm.Model) -> list[Variable]:

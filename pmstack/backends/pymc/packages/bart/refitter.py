@@ -191,8 +191,9 @@ class _TreeSampler(Sampler):
 
     @contextmanager
     def _fresh_steps(self, seed: int) -> Iterator[None]:
+        """0.11 draws from NumPy's global generator, which is seeded for the while."""
         users_state = np.random.get_state()  # noqa: NPY002
-        np.random.seed(seed % 2**32)  # noqa: NPY002, which is what 0.11 draws from
+        np.random.seed(seed % 2**32)  # noqa: NPY002
         self.steps.clear()
         try:
             self._tree_steps = [PGBART([rv], model=self.model) for rv in self.barts]

@@ -158,7 +158,7 @@ class _Sampler:
         return draws, [f"The weights' sampler had {diverging.sum()} divergences. Lower scale=."]
 
     def in_turns(self, turns: Iterable[tuple[Mask, Floats]], rng: np.random.Generator) -> Floats:
-        """Weights, (rows, models). Each turn has the rows that it serves, and its counts of all rows.
+        """Weights, (rows, models). Each turn has the rows that it serves, and each row's count.
 
         A row that no turn serves has equal weights.
         """
@@ -188,7 +188,7 @@ class _Sampler:
 
 
 def _discounted(density: Floats, dependence: Dependence, is_known: Mask) -> Floats:
-    """How much each forecast counts: 0 unless it is known, and the less the more those overlap."""
+    """How much each forecast counts: 0 unless it is known, and less where those overlap."""
     shares = density[is_known] / density[is_known].sum(axis=1, keepdims=True)
     known = dependence.at(np.flatnonzero(is_known))
     return np.asarray(is_known / np.mean(list(map(known.design_effect, shares.T))))

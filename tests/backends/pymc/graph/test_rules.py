@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.signal import convolve1d
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 from scipy import special
 
@@ -72,6 +73,8 @@ RULED = {
     "increment of data": pt.zeros((4, 4))[REPEATED, [0, 1, 0]].inc(v[1:]),
     "products": pt.dot(DATA, v)[:4] + pt.dot(v, m) + pt.dot(m, v) + pt.dot(v, v) + m @ DATA[:4],
     "stacked products": STACK @ m,
+    "convolutions": convolve1d(v, m[0, :2], "valid") + convolve1d(v[:2], DATA[0], "valid"),
+    "stacked convolutions": convolve1d(m, v[:3], "full") + convolve1d(v[:2], DATA[:5].T, "full"),
     "lower factor": pt.linalg.cholesky(COVARIANCE + pt.triu(m, 1)),
     "upper factor": pt.linalg.cholesky(COVARIANCE + pt.tril(m, -1), lower=False),
     "no factor": pt.linalg.cholesky(m + m.T + 3 * np.eye(4)),

@@ -1,7 +1,9 @@
-"""Rules for matrix products, Cholesky factors and triangular solves."""
+"""Rules for matrix products, convolutions, Cholesky factors and triangular solves."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from pytensor.tensor.math import Dot
+from pytensor.tensor.signal.conv import Convolve1d
 from scipy.linalg import get_lapack_funcs
 
 from pmstack.backends.pymc.graph.numpy.looped import Looped
@@ -39,6 +41,23 @@ def _matmul(left: Array, right: Array) -> Array:
     if left.ndim == 4 and right.shape[:2] == (1, 1):
         return (left.reshape(-1, left.shape[3]) @ right[0, 0]).reshape(*left.shape[:3], -1)
     return left @ right
+
+
+@rule(Convolve1d, may_vary=(0, 1), stacks=True)
+def convolve(call: Call) -> Function | None:
+    is_full, dtype = np.asarray(call.inputs[2]), call.dtype
+    if dtype.kind != "f" or is_full.size != 1:
+        return None
+
+    def slide(first: Array, second: Array, _: Array) -> Array:
+        kernel, series = sorted([first, second], key=lambda values: values.shape[-1])
+        width = kernel.shape[-1]
+        if is_full.item():
+            series = np.pad(series, [(0, 0)] * (series.ndim - 1) + [(width - 1, width - 1)])
+        windows = sliding_window_view(np.asarray(series, dtype), width, axis=-1)
+        return np.asarray(np.einsum("...tk,...k->...t", windows, kernel[..., ::-1]), dtype)
+
+    return slide
 
 
 @rule(Cholesky, knows=("lower", "overwrite_a"), stacks=True)

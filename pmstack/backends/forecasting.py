@@ -1,6 +1,7 @@
 """The protocols of a fit whose rows are scored as forecasts of each other."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Collection
+from typing import Any, NamedTuple, Protocol
 
 from pmstack.backends.protocols import RowFamilies
 from pmstack.runtime import Array, Draws, Floats, Positions
@@ -46,3 +47,10 @@ class Forecaster(Protocol):
 
     def ahead(self, times: Positions) -> Ahead | None:
         """None if a row's term reads no earlier outcome. `times` numbers each row's time."""
+
+
+class FutureFrames(Protocol):
+    """For a model that knows which columns of a frame hold each row's time and series."""
+
+    def by_time(self, data: Any, wanted: Collection[str]) -> Any:
+        """The same data, labelled by time. A panel gives a table for each `wanted` column."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.backends.forecasting import Forecaster
+from pmstack.backends.forecasting import Forecaster, FutureFrames
 from pmstack.backends.protocols import Predictor
 from pmstack.combine import new_inputs
 from pmstack.combine.forecast_rows import LEAD, ForecastRows
@@ -38,6 +38,11 @@ def read(
     fitted = alignment.by_label({name: fit.observations for name, fit in fits.items()})
     with about_model(fitted.reference):
         timeline = Timeline.find(fits, fitted, time)
+    for name, fit in fits.items():
+        if fit.backend.offers(FutureFrames):
+            with about_model(name):
+                wanted = _names(fits, "input") | set(shares.covariates)
+                data = fit.backend.get(FutureFrames).by_time(data, wanted)
     given = _given_times(timeline, data, coords)
     if timeline.is_long and given is None:
         raise InputError(

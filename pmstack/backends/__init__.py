@@ -8,6 +8,7 @@ from typing import Protocol
 from pmstack.backends import hook, pymc, stored
 from pmstack.backends.protocols import Backend, Supplied
 from pmstack.backends.pymc import bambi
+from pmstack.backends.pymc.packages import builder, marketing
 from pmstack.errors import InputError
 
 
@@ -21,7 +22,12 @@ class BackendModule(Protocol):
 
 
 # Each that recognises a fit extends what those before it have made.
-BACKENDS: tuple[BackendModule, ...] = (stored, pymc, bambi, hook)
+BACKENDS: tuple[BackendModule, ...] = (stored, pymc, bambi, marketing, builder, hook)
+
+
+def knows_model(model: object) -> bool:
+    """Whether some back end takes this as a model."""
+    return any(kind.recognises(Supplied({}, model)) for kind in BACKENDS)
 
 
 def backend_for(supplied: Supplied) -> Backend:

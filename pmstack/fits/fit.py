@@ -10,6 +10,7 @@ import pandas as pd
 from pmstack import readers
 from pmstack.data import frames, limits
 from pmstack.errors import InputError, about_model
+from pmstack.fits import holders
 from pmstack.readers import tables
 from pmstack.readers.core import files
 from pmstack.runtime import VarName, as_names
@@ -26,7 +27,8 @@ class Fit:
         of them, ``(draws, obs)`` or ``(chain, draw, obs...)``; the path of a netCDF, Zarr or
         ``.npy`` file; Stan's CSV files as a list or a glob; a CmdStanPy fit; a table of draws, or
         of R loo's pointwise results; an `Elpd` or an ArviZ ``ELPDData``; or a 1-D array or Series
-        of held-out log densities.
+        of held-out log densities. Or an object that holds a model and its fit, as ``.model`` and
+        ``.idata``, such as pymc-marketing's ``MMM`` or a ``ModelBuilder``.
     model : pymc.Model or bambi.Model, optional
         The model that was fitted. With it pmstack refits unreliable points, computes what the
         fit lacks, and predicts on new data. It is never changed.
@@ -82,6 +84,11 @@ class Fit:
     lags: Mapping[str, int] | None = None
     predict: Callable[[Any], Any] | None = None
 
+    def __post_init__(self) -> None:
+        data, model = holders.unwrapped(self.data, self.model)
+        object.__setattr__(self, "data", data)
+        object.__setattr__(self, "model", model)
+
     def __repr__(self) -> str:
         shown = []
         for name, value in vars(self).items():
@@ -126,4 +133,8 @@ def _by_name(pairs: Sequence[tuple[str, object]]) -> dict[str, Fit]:
         raise InputError(
             f"Two models are named {names[names.duplicated()][0]!r}. Give each its own name."
         )
-    return {name: as_fit(fit) for name, fit in pairs}
+    fits = {}
+    for name, fit in pairs:
+        with about_model(name):
+            fits[name] = as_fit(fit)
+    return fits

@@ -111,7 +111,7 @@ def with_model(stub: FitData, given: object) -> FitData:
             "pmstack.Fit(idata, model) and save that, or pass Fit(None, predict=function) here."
         )
     groups, layout = dict(stub.served.groups), stub.observations
-    model = given.model if isinstance(given, Fit) else given
+    model = (given if isinstance(given, Fit) else Fit(None, given)).model
     if model is None:
         raise InputError("it has a share of the mixture. Add its model to models=.")
     lags = stub.served.lags

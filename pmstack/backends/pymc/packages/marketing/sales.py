@@ -19,7 +19,6 @@ from pmstack.runtime import Array, Floats
 
 # By the name of an op: which of its parameters, in the op's order, have the outcome's units.
 _IN_UNITS = {
-    "CauchyRV": (0, 1),
     "GammaRV": (1,),
     "InvGammaRV": (1,),
     "LaplaceRV": (0, 1),

@@ -9,6 +9,7 @@ from pmstack.runtime.machine import usable_cores
 
 NAMES = [
     "real_path",
+    "waiting",
     "loo",
     "compare",
     "weights",

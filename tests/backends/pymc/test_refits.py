@@ -11,6 +11,7 @@ import pmstack
 from pmstack import Fit, InputError, ReliabilityWarning
 from pmstack.backends.pymc.sampling import samplers
 from pmstack.backends.pymc.sampling.samplers import Sampler
+from pmstack.backends.pymc.sampling.settings import recorded
 from pmstack.data.generations import container
 from pmstack.runtime import progress
 from tests.fitting import Refit, fitted_regression, regression_model, sample
@@ -115,6 +116,14 @@ def test_the_fits_settings_are_kept_unless_overridden(compile_once):
     assert (changed.draws, changed.tune, changed.target_accept) == (700, 500, 0.9)
     with pytest.raises(InputError, match="'drawz'"):
         pmstack.loo(Fit(idata, model, sample_kwargs={"drawz": 1}))
+
+
+def test_refits_of_a_fit_that_diverged_start_with_small_steps():
+    posterior = xr.Dataset({"a": (("chain", "draw"), np.zeros((4, 250)))})
+    for count, expected in [(5, 0.8), (6, 0.99)]:
+        diverging = np.arange(1000).reshape(4, -1) < count
+        stats = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
+        assert recorded(posterior, {"sample_stats": stats}).target_accept == expected
 
 
 def test_pymcs_own_sampler_can_be_asked_for(compile_once):

@@ -17,6 +17,7 @@ SampleKwargs = Mapping[str, Any] | None
 # Beyond either of these a sample is not trusted.
 MAX_DIVERGENT_SHARE = 0.005
 MAX_R_HAT = 1.05
+_CAREFUL_ACCEPT = 0.99
 
 # Users pass on the arguments that they gave pm.sample. These have no bearing on a refit.
 _IRRELEVANT = {
@@ -54,7 +55,7 @@ class Settings:
         changes: dict[str, Any] = {
             "draws": 2 * self.draws,
             "tune": max(2 * self.tune, 1000),
-            "target_accept": max(self.target_accept, 0.99),
+            "target_accept": max(self.target_accept, _CAREFUL_ACCEPT),
         }
         return replace(self, **{k: v for k, v in changes.items() if k not in self.fixed})
 
@@ -78,6 +79,9 @@ def recorded(posterior: xr.Dataset, groups: Groups) -> Settings:
     ):
         if key in holder:
             options[name] = holder[key]
+    # Refits would diverge as the fit did, and each would then be tried again at twice the length.
+    if "diverging" in stats and stats["diverging"].mean() > MAX_DIVERGENT_SHARE:
+        options["target_accept"] = max(options.get("target_accept", 0), _CAREFUL_ACCEPT)
     if "diverging" not in stats and "nstep_in" in stats:
         options["step"] = pm.Slice
     return Settings(**options)

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -9,6 +10,8 @@ from datetime import timedelta
 from typing import Any
 
 QUIET_SECONDS = 1.0
+# Work that will take longer is announced. A first step may take the second just for compiling.
+LONG_SECONDS, _COMPILING_SECONDS = 60.0, 20.0
 
 
 class _Screen:
@@ -68,7 +71,29 @@ class _Screen:
             handle.update({"text/html": ""}, raw=True)
 
 
+class _Forecast:
+    """Says once how long some work will take and how to spare it, if that is over a minute."""
+
+    def __init__(self, description: str, total: int, shortcut: str) -> None:
+        self.description, self.left, self.shortcut = description, total, shortcut
+        self.since, self.timed, self.is_first = time.monotonic(), 0, True
+
+    def advance(self, amount: int) -> None:
+        now = time.monotonic()
+        self.left -= amount
+        if self.is_first and now - self.since < _COMPILING_SECONDS:
+            self.since, self.is_first = now, False
+            return
+        self.timed, self.is_first = self.timed + amount, False
+        expected = (now - self.since) / max(self.timed, 1) * self.left
+        if expected > LONG_SECONDS and self.shortcut and sys.stderr is not None:
+            minutes = f"{max(expected / 60, 1):.0f} min"
+            print(f"{self.description}: about {minutes} more. {self.shortcut}", file=sys.stderr)
+            self.shortcut = ""
+
+
 _screen: ContextVar[_Screen | None] = ContextVar("screen", default=None)
+_is_wanted = ContextVar("is_wanted", default=False)
 
 
 @contextmanager
@@ -76,20 +101,34 @@ def showing(wanted: bool) -> Iterator[None]:
     """Allow bars for the work inside, if they are wanted, in a terminal or a notebook."""
     watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     screen = _Screen()
-    token = _screen.set(screen if wanted and watched else None)
+    token, wish = _screen.set(screen if wanted and watched else None), _is_wanted.set(wanted)
     try:
         yield
     finally:
         screen.close()  # after an error, a generator may have left its bar open
         _screen.reset(token)
+        _is_wanted.reset(wish)
 
 
 @contextmanager
-def bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
+def bar(description: str, total: int, shortcut: str = "") -> Iterator[Callable[[int], None]]:
     """Give a function to call with each amount of work done.
 
-    The bar appears once the work has lasted a second. Work inside it gets no bar of its own.
+    The bar appears once the work has lasted a second. Work inside it gets no bar of its own. With
+    a `shortcut`, a sentence on how to spare the work, long work is announced, in a log file too.
     """
+    forecast = _Forecast(description, total, shortcut if _is_wanted.get() else "")
+    with _drawn(description, total) as draw:
+
+        def advance(amount: int) -> None:
+            draw(amount)
+            forecast.advance(amount)
+
+        yield advance
+
+
+@contextmanager
+def _drawn(description: str, total: int) -> Iterator[Callable[[int], None]]:
     screen = _screen.get()
     if screen is None or screen.display is not None or not total:
         yield lambda amount: None

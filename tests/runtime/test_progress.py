@@ -1,5 +1,10 @@
+from types import SimpleNamespace
+
 import nbclient
 import nbformat
+import pytest
+
+from pmstack.runtime import progress
 
 CELL = """
 import time
@@ -17,3 +22,23 @@ def test_in_a_notebook_long_work_shows_a_bar_and_leaves_nothing_behind():
     short, long = nbclient.execute(nbformat.v4.new_notebook(cells=cells)).cells
     assert short.outputs == []
     assert [output["data"] for output in long.outputs] == [{"text/html": ""}]
+
+
+@pytest.mark.parametrize(
+    ("steps", "wanted", "said"),
+    [
+        ([15, 9, 9], True, "Working: about 3 min more. Skip it.\n"),
+        ([30, 30], True, "Working: about 10 min more. Skip it.\n"),
+        ([15, 1, 1], True, ""),
+        ([30, 30], False, ""),
+    ],
+    ids=["long", "long from the first step", "only its compiling is long", "not wanted"],
+)
+def test_long_work_is_announced_once(steps, wanted, said, monkeypatch, capsys):
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(progress, "time", clock)
+    with progress.showing(wanted), progress.bar("Working", 21, "Skip it.") as advance:
+        for seconds in steps:
+            clock.now += seconds
+            advance(1)
+    assert capsys.readouterr().err == said

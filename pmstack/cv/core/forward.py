@@ -39,6 +39,7 @@ _KEPT_BYTES, _KEPT_DRAWS = 1 << 20, 1000
 # With fewer effective draws, a predictive mean is off by over a twentieth of an sd.
 _FEWEST_EFFECTIVE, _LEAST_SHARE = 400, 0.1
 _BLOCK = 1 << 22
+_SHORTCUT = "For fewer refits, give cv= a later min_train; to share them out, an executor."
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Forward:
         seeds = self.study.seeds.or_from(draws_digest)
         entries: dict[int, Entry[Refit]] = {}
         resumed = 0
-        with progress.bar("Stepping through time", len(self.origins)) as advance:
+        with progress.bar("Stepping through time", len(self.origins), _SHORTCUT) as advance:
             while not self.is_done.all():
                 wave, tasks = self._next_wave(len(entries)), []
                 for number in wave:

@@ -21,6 +21,11 @@ from pmstack.runtime import Entry, Positions, Seeds, digest, executors, machine,
 
 Result = TypeVar("Result")
 
+_SHORTCUT = (
+    "Give cv= fewer folds or an executor; or, to leave the flagged points unreliable, "
+    "max_refits=0 with integrate=True."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -97,7 +102,7 @@ def carry_out(
     entries: dict[tuple[str, int], Entry[Outcome]] = {}
     outcomes: dict[tuple[str, int], Outcome | Diagnosis] = {}
     resumed: Counter[str] = Counter()
-    with progress.bar("Refitting", len(jobs)) as advance:
+    with progress.bar("Refitting", len(jobs), _SHORTCUT) as advance:
 
         def to_do() -> Iterator[tuple[tuple[str, int], Refitter, HoldOutTask]]:
             for tag, job in jobs.items():

@@ -112,6 +112,13 @@ class InOrder(NamedTuple):
     refitter: Refitter
 
 
+class SomeTerms(NamedTuple):
+    """The `terms` and the `block` of `Summands`, with only some rows of its first array."""
+
+    terms: Callable[[Sequence[Array]], list[Floats]]
+    block: int
+
+
 class Summands(Protocol):
     """Every term of the log posterior in unconstrained space, for many points at once.
 
@@ -148,6 +155,9 @@ class Summands(Protocol):
     weights: Floats | None
 
     def terms(self, values: Sequence[Array]) -> list[Floats]: ...
+
+    def with_rows(self, rows: Positions) -> SomeTerms | None:
+        """None unless leaving the other rows out saves much time."""
 
     def slopes(self, values: Sequence[Array], weights: Sequence[Array]) -> Floats:
         """The gradient of the terms' weighted sum, (draws, points, all parameters)."""

@@ -9,6 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from pmstack.backends.protocols import SomeTerms
 from pmstack.backends.pymc.graph import (
     Drawer,
     Evaluator,
@@ -67,8 +68,13 @@ class ModelSummands:
         return ModelSummands, (self.fitted.for_refits(), self.order)
 
     def terms(self, values: Sequence[Array]) -> list[Floats]:
-        terms = self.evaluator.along_lines(_shaped(values, self.shapes))
-        return [array.reshape(*array.shape[:2], -1) for array in terms]
+        return _flattened(self.evaluator.along_lines(_shaped(values, self.shapes)))
+
+    def with_rows(self, rows: Positions) -> SomeTerms | None:
+        if (found := self.evaluator.rows_along_lines(rows)) is None:
+            return None
+        on_lines, block = found
+        return SomeTerms(lambda values: _flattened(on_lines(_shaped(values, self.shapes))), block)
 
     def from_priors(self, points: Floats, elements: Positions, seed: int) -> Floats:
         model, constrained = self.fitted.model, self.fitted.constrained
@@ -184,6 +190,10 @@ def _joined(arrays: Sequence[Array], lead: tuple[int, ...]) -> Floats:
     """Arrays with these leading axes, each flattened behind them, end to end."""
     whole = (np.broadcast_to(array, lead + array.shape[len(lead) :]) for array in arrays)
     return np.concatenate([array.reshape(*lead, -1) for array in whole], axis=-1, dtype=float)
+
+
+def _flattened(arrays: Sequence[Array]) -> list[Floats]:
+    return [array.reshape(*array.shape[:2], -1) for array in arrays]
 
 
 def _shaped(arrays: Sequence[Array], shapes: Sequence[tuple[int, ...]]) -> list[Array]:

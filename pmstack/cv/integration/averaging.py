@@ -15,7 +15,7 @@ from pmstack.psis import pareto, plain
 from pmstack.runtime import Floats, Mask, Positions
 
 _AIMED_MCSE = 0.015
-_QUADRATURE_ERROR = 0.005
+_QUADRATURE_ERROR, _ROUGH_ERROR = 0.005, 0.1
 # Limits on the spread of log q over the draws, measured as p is for a log likelihood. Under the
 # first it is too small to hide a tail. Over the second importance sampling has too much to do.
 _SLIGHT = 0.15
@@ -74,16 +74,21 @@ def average(summands: Summands, points: Floats, task: AveragingTask) -> Averaged
     moments = []
     for rule in sweep.rules:
         integrals = sweep.integrate(summands, points[order[: task.fewest]], rule)
-        resolved = _Summary.from_integrals(integrals, order).error <= _QUADRATURE_ERROR
+        summary = _Summary.from_integrals(integrals, order)
+        resolved = summary.error <= _QUADRATURE_ERROR
         resolved |= task.lenient and rule == sweep.rules[-1]
         if resolved.any():
             kept = LineIntegrals(*(array[:, resolved] for array in integrals))
             moments.append(Moments.from_scores(kept.score[np.argsort(order[: len(kept.score)])]))
             resolved_task = task._replace(sweep=sweep.only(np.flatnonzero(resolved)))
             settled += _add_draws_until_settled(summands, points, order, resolved_task, rule, kept)
-        if resolved.all():
+        is_over = resolved.copy()
+        if not (task.lenient or task.last_resort):  # no finer grid would save these
+            is_lost = (summary.spread > 2 * _HOPELESS) & (summary.error < _ROUGH_ERROR)
+            is_over |= is_lost & ~sweep.only_prior(summands)
+        if is_over.all():
             return Averaged(settled, moments, sweep.units[:0])
-        sweep = sweep.only(np.flatnonzero(~resolved))
+        sweep = sweep.only(np.flatnonzero(~is_over))
     return Averaged(settled, moments, sweep.units)
 
 

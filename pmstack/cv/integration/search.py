@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ _PROBED_DRAWS = 128
 # The fewest and the most draws, by the dimension of a line. Effects share theirs, so have more.
 _EFFECT_DRAWS = {1: (256, 1024), 2: (128, 512), 3: (64, 256)}
 _DIRECTION_DRAWS = 64, 256
+_SHORTCUT = "To leave the flagged points unreliable and unrepaired, give cv= max_refits=0."
 
 
 class _SharedInputs(NamedTuple):
@@ -97,12 +98,21 @@ class Search:
             if span.start + at < span.stop
         ]
         draws = points[np.sort(spread_order(len(points), self.seeds.rng("check"))[:_CHECKED_DRAWS])]
-        for axis in axes[:_CHECKED_AXES]:
-            direction = self._scales * (np.arange(points.shape[1]) == axis)
-            sweep = single_line(direction[None], 0, sparse.csr_array((1, sum(summands.sizes))))
-            integrals = sweep.integrate(summands, draws, sweep.rules[0])
-            if np.median(integrals.error) < 0.01:
+        with progress.bar("Checking the draws", len(axes[:_CHECKED_AXES]), _SHORTCUT) as advance:
+            for axis in axes[:_CHECKED_AXES]:
+                self._check_along(axis, draws)
+                advance(1)
+
+    def _check_along(self, axis: int, draws: Floats) -> None:
+        """Only the posterior itself is integrated here, so the grid seldom has to reach far."""
+        direction = self._scales * (np.arange(draws.shape[1]) == axis)
+        no_terms = sparse.csr_array((1, sum(self.summands.sizes)))
+        sweep = replace(single_line(direction[None], 0, no_terms), threads=self._threads)
+        for rule, tolerance in ((sweep.rules[0]._replace(half=8), 1e-4), (sweep.rules[0], 0.01)):
+            integrals = sweep.integrate(self.summands, draws, rule)
+            if np.median(integrals.error) < tolerance:
                 self._moments.append(Moments.from_scores(np.nan_to_num(integrals.score, nan=5)))
+                return
 
     def along_effects(self) -> None:
         """Settle the open units that can be integrated along the axes of their effects."""
@@ -114,7 +124,7 @@ class Search:
             )
             if wanted.any():
                 with progress.bar("Integrating over effects", 1):
-                    self._along(sweep.only(np.flatnonzero(wanted)))
+                    self._along(replace(sweep.only(np.flatnonzero(wanted)), threads=self._threads))
 
     def _along(self, sweep: Sweep) -> None:
         summands, points = self.summands, self.points
@@ -150,10 +160,9 @@ class Search:
         tasks = ((unit, inputs, (unit, self._unit_terms[[unit]])) for unit in units.tolist())
         with ExitStack() as stack:
             executor = self.executor
-            threads = self.threads or usable_cores()
-            if executor is None and min(threads, len(units)) > 1:
-                executor = stack.enter_context(ThreadPoolExecutor(threads))
-            advance = stack.enter_context(progress.bar("Integrating", len(units)))
+            if executor is None and min(self._threads, len(units)) > 1:
+                executor = stack.enter_context(ThreadPoolExecutor(self._threads))
+            advance = stack.enter_context(progress.bar("Integrating", len(units), _SHORTCUT))
             results = {}
             ended = executors.run(_along_unit_direction, tasks, executor)
             for unit, result in stack.enter_context(closing(ended)):
@@ -166,6 +175,10 @@ class Search:
         self.settled += averaged.settled
         self._moments += averaged.moments
         return averaged
+
+    @property
+    def _threads(self) -> int:
+        return self.threads or usable_cores()
 
     @cached_property
     def _scales(self) -> Floats:

@@ -1,7 +1,7 @@
 """`Sweep`: lines through each draw that share no term, so that one evaluation serves them all."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse, special
 
 from pmstack.backends.protocols import Summands
+from pmstack.cv.integration.sums import Adder
 from pmstack.montecarlo import quadrature
 from pmstack.montecarlo.quadrature import Frame, Grid, Integral, Rule
 from pmstack.runtime import Floats, Mask, Positions
@@ -55,6 +56,8 @@ class Sweep:
         The line of each parameter that has a direction.
     unit_terms, other_terms : sparse (units, terms)
         Each unit's terms, and the others that its line moves. None stands for all others.
+    threads : int
+        That evaluate the terms.
     """
 
     units: Positions
@@ -63,6 +66,8 @@ class Sweep:
     moved_by: Positions
     unit_terms: sparse.csr_array
     other_terms: sparse.csr_array | None
+    threads: int = 1
+    _adders: dict[Summands, Adder] = field(default_factory=dict, init=False)
 
     @property
     def rules(self) -> tuple[Rule, ...]:
@@ -70,9 +75,9 @@ class Sweep:
         return quadrature.RULES[len(self.directions)]
 
     def only(self, kept: Positions) -> "Sweep":
-        """The sweep with just these of its units."""
+        """The sweep with just these of its units. It holds no model, so a worker can return it."""
         if self.other_terms is None:
-            return self
+            return replace(self)
         present, lines = np.unique(self.lines[kept], return_inverse=True)
         directions = self.directions * np.isin(self.moved_by, present)
         moved_by = np.searchsorted(present, self.moved_by).clip(max=len(present) - 1)
@@ -83,6 +88,7 @@ class Sweep:
             moved_by,
             self.unit_terms[kept],
             self.other_terms[kept],
+            self.threads,
         )
 
     def only_prior(self, summands: Summands) -> Mask:
@@ -207,23 +213,15 @@ class Sweep:
     def sums(self, summands: Summands, draws: Floats, t: Floats) -> Floats:
         """The sums of `unit_terms` and of `other_terms`, (2, draws, nodes, units).
 
-        They are taken at the steps `t`, (draws, nodes, lines, k). The other terms are summed by
-        themselves: taking the unit's terms from the total would cancel far out.
+        They are taken at the steps `t`, (draws, nodes, lines, k).
         """
-        n_draws, n_nodes = t.shape[:2]
-        sums = np.zeros((2, n_draws, n_nodes, len(self.units)))
-        draws_at_once = max(1, summands.block // n_nodes)
-        edges = np.cumsum([0, *summands.sizes])
-        spans = summands.slices
-        for first in range(0, n_draws, draws_at_once):
-            for start in range(0, n_nodes, summands.block):
-                box = slice(first, first + draws_at_once), slice(start, start + summands.block)
-                terms = summands.terms([self._moved(draws[box[0]], t[box], span) for span in spans])
-                with np.errstate(invalid="ignore", over="ignore"):
-                    for at, array in enumerate(terms):
-                        self._add(array, edges[at], sums[:, *box])
-        sums[~(sums < np.inf)] = -np.inf
-        return sums
+        if summands not in self._adders:
+            self._adders[summands] = Adder(summands, self.unit_terms, self.other_terms)
+
+        def moved(box: tuple[slice, slice]) -> list[Floats]:
+            return [self._moved(draws[box[0]], t[box], span) for span in summands.slices]
+
+        return self._adders[summands].sums(moved, t.shape[:2], self.threads)
 
     def _moved(self, draws: Floats, t: Floats, span: slice) -> Floats:
         """One parameter, at `span`, after the steps `t` from each draw."""
@@ -235,30 +233,6 @@ class Sweep:
         for axis, direction in enumerate(directions):
             values = values + t[..., axis] * direction
         return values
-
-    def _add(self, terms: Floats, offset: int, sums: Floats) -> None:
-        """Add one array of terms, which starts at `offset` among all, to the two sums."""
-        if self.other_terms is None:
-            unit_columns = self.unit_terms.indices - offset
-            unit_columns = unit_columns[(unit_columns >= 0) & (unit_columns < terms.shape[2])]
-            if unit_columns.size:
-                sums[0, ..., 0] += terms[..., unit_columns].sum(axis=2)
-                terms = terms.copy()
-                terms[..., unit_columns] = 0
-            sums[1, ..., 0] += terms.sum(axis=2)
-            return
-        if offset not in self._columns_by_offset:
-            span = slice(offset, offset + terms.shape[2])
-            self._columns_by_offset[offset] = [self.unit_terms[:, span], self.other_terms[:, span]]
-        for columns, total in zip(self._columns_by_offset[offset], sums, strict=True):
-            if columns.nnz:
-                selected = columns @ terms.reshape(-1, terms.shape[2]).T
-                total += selected.T.reshape(*terms.shape[:2], -1)
-
-    @cached_property
-    def _columns_by_offset(self) -> dict[int, list[sparse.csr_array]]:
-        """A cache of the columns of `unit_terms` and `other_terms` for each array of terms."""
-        return {}
 
 
 def single_line(directions: Floats, unit: int, unit_terms: sparse.csr_array) -> Sweep:

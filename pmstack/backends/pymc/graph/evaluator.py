@@ -6,7 +6,7 @@ the fast path raises or overflows, and everything if the audit fails.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from pytensor.graph import Variable
 from pmstack.backends.pymc.graph import audit, walk
 from pmstack.backends.pymc.graph.fast_path import FastPath
 from pmstack.backends.pymc.graph.guards import building, falling_back, log_fallback
-from pmstack.backends.pymc.graph.numpy.by_rows import ByRows
+from pmstack.backends.pymc.graph.numpy.by_rows import ByRows, width_for
 from pmstack.backends.pymc.graph.numpy.interpreter import Interpreter
 from pmstack.backends.pymc.graph.op_classes import IfElse
 from pmstack.backends.pymc.graph.own_code import OwnOps, PerDraw
@@ -26,6 +26,8 @@ _COMPILED_BLOCK = 50
 # The search for the draws with the lowest terms computes about this many numbers.
 _SURVEY_WORK = 1 << 23
 _ALL = slice(None)
+
+OnLines = Callable[[Sequence[Array]], list[Array]]
 
 
 class Graph:
@@ -152,6 +154,29 @@ class Evaluator:
                     out[at] = result[0]
         return outputs
 
+    def rows_along_lines(self, rows: Positions) -> tuple[OnLines, int] | None:
+        """`along_lines` with only some rows of the first output, and its `line_block`.
+
+        None unless that is much quicker, and gives what the whole gives at the draws most at risk.
+        """
+        if self._fast is None or self._on_lines is None or not (width := width_for(len(rows))):
+            return None
+        with building, falling_back("evaluating some rows along lines"):
+            if (narrow := self._fast.with_few_rows(width)) is None:
+                return None
+            on_lines, inputs = narrow.on_lines(rows), self._pairs_of(self._extreme_draws)
+            first, *others = self.along_lines(inputs)
+            for found, whole in zip(on_lines(inputs), [first[..., rows], *others], strict=True):
+                if not np.allclose(found, whole, audit.TOLERANCE, audit.TOLERANCE):
+                    raise audit.Disagreement("some rows alone differ from the whole")
+            return on_lines, narrow.block
+        return None
+
+    def _pairs_of(self, draws: Positions) -> list[Array]:
+        """Inputs for two points on a line through each draw, along which every other one moves."""
+        moving = np.stack([draws, np.roll(draws, 1)], axis=1)
+        return [values[moving[:, : 2 - at % 2]] for at, values in enumerate(self._inputs)]
+
     def _take(self, positions: Positions | list[int] | slice) -> list[Array]:
         return [values[positions] for values in self._inputs]
 
@@ -215,11 +240,9 @@ class Evaluator:
             with building, falling_back("the fast path along lines"):
                 interpreter = self._fast.whole
                 draws = self._draws_at_risk(interpreter)
-                moving = np.stack([draws, np.roll(draws, 1)], axis=1)
-                inputs = [v[moving[:, : 2 - at % 2]] for at, v in enumerate(self._inputs)]
+                inputs, lead = self._pairs_of(draws), (len(draws), 2)
                 self._fast.auditor.require_agreement(
-                    _each_point(inputs, moving.shape),
-                    _each_point(interpreter(inputs), moving.shape),
+                    _each_point(inputs, lead), _each_point(interpreter(inputs), lead)
                 )
                 return interpreter
         return None

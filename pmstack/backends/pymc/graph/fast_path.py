@@ -8,7 +8,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
 from pmstack.backends.pymc.graph.audit import Auditor
-from pmstack.backends.pymc.graph.numpy.by_rows import ByRows, by_rows
+from pmstack.backends.pymc.graph.numpy.by_rows import ByRows, by_rows, with_few_rows
 from pmstack.backends.pymc.graph.numpy.interpreter import Interpreter, example_of
 from pmstack.backends.pymc.graph.own_code import OwnOps
 from pmstack.backends.pymc.graph.rewrites import Forms
@@ -25,6 +25,7 @@ class FastPath:
         self._example = example_of(forms.inputs, forms.fast + forms.unchecked, point, ops)
         self.shapes = [np.shape(self._example[output]) for output in forms.unchecked]
         self.auditor = Auditor(forms, self._example)
+        self._by_width: dict[int, ByRows] = {}
 
     def serves(self, point: Sequence[Array]) -> bool:
         """Whether the data, which it has folded in as constants, have not been set anew since."""
@@ -48,3 +49,14 @@ class FastPath:
             return None
         (terms,) = self._forms.unchecked
         return by_rows(self._forms.inputs, terms, self._example, self.whole.work)
+
+    def with_few_rows(self, width: int) -> ByRows | None:
+        """It gives `width` rows of the first output and all others, if that halves the work."""
+        if len(self.shapes[0]) != 1 or self.shapes[0][0] < 2 * width or self.whole.loops:
+            return None
+        if width not in self._by_width:
+            forms = self._forms
+            self._by_width[width] = with_few_rows(
+                forms.inputs, forms.fast[:-1], self._example, width
+            )
+        return self._by_width[width] if 2 * self._by_width[width].work < self.whole.work else None

@@ -4,7 +4,7 @@ The choice of rows is pushed down the graph to the data, which become further in
 whole columns while they are in the cache, and nothing of the size of draws by rows is ever held.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -36,23 +36,53 @@ def by_rows(
     return None
 
 
-class ByRows:
-    """An interpreter of the terms of `width` rows at a time. Threads can share it."""
+def width_for(count: int) -> int | None:
+    """The least width that takes this many rows at once."""
+    return next((width for width in _WIDTHS if count <= width), None)
 
-    def __init__(self, inputs: Sequence[Variable], narrowed: "_Narrowed") -> None:
+
+def with_few_rows(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], example: GraphValues, width: int
+) -> "ByRows":
+    """For `width` rows of the first output, which is a vector, and the whole of the others."""
+    return ByRows(inputs, _Narrowed(inputs, outputs[0], example, width), outputs[1:])
+
+
+class ByRows:
+    """An interpreter of the terms of `width` rows at a time. Threads can share it.
+
+    `work` and `block` are as for any `Interpreter`.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Variable], narrowed: "_Narrowed", others: Sequence[Variable] = ()
+    ) -> None:
         self.width, self._data = narrowed.width, list(narrowed.data.values())
         self._interpreter = Interpreter(
-            inputs, [narrowed.terms], narrowed.example(), data=list(narrowed.data)
+            inputs, [narrowed.terms, *others], narrowed.example(others), data=list(narrowed.data)
         )
-        self.work = self._interpreter.work
+        self.work, self.block = self._interpreter.work, self._interpreter.block
+
+    def on_lines(self, rows: Positions) -> Callable[[Sequence[Array]], list[Array]]:
+        """The interpreter for these rows, at most `width`, and then for any other outputs."""
+        data = self._data_of(rows)
+
+        def outputs(inputs: Sequence[Array]) -> list[Array]:
+            terms, *others = self._interpreter([*inputs, *data])
+            return [terms[..., : len(rows)], *others]
+
+        return outputs
+
+    def _data_of(self, rows: Positions) -> list[Array]:
+        padded = np.resize(rows, self.width)
+        return [values.take(padded, axis)[None, None] for values, axis in self._data]
 
     def __call__(self, draws: Sequence[Array], rows: Positions) -> Floats:
         """(draws, rows), from (draws, ...) of each input."""
-        out, step = np.empty((len(draws[0]), len(rows))), self._interpreter.block
+        out, step = np.empty((len(draws[0]), len(rows))), self.block
         for first in range(0, len(rows), self.width):
             columns = out[:, first : first + self.width]
-            padded = np.resize(rows[first : first + self.width], self.width)
-            data = [values.take(padded, axis)[None, None] for values, axis in self._data]
+            data = self._data_of(rows[first : first + self.width])
             for start in range(0, len(out), step):
                 block = [values[start : start + step, None] for values in draws]
                 (terms,) = self._interpreter([*block, *data], strict=True)
@@ -82,11 +112,11 @@ class _Narrowed:
         self._narrowed: dict[tuple[Variable, int], Variable] = {}
         self.terms = self._rows(terms, 0)
 
-    def example(self) -> GraphValues:
+    def example(self, others: Sequence[Variable]) -> GraphValues:
         """As `example_of` gives it, from zeros for the parameters and the first rows' data."""
         first = [values.take(np.arange(self.width), axis) for values, axis in self.data.values()]
         point = [np.array(self._whole[variable]) for variable in self._inputs]
-        return example_of([*self._inputs, *self.data], [self.terms], point + first)
+        return example_of([*self._inputs, *self.data], [self.terms, *others], point + first)
 
     def _rows(self, variable: Variable, axis: int) -> Variable:
         values = np.asarray(self._whole[variable])

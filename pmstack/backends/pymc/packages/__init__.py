@@ -1,7 +1,8 @@
-"""The packages that extend PyMC with variables of their own, a file for each.
+"""The packages that extend PyMC or wrap its models, a file or a folder for each.
 
-A file is imported only for a model that has such a variable. Its ``protocols(model, supplied)``
-gives the back end of that model.
+One that has variables of its own is listed here, and imported only for a model with such a
+variable. Its ``protocols(model, supplied)`` gives the back end of that model. One whose objects
+hold a model has a place in `BACKENDS`.
 """
 
 from importlib import import_module

@@ -104,12 +104,13 @@ def _ahead(fit: FitData, times: Positions, lead: int) -> Ahead | None:
     lags.require_declared(fit, times, lead)
     if lead == 1:
         return None
-    if fit.terms.given is Given.PAST:
+    ahead = fit.backend.get(Forecaster).ahead(times) if fit.backend.offers(Forecaster) else None
+    if ahead is None and fit.terms.given is Given.PAST:
         raise InputError(
             "its terms are each given the outcome just before, which a longer lead has not seen. "
-            "Use leads=1, or pass its PyMC model without terms=."
+            "Use leads=1, or pass a PyMC model that has its lags as inputs, with Fit(..., lags=)."
         )
-    return fit.backend.get(Forecaster).ahead(times) if fit.backend.offers(Forecaster) else None
+    return ahead
 
 
 def _units(

@@ -21,7 +21,7 @@ from pmstack.runtime import Entry, Floats, Positions, Seeds
 
 _MISUSE = {
     Given.PAST: "later terms still depend on the points that are left out. Use "
-    "cv=pmstack.cv.LeaveFutureOut, or pass the model with its joint likelihood.",
+    "cv=pmstack.cv.LeaveFutureOut(min_train), which scores each given its past.",
     Given.OTHERS: "each depends on the other points that are left out with it. Use cv='loo', or "
     "pass the model with its joint likelihood.",
 }

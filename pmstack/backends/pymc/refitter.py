@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmstack.backends.protocols import Refit, RefitDraws
+from pmstack.backends.protocols import Given, Refit, RefitDraws
 from pmstack.backends.pymc.graph import building, falling_back
 from pmstack.backends.pymc.model import conditionals
 from pmstack.backends.pymc.model.fitted import FittedModel
@@ -75,7 +75,8 @@ class ModelRefitter:
         self, trace: Trace, positions: Positions, log_likelihood: Floats, seed: int
     ) -> Diagnosis | None:
         """Only separate terms of continuous parameters can be searched for one."""
-        if self.fitted.joint or self.fitted.model.discrete_value_vars:
+        is_separate = all(one.given is Given.NOTHING for one in self.fitted.likelihoods)
+        if not is_separate or self.fitted.model.discrete_value_vars:
             return None
         with falling_back("the search for modes that a refit missed"):
             summands = self._summands

@@ -116,8 +116,11 @@ def value_of(fit, name):
 
 
 def alone(fit):
-    """A stack of one model, which repairs nothing."""
-    return pmstack.stack({"m": fit}, cv=pmstack.cv.LOO(max_refits=0), random_seed=0)
+    """A stack of one model, which repairs nothing. LOO refuses terms that read the past."""
+    kinds = (type(rv.owner.op).__name__ for rv in getattr(fit.model, "observed_RVs", ()))
+    is_custom = any(kind.startswith("Custom") for kind in kinds)
+    cv = pmstack.cv.WAIC() if is_custom else pmstack.cv.LOO(max_refits=0)
+    return pmstack.stack({"m": fit}, cv=cv, random_seed=0)
 
 
 def assert_moments(prediction, mean, sd, draws=4000):

@@ -28,7 +28,7 @@ from pmstack.backends.protocols import (
 from pmstack.backends.pymc.density import ModelDensity
 from pmstack.backends.pymc.describer import ModelDescriber
 from pmstack.backends.pymc.likelihoods.separate import at_a_bound, bounds_of
-from pmstack.backends.pymc.model import checks, priors
+from pmstack.backends.pymc.model import checks, dependence, priors
 from pmstack.backends.pymc.model.copies import has_minibatches
 from pmstack.backends.pymc.model.fingerprint import ModelFingerprint
 from pmstack.backends.pymc.model.fitted import OTHER_MODEL, FittedModel
@@ -41,6 +41,7 @@ from pmstack.backends.pymc.time.ahead import ModelForecaster
 from pmstack.data import Diagnosis, Groups, Kind, Observations, alignment, log_likelihood
 from pmstack.data.log_likelihood import chosen
 from pmstack.errors import InputError
+from pmstack.psis.matrix import Matrix
 from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Positions, VarName, as_names
 
 
@@ -108,6 +109,8 @@ class ModelBackend:
 
     def _for_scoring(self) -> Backend:
         given = self.supplied.given
+        if given is Given.NOTHING:
+            given = dependence.conditioning(self.unchecked)
         makers: dict[type, Callable[[], object]] = {
             Refitter: lambda: self._refitter(self.fitted),
             Density: lambda: self.density,
@@ -140,7 +143,7 @@ class ModelBackend:
             matrix, layout = log_likelihood.stored_matrix(self.groups, fitted.names)
         else:
             checks.require_pointwise(self.fitted)
-            matrix = computed(fitted)
+            matrix = self._computed(fitted)
             layout = Observations.from_arrays(fitted.templates)
         notes = self.notes
         if fitted.weights is not None:
@@ -158,6 +161,9 @@ class ModelBackend:
             density=lambda: self.density,
             fitted=lambda: self.fitted,
         )
+
+    def _computed(self, fitted: FittedModel) -> Matrix:
+        return computed(fitted)
 
     def censored(self) -> Array | None:
         fitted = self.unchecked

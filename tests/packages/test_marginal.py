@@ -1,0 +1,121 @@
+"""Models from `pmx.marginalize`, against sums over their classes by hand."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import special, stats
+
+import pmstack
+from pmstack import Fit, InputError
+from pmstack.cv import KFold, LeaveFutureOut
+from pmstack.data.generations import container
+
+pmx = pytest.importorskip("pymc_extras")
+pytestmark = pytest.mark.packages
+
+N = 20
+KIND = np.arange(N) // 3 % 2
+Y, W = np.random.default_rng(0).normal([2 * KIND - 1, 3 * KIND])
+MOVES, START = np.array([[0.8, 0.2], [0.4, 0.6]]), np.array([0.3, 0.7])
+GRID = np.linspace(-3, 4, 700)
+# The densities of y given each value of the parameter on the grid, (grid, rows, classes).
+OF_Y = stats.norm.pdf(Y[:, None], GRID[:, None, None] * [-1, 1])
+OF_W = stats.norm.pdf(W[:, None], [0, 3])
+PRIOR = stats.norm.logpdf(GRID, 1)
+
+
+def with_draws(model, log_likelihood, **options):
+    shares = special.softmax(PRIOR + log_likelihood)
+    draws = np.random.default_rng(0).choice(GRID, (2, 1000), p=shares)
+    options["sample_kwargs"] = {"chains": 2, "cores": 1, "tune": 300}
+    return Fit(
+        container({"posterior": xr.Dataset({"d": (("chain", "draw"), draws)})}), model, **options
+    )
+
+
+def two_outcomes():
+    with pm.Model(coords={"row": range(N)}) as model:
+        z = pm.Bernoulli("z", 0.7, dims="row")
+        y = pm.Data("y_data", Y, dims="row")
+        pm.Normal("y", pm.Normal("d", 1) * (2 * z - 1), observed=y, dims="row")
+        pm.Normal("w", 3 * z, observed=W, dims="row")
+    return pmx.marginalize(model, ["z"])
+
+
+JOINT = np.log(OF_Y * OF_W @ START)
+GIVEN_THE_OTHER = {"y": JOINT - np.log(OF_W @ START), "w": JOINT - np.log(OF_Y @ START)}
+
+
+def without(terms, rows):
+    """The log posterior on the grid."""
+    return special.log_softmax(PRIOR + JOINT.sum(axis=1) - terms[:, rows].sum(axis=1))
+
+
+def assert_within_error(scored, expected):
+    np.testing.assert_array_less(abs(scored.elpd_i - expected), 4 * scored.mcse_i + 1e-6)
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("name", ["y", "w"])
+def test_an_outcome_is_scored_given_the_other(name):
+    terms = GIVEN_THE_OTHER[name]
+    result = pmstack.stack({"m": with_draws(two_outcomes(), JOINT.sum(axis=1), var_name=name)})
+    posteriors = np.transpose([without(terms, [row]) for row in range(N)])
+    assert_within_error(result.elpd["m"], special.logsumexp(posteriors + terms, axis=0))
+    if name == "w":
+        means = 3 * OF_Y[..., 1] * 0.7 / (OF_Y @ START)
+        expected = np.sum(np.exp(posteriors) * means, axis=0)
+        np.testing.assert_allclose(result.held_out().mean(), expected, atol=0.03)
+        in_sample = np.exp(without(terms, [])) @ means
+        np.testing.assert_allclose(result.at({"y": Y[:3]}).mean(), in_sample[:3], atol=0.03)
+
+
+def test_a_refit_keeps_the_other_outcome():
+    terms, folds = GIVEN_THE_OTHER["w"], np.arange(N) % 2
+    fit = with_draws(two_outcomes(), JOINT.sum(axis=1), var_name="w")
+    scored = pmstack.stack({"m": fit}, cv=KFold(folds=folds), random_seed=1).elpd["m"]
+    posteriors = np.transpose([without(terms, folds == fold) for fold in folds])
+    assert_within_error(scored, special.logsumexp(posteriors + terms, axis=0))
+
+
+def hidden_chain(**outcomes):
+    with pm.Model() as model:
+        start = pm.Categorical.dist(START)
+        z = pmx.distributions.DiscreteMarkovChain("z", P=MOVES, init_dist=start, shape=N)
+        pm.Normal("y", pm.Normal("d", 1) * (2 * z - 1), observed=Y)
+        for name, values in outcomes.items():
+            pm.Normal(name, 3 * z, observed=values)
+    return pmx.marginalize(model, ["z"])
+
+
+def test_a_hidden_markov_model_is_scored_by_the_forward_algorithm():
+    forward, totals = START, []
+    for time in range(N):
+        forward = (forward @ MOVES if time else forward) * OF_Y[:, time]
+        totals.append(np.log(forward.sum(axis=1)))
+    fit = with_draws(hidden_chain(), totals[-1])
+    with pytest.raises(InputError, match=r"sequential terms.*LeaveFutureOut"):
+        pmstack.loo(fit)
+    result = pmstack.stack({"m": fit}, cv=LeaveFutureOut(8), random_seed=1)
+    assert_within_error(result.elpd["m"], np.diff(special.logsumexp(PRIOR + totals, axis=1))[7:])
+    following = np.exp(PRIOR)[:, None] * forward @ MOVES
+    mean = GRID @ following @ [-1, 1] / following.sum()
+    assert result.forecast(steps=2).mean()[0] == pytest.approx(mean, abs=0.02)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_terms_that_cannot_be_split_are_refused():
+    with pm.Model() as shared:
+        pm.Normal("y", pm.Normal("d") * pm.Bernoulli("z", 0.5), observed=Y)
+    with pm.Model() as chained:
+        z = pm.Bernoulli("z", 0.5, shape=N)
+        pm.Normal("w", z + pm.Normal("y", pm.Normal("d") * z, observed=Y), observed=W)
+    for model, names, message in [
+        (two_outcomes(), ["y", "w"], "only be scored by itself"),
+        (hidden_chain(w=W), "y", "one term for a whole Markov chain"),
+        (pmx.marginalize(shared, ["z"]), "y", "no terms of their own"),
+        (pmx.marginalize(chained, ["z"]), "y", "none rests on 'y'"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            pmstack.loo(with_draws(model, 0, var_name=names))

@@ -11,7 +11,10 @@ from pmstack.backends.protocols import Backend, Supplied
 from pmstack.errors import InputError
 
 # From the module that defines a variable's op, or a base class of it, to the file that knows it.
-_FILES: dict[str, str] = {}
+_FILES: dict[str, str] = {
+    "pymc_extras.model.marginal": "marginal",
+    "pymc_extras.statespace": "state_space",
+}
 
 
 def protocols(model: Any, supplied: Supplied) -> Backend:

@@ -24,8 +24,8 @@ import pmstack
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# These need the packages that are built on PyMC, and run with their tests.
-OF_PACKAGES = [ROOT / "docs/hooks.md", ROOT / "docs/packages.md"]
+# It needs NumPyro, and runs with the tests of other packages.
+HOOKS = ROOT / "docs/hooks.md"
 _INSIDE = r"(?:(?!```).*\n)*"
 _EXAMPLE = re.compile(
     rf'^```(?P<language>python|sh)(?: title="(?P<file>.+)")?\n(?P<code>{_INSIDE})```\n'
@@ -126,5 +126,7 @@ def rewrite(page):
 if __name__ == "__main__":
     plt.switch_backend("Agg")
     logging.disable(logging.WARNING)
-    for page in [Path(name).resolve() for name in sys.argv[1:]] or filter(has_examples, PAGES):
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or [
+        page for page in PAGES if has_examples(page) and page != HOOKS
+    ]:
         rewrite(page)

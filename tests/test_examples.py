@@ -22,7 +22,7 @@ from tests.pages import ROOT
 pytestmark = pytest.mark.examples
 
 REFERENCE = ROOT / "docs/reference.md"
-RUN_ELSEWHERE = [REFERENCE, *pages.OF_PACKAGES]
+RUN_ELSEWHERE = [REFERENCE, pages.HOOKS]
 PUBLIC = [
     *(getattr(pmstack, name) for name in pmstack.__all__ if callable(getattr(pmstack, name))),
     *(getattr(home, name) for home in (pmstack.methods, pmstack.cv) for name in home.__all__),

@@ -25,7 +25,7 @@ def on_a_grid(speed, distance):
 
 
 def test_the_manuals_model_predicts_and_is_refitted_as_quadrature_says():
-    names = pages.checked(pages.ROOT / "docs/hooks.md")
+    names = pages.checked(pages.HOOKS)
     mean, prior, terms = on_a_grid(names["speed"], names["distance"])
 
     found = names["result"].at({"speed": [10.0, 20.0]})["gamma"].mean()

@@ -5,10 +5,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from pymc.distributions import transforms
 from scipy import stats
 from scipy.special import logsumexp
 
 import pmstack
+from pmstack.backends.pymc.model import placeholders
+from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.data.generations import container
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -89,3 +92,25 @@ def test_a_hook_refits_it_and_is_not_bridged():
         elpd = pmstack.stack({"m": fit}, cv=pmstack.cv.KFold(len(Y))).elpd["m"]
     plain_mean = logsumexp(refit(np.arange(len(Y))), axis=0, b=1 / len(effects))
     np.testing.assert_allclose(elpd.elpd_i, plain_mean)
+
+
+@pytest.mark.parametrize(
+    ("transform", "expected"),
+    [
+        (transforms.logodds, []),
+        (transforms.Interval(0, 1), []),
+        (transforms.Interval(0, None), ["share"]),
+        (transforms.log, ["share"]),
+    ],
+)
+def test_a_constant_density_between_bounds_is_a_uniform_prior(transform, expected):
+    with pm.Model() as model:
+        share = pm.CustomDist(
+            "share",
+            logp=lambda value: pt.zeros_like(value),
+            random=lambda rng, size: rng.random(size),
+            default_transform=transform,
+        )
+        pm.Bernoulli("y", share, observed=Y > 0)
+    posterior = xr.Dataset({"share": (("chain", "draw"), [[0.4, 0.6]])})
+    assert placeholders.names(FittedModel(model, ["y"], posterior)) == expected

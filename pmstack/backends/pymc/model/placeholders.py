@@ -5,10 +5,13 @@ That holds for PyMC's own distributions. Any other must meet two conditions.
 
 1. It is left to PyMC's own step methods, which know nothing of a prior but its `logp`. A discrete
    one need not be: it is never moved along its density, and refits give it its own step method.
-2. Its `logp` varies with its value, or else it cannot be drawn. Draws have a total probability of
-   1, which a constant density has not, so a variable with both has two different priors.
+2. Its `logp` varies with its value, or it is bounded, or else it cannot be drawn. Draws have a
+   total probability of 1, which a constant density without bounds has not, so a variable with both
+   has two different priors.
 """
 
+import pymc as pm
+from pymc.logprob import transforms
 from pytensor.graph import Variable
 
 from pmstack.backends.pymc.graph import PerDraw, falling_back
@@ -28,8 +31,18 @@ def _has_density(fitted: FittedModel, rv: Variable) -> bool:
     with falling_back(f"showing that {rv.name!r} has a density, to doing without"):
         if rv.dtype.startswith("float") and private.has_foreign_step(rv):
             return False
-        return not (priors.is_constant(fitted.model, rv) and _can_be_drawn(fitted, rv.name))
+        is_improper = priors.is_constant(fitted.model, rv) and not _is_bounded(fitted.model, rv)
+        return not (is_improper and _can_be_drawn(fitted, rv.name))
     return False
+
+
+def _is_bounded(model: pm.Model, rv: Variable) -> bool:
+    """Whether its transform keeps it in a finite region, where a constant density is uniform."""
+    transform = model.rvs_to_transforms[rv]
+    if isinstance(transform, transforms.IntervalTransform):
+        return all(end is not None for end in transform.args_fn(*rv.owner.inputs))
+    bounding = transforms.LogOddsTransform, transforms.SimplexTransform
+    return isinstance(transform, (*bounding, transforms.CircularTransform))
 
 
 def _can_be_drawn(fitted: FittedModel, name: str) -> bool:

@@ -1,6 +1,7 @@
 """pymc-bart, against its own predictions and against refits by hand."""
 
 import multiprocessing
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 
@@ -260,3 +261,20 @@ def test_another_x_is_refused_though_the_log_likelihood_is_the_same():
     pm.compute_log_likelihood(idata, model=fit.model, progressbar=False)
     with pytest.raises(pmstack.InputError, match="'x' is not the one in the fit's constant_data"):
         stacked(pmstack.Fit(idata, regression(X + 1)), KFold(2))
+
+
+@needs_rust
+def test_chains_whose_trees_were_not_kept_are_warned_of(tmp_path):
+    fit = fitted(regression)
+    result = stacked(fit)
+    for ask in (
+        lambda: result.predict_mean({"x": NEW}),
+        lambda: result.predict({"x": NEW}, draws=5),
+        lambda: result.save(tmp_path / "stack.nc", draws=True),
+    ):
+        with pytest.warns(pmstack.ReliabilityWarning, match="'mu' rest on just 1 of its 2 chains"):
+            ask()
+    first = stacked(with_posterior(posterior_of(fit).isel(chain=[0]), fit.model))
+    with warnings.catch_warnings(action="error", category=pmstack.ReliabilityWarning):
+        first.predict_mean({"x": NEW})
+        result.at().mean()

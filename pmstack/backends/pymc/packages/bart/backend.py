@@ -27,6 +27,7 @@ from pmstack.backends.pymc.packages.bart.predictor import (
     BartPredictor,
     Paired,
     chains_with_trees,
+    warn_of_lost_chains,
 )
 from pmstack.backends.pymc.packages.bart.refitter import BartRefitter
 from pmstack.backends.pymc.packages.bart.variables import Bart
@@ -111,6 +112,7 @@ class BartBackend(ModelBackend):
             chains_with_trees(self.paired)
         except InputError as error:
             raise InputError(f"{error} Or save without draws=True.") from error
+        warn_of_lost_chains(self.paired)
         return {self._group_name(bart): forests.to_group() for bart, forests, _ in self.paired}
 
     def _group_name(self, bart: Bart) -> str:

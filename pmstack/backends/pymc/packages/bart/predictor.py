@@ -21,7 +21,7 @@ from pmstack.backends.pymc.packages.bart.forests import Forests
 from pmstack.backends.pymc.packages.bart.variables import Bart, inputs_of
 from pmstack.backends.pymc.predictor import ModelPredictor
 from pmstack.data import NewData
-from pmstack.errors import InputError
+from pmstack.errors import InputError, warn
 from pmstack.runtime import SAMPLE_DIMS, Array, Positions
 
 
@@ -63,6 +63,20 @@ def chains_with_trees(variables: Sequence[Paired]) -> Positions:
     return np.flatnonzero(whole.all(axis=0))
 
 
+def warn_of_lost_chains(variables: Sequence[Paired]) -> None:
+    if not variables:
+        return
+    n_kept, n_chains = len(chains_with_trees(variables)), len(variables[0].numbers)
+    if n_kept < n_chains:
+        sentence = (
+            f"New rows of the model with the trees {variables[0].bart.name!r} rest on just "
+            f"{n_kept} of its {n_chains} chains, as it has not kept the others' trees. pymc-bart "
+            "0.13 loses them when chains run in one process: build the model again, and sample it "
+            "with cores=2 or more."
+        )
+        warn([sentence])
+
+
 def with_trees(fitted: FittedModel, variables: Sequence[Paired]) -> FittedModel:
     """The copy, with as many draws: a chain that has no trees is replaced by one that has."""
     chains = np.resize(chains_with_trees(variables), fitted.n_chains)
@@ -87,13 +101,14 @@ class BartPredictor(ModelPredictor):
 
     def __init__(self, fitted: FittedModel, paired: Callable[[], Sequence[Paired]]) -> None:
         super().__init__(fitted)
-        self._paired = paired
+        self.paired = paired
 
     @cached_property
     def by_trees(self) -> ModelPredictor:
-        return ModelPredictor(with_trees(self.fitted, self._paired()))
+        return ModelPredictor(with_trees(self.fitted, self.paired()))
 
     def prepare(self, new: NewData) -> Described:
+        warn_of_lost_chains(self.paired())
         return self.by_trees.prepare(new)
 
 
@@ -111,6 +126,7 @@ class BartDescriber(ModelDescriber):
     def describe(self, new: NewData | None, variable: str | None) -> Described | None:
         if new is None:
             return super().describe(None, variable)
+        warn_of_lost_chains(self._predictor.paired())
         return self._by_trees.describe(new, variable)
 
     def fitted_inputs(self) -> dict[str, Array]:

@@ -1,9 +1,11 @@
 """`Fitted`: what is known of a fit's outcome, against which the answers of its hook are held."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from pmstack.data import Groups, Observations, outcomes
 from pmstack.data.log_likelihood import UNNAMED
@@ -11,7 +13,7 @@ from pmstack.montecarlo import log_mean_exp
 from pmstack.psis.matrix import Matrix
 from pmstack.runtime import Floats
 
-_MOST_ROWS = 200
+_MOST_ROWS, _NEAREST_ROWS = 200, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class Fitted:
         The observed values, before any transform is undone.
     terms : Matrix or None
         Their log likelihood.
+    value_labels : dict
+        By the number of each variable whose rows are vectors, the labels along those.
     """
 
     model_name: str | None
@@ -35,6 +39,7 @@ class Fitted:
     outcome_names: list[str]
     modelled: Floats | None
     terms: Matrix | None = None
+    value_labels: Mapping[int, pd.Index] = field(default_factory=dict)
 
     def values_of(self, number: int) -> Floats | None:
         """Those of one variable, (obs, values)."""
@@ -44,17 +49,22 @@ class Fitted:
         values = values[:, ~np.isnan(values).all(axis=0)]
         return values if values.size else None
 
-    def least_spread(self, number: int) -> float:
-        """The least sd that a typical row's outcome can have, given how high its densities are.
+    def least_spread(self, number: int, middle: float) -> float:
+        """The least sd that an outcome around `middle` can have, given how high the densities are.
 
         Of all distributions with the entropy H, the normal has the least sd, exp(H) / √(2πe). The
         median row stands in for the mean one, so that outliers do not count. It is 0 if unknown.
+        The spread may grow with the mean, so the rows nearest to `middle` can lower the bound.
         """
         span = self._span(number)
         if self.terms is None or self.width(number) > 1:
             return 0.0
         rows = np.unique(np.linspace(span.start, span.stop - 1, _MOST_ROWS).astype(np.intp))
-        entropy = -np.median(log_mean_exp(self.terms.columns(rows).astype(float)))
+        log_density = log_mean_exp(self.terms.columns(rows).astype(float))
+        entropy = -np.median(log_density)
+        if self.modelled is not None:
+            nearest = np.argsort(abs(self.modelled[rows, 0] - middle))[:_NEAREST_ROWS]
+            entropy = min(entropy, -np.median(log_density[nearest]))
         return float(np.exp(entropy) / np.sqrt(2 * np.pi * np.e))
 
     def width(self, number: int) -> int:
@@ -82,3 +92,14 @@ def outcome_names(groups: Groups, layout: Observations) -> list[str]:
         name = part.name if observed is None else observed.name
         names.append("y" if name in (None, UNNAMED) else str(name))
     return names
+
+
+def value_labels(groups: Groups, layout: Observations) -> dict[int, pd.Index]:
+    """See `Fitted`. Each index has the name of its dim."""
+    labels = {}
+    for number, part in enumerate(layout.parts):
+        observed = outcomes.find(groups, "observed_data", part)
+        if observed is not None and observed.ndim == part.ndim + 1:
+            dim = [dim for dim in observed.dims if dim not in part.dims][-1]
+            labels[number] = observed.get_index(dim).rename(dim)
+    return labels

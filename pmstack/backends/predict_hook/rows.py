@@ -11,7 +11,7 @@ from pmstack.backends.predict_hook.fitted import Fitted
 from pmstack.data import NewData, axis_key
 from pmstack.data.new_data import Labelled, as_index, is_numbering, same_labels
 from pmstack.errors import InputError
-from pmstack.runtime import SAMPLE_DIMS
+from pmstack.runtime import SAMPLE_DIMS, Positions
 
 
 class _Axis(NamedTuple):
@@ -28,22 +28,31 @@ def laid_out(
 ) -> xr.DataArray:
     """Draws of one scored variable, over `chain`, `draw` and the rows, `width` values a row."""
     axes, name = list(_axes(fitted, number, new)), fitted.outcome_names[number]
-    axes += [_Axis(f"{name}_value", width, None)] * (width > 1)
-    draws = _with_chains(returned, [axis.dim for axis in axes])
+    if width > 1:
+        labels = fitted.value_labels.get(number)
+        if labels is None or len(labels) != width:
+            labels = pd.RangeIndex(width, name=f"{name}_value")
+        axes.append(_Axis(labels.name, width, labels, is_kept=True))
+    draws = _with_chains(returned, len(axes)).transposed(
+        [*SAMPLE_DIMS, *(axis.dim for axis in axes)], [None, None, *(axis.labels for axis in axes)]
+    )
     shape = draws.values.shape
     fits = len(shape) == 2 + len(axes) and shape[0] * shape[1] >= fewest_draws
     if not fits or not all(_allows(axis, n, new) for axis, n in zip(axes, shape[2:], strict=True)):
         wanted = ", ".join(["draws", *(str(axis.length or "rows") for axis in axes)])
+        has_table = fitted.layout.parts[number].ndim > 1
         raise InputError(
             f"its predict= returned shape {np.shape(returned)}. It must return draws of the "
             f"outcome at all the new rows, shape ({wanted}), with the draws first."
+            + " If another dim has the new rows, give its labels in coords=."
+            * has_table
         )
     values, coords = draws.values, {}
     for at, axis in enumerate(axes, start=2):
-        if (places := _places(axis, draws.indexes[at], shape[at], new)) is not None:
+        if (places := _places(axis, draws, at, new)) is not None:
             values = values.take(places, at)
-        labels = np.arange(shape[at]) if axis.labels is None else axis.labels
-        coords[axis.dim] = xr.Variable([axis.dim], np.asarray(labels))
+        along = np.arange(shape[at]) if axis.labels is None else axis.labels
+        coords[axis.dim] = xr.Variable([axis.dim], np.asarray(along))
     return xr.DataArray(values, coords, (*SAMPLE_DIMS, *coords), name)
 
 
@@ -84,13 +93,12 @@ def _allows(axis: _Axis, length: int, new: NewData) -> bool:
     return length > 0 and (length in counts or not counts)
 
 
-def _with_chains(returned: Any, dims: list[Hashable]) -> Labelled:
-    """Numbers, with two axes for the draws and then the outcome's `dims`."""
+def _with_chains(returned: Any, n_dims: int) -> Labelled:
+    """Numbers, with two axes for the draws before the `n_dims` of the outcome."""
     if isinstance(returned, xr.DataArray) and "sample" in returned.dims:
         returned = returned.transpose("sample", ...)
     elif isinstance(returned, xr.DataArray):
-        own = dims if set(dims) <= set(returned.dims) else []
-        returned = returned.transpose(*SAMPLE_DIMS, ..., *own, missing_dims="ignore")
+        returned = returned.transpose(*SAMPLE_DIMS, ..., missing_dims="ignore")
     try:
         values, names, indexes = Labelled.from_input(returned)
     except ValueError:  # rows of different lengths
@@ -101,18 +109,20 @@ def _with_chains(returned: Any, dims: list[Hashable]) -> Labelled:
             "Return draws of the outcome, with classes as the codes that were fitted."
         )
     values = values.astype(np.int64 if values.dtype.kind != "f" else float)
-    if values.ndim == len(dims) + 1 and names[:2] != list(SAMPLE_DIMS):
+    has_chains = names[:2] == list(SAMPLE_DIMS)
+    if names[:1] in (["draw"], ["sample"]) or (values.ndim == n_dims + 1 and not has_chains):
         return Labelled(values[None], [None, *names], [None, *indexes])
     return Labelled(values, names, indexes)
 
 
-def _places(axis: _Axis, own: pd.Index | None, length: int, new: NewData) -> np.ndarray | None:
-    """Where each new row is among those returned; None if they go by position.
+def _places(axis: _Axis, returned: Labelled, at: int, new: NewData) -> Positions | None:
+    """Where each new row is among those returned along an axis; None if they go by position.
 
     A function may sort its rows. If it labels them, the new data show their order.
     """
-    given = [Labelled.from_input(values) for values in new.inputs.values()]
-    indexes = [i for one in given for i in one.indexes if i is not None and len(i) == length]
+    own, length = returned.indexes[at], returned.values.shape[at]
+    given = {name: Labelled.from_input(values) for name, values in new.inputs.items()}
+    indexes = [i for one in given.values() for i in one.indexes if i is not None]
     if own is None or is_numbering(own):
         reordered = (i for i in indexes if same_labels(i, axis.labels) and not is_numbering(i))
         if axis.is_kept and any(not index.equals(axis.labels) for index in reordered):
@@ -120,16 +130,29 @@ def _places(axis: _Axis, own: pd.Index | None, length: int, new: NewData) -> np.
                 f"the new data list {axis.dim!r} in another order than was fitted, and its "
                 "predict= returned no labels. Let it return a DataArray with them."
             )
+    if own is None:
         return None
-    columns = [pd.Index(one.values) for one in given if one.values.shape == (length,)]
-    for wanted in (axis.labels, *indexes, *columns):
-        if (
-            wanted is not None
-            and same_labels(own, wanted)
-            and (own.is_unique or own.equals(wanted))
-        ):
-            return None if own.equals(wanted) else own.get_indexer(wanted)
+    columns = {k: pd.Index(one.values) for k, one in given.items() if one.values.shape == (length,)}
+    namesake = columns.get(str(returned.dims[at]))
+    if is_numbering(own):  # which ArviZ gives to any rows that have no labels
+        candidates = [own, axis.labels, *indexes, namesake]
+    elif same_labels(own, namesake):
+        candidates = [namesake]
+    else:
+        candidates = [axis.labels, *indexes, *columns.values()]
+    orders = [i for i in candidates if i is not None and same_labels(own, i)]
+    opening = f"its predict= returned the labels {own[:3].tolist()}, ... along {axis.dim!r}"
+    if any(not order.equals(orders[0]) for order in orders):
+        raise InputError(
+            f"{opening}, which can be read as different orders of the new rows. Return a plain "
+            "array in the order of the data, or give the rows labels that nothing else has."
+        )
+    if orders and own.equals(orders[0]):
+        return None
+    if orders and own.is_unique:
+        return np.asarray(own.get_indexer(orders[0]))
+    source = "fitted" if axis.is_kept else "new"
     raise InputError(
-        f"its predict= returned rows labelled {own[:3].tolist()}, ..., and the new data do not "
-        "have just those labels, each once. Return a plain array, in the order of the data."
+        f"{opening}, and the {source} data do not have just those labels, each once. Return a "
+        f"plain array, in the order of the {source} data."
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmstack import readers
 from pmstack.backends import backend_for, predict_hook
-from pmstack.backends.predict_hook.fitted import Fitted, outcome_names
+from pmstack.backends.predict_hook.fitted import Fitted, outcome_names, value_labels
 from pmstack.backends.protocols import Backend, Given, Marks, ModelData, Supplied, Terms
 from pmstack.data import Alignment, Diagnosis, Groups, HeldOut, Observations, transforms
 from pmstack.data.alignment import by_label, require_no_doubt
@@ -132,7 +132,8 @@ def opened(fit: Fit, name: str | None, var_name: VarName = None) -> FitData:
         observed, log_jacobian = observed_values(groups, layout), np.zeros(layout.size)
         if fit.predict is not None:
             terms = backend.get(Terms).matrix if held_out is None else None
-            fitted = Fitted(name, layout, outcome_names(groups, layout), observed, terms)
+            outcomes, labels = outcome_names(groups, layout), value_labels(groups, layout)
+            fitted = Fitted(name, layout, outcomes, observed, terms, labels)
             backend |= predict_hook.protocols(fit.predict, fitted)
         if transform is not None:
             if observed is None or np.isnan(observed).all():

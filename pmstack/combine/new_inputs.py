@@ -49,7 +49,11 @@ def read(
 
 
 def has_hook(shares: Shares) -> bool:
-    return any(fit.backend.offers(Simulator) for fit in shares.fits.values())
+    """A loaded stack has none of those without weight, but takes the same data as before."""
+    return any(
+        fit.backend.offers(Simulator) or (fit.served and serving.HOOKED in fit.served.names)
+        for fit in shares.fits.values()
+    )
 
 
 def _snapshot(data: object) -> object:
@@ -73,7 +77,7 @@ def _in_one_order(
     inputs = {str(name): values for name, values in data.items()}
     if coords is None and isinstance(data, xr.Dataset):
         coords = {str(dim): index for dim, index in data.indexes.items()}
-    coords = {} if coords is None else coords
+    coords = {} if coords is None else frames.as_pandas(coords)
     require_arrays(inputs, coords)
     scored = next(iter(shares.fits.values())).observations.names
     outcomes = {}

@@ -92,7 +92,14 @@ def with_hook(stub: FitData, given: object) -> FitData:
             "it predicts by a function, which is code and is not saved. Add it to models= as "
             "pmstack.Fit(None, predict=function)."
         )
-    transform = None if stub.served.transform is None else _transform(stub, given)
+    saved = stub.served.transform
+    transform = None if saved is None else _transform(stub, given)
+    is_checkable = given.transform is not None and saved != "own"
+    if is_checkable and transforms.resolve(given.transform) != transforms.NAMED.get(saved or ""):
+        raise InputError(
+            f"it was stacked with transform={saved!r}, so its predict= must draw on that scale. "
+            "Leave transform= out here."
+        )
     modelled = stub.observed
     if transform is not None and modelled is not None:
         modelled = transform.forward(modelled)

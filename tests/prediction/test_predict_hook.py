@@ -315,3 +315,77 @@ def test_a_loaded_stack_takes_the_hook(without, tmp_path):
         np.testing.assert_allclose(found, np.exp(draws(NEW)).mean(axis=0))
     with pytest.raises(InputError, match=r"'hooked': .*Fit\(None, predict=function\)"):
         pmstack.load(path, models={})
+
+
+def test_a_loaded_hook_cannot_change_its_transform(tmp_path):
+    alone(draws, transform="log").save(path := tmp_path / "stack.nc", draws=True)
+    pmstack.load(path, models={"hooked": Fit(None, predict=draws, transform="log")})
+    with pytest.raises(InputError, match="stacked with transform='log'"):
+        pmstack.load(path, models={"hooked": Fit(None, predict=draws, transform="sqrt")})
+
+
+def test_a_loaded_stack_takes_the_inputs_of_a_hook_without_weight(tmp_path):
+    fits = {"hooked": Fit(LINE.fit(), predict=draws), "model": flat_fit()}
+    result, data = pmstack.stack(fits, {"hooked": 0, "model": 1}), NEW | {"z": NEW_Y}
+    result.save(path := tmp_path / "stack.nc", draws=True)
+    loaded = pmstack.load(path, models={"model": flat_fit().model})
+    np.testing.assert_allclose(loaded.predict_mean(data), result.predict_mean(data))
+
+
+def test_labels_that_fit_two_orders_are_refused_unless_the_dim_names_a_column():
+    def by_id(dim):
+        return alone(
+            lambda data: xr.DataArray(draws(data), {dim: data["id"].values}, ["draw", dim])
+        )
+
+    def by_sorted_index(frame):
+        frame = frame.sort_index()
+        return xr.DataArray(draws(frame), {"row": frame.index.values}, ["draw", "row"])
+
+    with_ids = pd.DataFrame(NEW | {"id": [2, 0, 1]})
+    np.testing.assert_allclose(by_id("id").predict_mean(with_ids), draws(NEW).mean(axis=0))
+    with pytest.raises(InputError, match="different orders"):
+        by_id("row").predict_mean(with_ids)
+    with pytest.raises(InputError, match="different orders"):
+        alone(by_sorted_index).predict_mean(pd.DataFrame(NEW, index=[2, 0, 1]))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda array: array.values,
+        lambda array: array.sel(part=["b", "a"]),
+        lambda array: array.transpose("draw", "part", "row"),
+        lambda array: array.rename(part="other").drop_vars("other").transpose(..., "row"),
+    ],
+)
+def test_a_vector_outcome_goes_by_its_dims_and_labels(form):
+    rng, parts = np.random.default_rng(0), {"part": ["a", "b"]}
+    terms = xr.DataArray(rng.normal(-3, 0.01, (2, 200, 30)), dims=["chain", "draw", "row"])
+    y = xr.DataArray(rng.normal([0, 5], 1, (30, 2)), parts, ["row", "part"])
+    data = {"log_likelihood": terms.to_dataset(name="y"), "observed_data": y.to_dataset(name="y")}
+    drawn = xr.DataArray(rng.normal([[0, 5], [1, 7]], 1, (100, 2, 2)), parts, ["draw", *y.dims])
+    found = alone(lambda _: form(drawn), container(data)).predict_mean({"x": [0, 1]})
+    np.testing.assert_allclose(found.sel(parts), drawn.mean("draw"))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"), [(lambda z: z, "may be logits"), (lambda z: 1 + (z > 0), "from 1 to 2")]
+)
+def test_logits_and_other_codes_of_classes_are_doubted(spoil, words):
+    rng, y = np.random.default_rng(0), np.arange(40) % 2
+    terms = stats.bernoulli.logpmf(y, rng.beta(20, 20, (2, 500, 1)))
+    result = alone(
+        lambda _: spoil(rng.normal(size=(99, 3))), idata(observed=y, log_likelihood=terms)
+    )
+    with pytest.warns(ReliabilityWarning, match=words):
+        result.predict_mean(NEW)
+
+
+def test_an_outcome_whose_spread_grows_with_its_mean_is_not_doubted_where_that_is_small():
+    rng, scales = np.random.default_rng(0), np.geomspace(0.1, 10, 40)
+    y = rng.gamma(10, scales)
+    terms = stats.gamma.logpdf(y, 10, scale=scales * rng.normal(1, 0.02, (2, 500, 1)))
+    result = alone(lambda _: rng.gamma(10, 0.15, (999, 1)), idata(observed=y, log_likelihood=terms))
+    with warnings.catch_warnings(action="error", category=ReliabilityWarning):
+        result.predict_mean({"x": [0.15]})

@@ -30,7 +30,8 @@ def read(
     shares: Shares, data: Any, steps: int | None, coords: Any, time: Any, covariates: object
 ) -> ForecastRows:
     """Every model that has weight is set to the rows, so that all errors come at once."""
-    fits, as_given, data = shares.fits, data, frames.as_pandas(data)
+    fits, as_given = shares.fits, data
+    data, coords = frames.as_pandas(data), frames.as_pandas(coords)
     if not isinstance(data, Mapping | pd.DataFrame | None):
         raise InputError(
             f"The future data are a {type(data).__name__}. Pass a dict of the inputs by name, or a "
@@ -45,7 +46,7 @@ def read(
             f"A time has several rows, so the future data must list theirs, with {timeline.name!r}."
         )
     _require_fitted_series(fits, timeline, fitted, data, coords)
-    as_given, data = data, _without(data, _unneeded(shares, timeline))
+    whole, data = data, _without(data, _unneeded(shares, timeline))
     # A first reading, which needs no weights, checks the inputs and gives their length.
     unweighted = replace(shares, local=None, by_row=None)
     inputs = _without(data, set(shares.covariates) - _names(fits, "input"))
@@ -53,7 +54,7 @@ def read(
     size = _size(timeline, fitted, new, given, steps)
     labels, leads = _future_times(timeline, given, size, steps)
     if labels is not None and timeline.dim not in (coords or {}):
-        _require_dated_as(labels, timeline, as_given)
+        _require_dated_as(labels, timeline, whole)
     if labels is not None and timeline.name in _names(fits, "input") - set(data):
         times = {timeline.name: np.asarray(labels)}
         data = data.assign(**times) if isinstance(data, pd.DataFrame) else {**data, **times}

@@ -12,6 +12,7 @@ import xarray as xr
 from pmstack.errors import InputError
 
 _POLARS, _ARROW = ("polars.DataFrame",), ("pyarrow.Table", "pyarrow.RecordBatch")
+_POLARS_COLUMN = ("polars.Series",)
 
 
 def as_pandas(data: Any) -> Any:
@@ -23,6 +24,11 @@ def as_pandas(data: Any) -> Any:
         converted = {name: _converted(values) for name, values in data.items()}
         return data if all(converted[name] is data[name] for name in data) else converted
     return _converted(data)
+
+
+def as_series(data: Any) -> Any:
+    """A polars column as a Series, with its name and the order of its categories."""
+    return _of_polars(data).rename(data.name or None) if _is_one_of(data, _POLARS_COLUMN) else data
 
 
 def is_table(data: object) -> bool:
@@ -49,7 +55,7 @@ def _converted(data: Any) -> Any:
         return pd.DataFrame({column.name: _of_polars(column) for column in data.get_columns()})
     if _is_one_of(data, _ARROW):
         return data.to_pandas(date_as_object=False)
-    if _is_one_of(data, ("polars.Series",)):
+    if _is_one_of(data, _POLARS_COLUMN):
         return _of_polars(data).to_numpy() if not data.dtype.is_nested() else data.to_numpy()
     if _is_one_of(data, ("pyarrow.Array", "pyarrow.ChunkedArray")):
         return data.to_pandas(date_as_object=False).to_numpy()

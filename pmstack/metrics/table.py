@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pmstack.combine import labelling
 from pmstack.combine.trial import Trial
+from pmstack.data import frames
 from pmstack.errors import InputError
 from pmstack.methods.core import EQUAL, MIXTURE, require_no_namesake
 from pmstack.metrics import outcome, pointwise, ranks
@@ -91,7 +92,8 @@ def _parts(trial: Trial, by: ArrayLike | None) -> tuple[dict[Any, Positions], st
     if by is None:
         return {"all": counted}, "by"
     given: Any = trial.labels(by, "by")[counted]
-    if isinstance(kind := getattr(by, "dtype", None), pd.CategoricalDtype):  # which has an order
+    kind = getattr(frames.as_series(by), "dtype", None)
+    if isinstance(kind, pd.CategoricalDtype):  # which has an order
         given = pd.Categorical(given, dtype=kind)
     codes, labels = pd.factorize(given, sort=True)
     if (codes < 0).any():

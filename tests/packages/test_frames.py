@@ -124,3 +124,19 @@ def test_polars_types_need_no_pyarrow(monkeypatch):
 def test_a_lazy_frame_is_refused():
     with pytest.raises(InputError, match=r"frame.collect\(\)"):
         result().predict(pl.from_pandas(NEW).lazy())
+
+
+def test_coords_from_a_column(foreign):
+    days = pd.date_range("2020-01-01", periods=44)
+    noise = np.random.default_rng(0).normal(size=(100, 4))
+    hooked = pmstack.stack({"a": Fit(LINE.fit(labels=days[:40]), predict=lambda _: noise)})
+    coords = {"obs": foreign(pd.DataFrame({"day": days[40:]}))["day"]}
+    for ask in (hooked.at, hooked.forecast):
+        assert list(ask(NEW, coords=coords).mean().indexes["obs"]) == list(days[40:])
+
+
+def test_a_polars_column_keeps_its_name_and_the_order_of_its_categories():
+    grade = pl.Series("grade", ["low", "high"] * 2, dtype=pl.Enum(["low", "high"]))
+    assert list(HierarchicalStacking(grade).covariates) == ["grade"]
+    table = result().at(NEW).metrics(names="rmse", by=grade)
+    assert list(table.index.get_level_values("grade").unique()) == ["low", "high"]

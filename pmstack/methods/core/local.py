@@ -57,7 +57,7 @@ def design(covariates: tuple[Covariate, ...], frame: pd.DataFrame) -> Floats:
 
 def as_frame(covariates: object, needed: Sequence[str] = ()) -> pd.DataFrame:
     try:
-        frame = pd.DataFrame(frames.as_pandas(covariates))
+        frame = pd.DataFrame(frames.as_pandas(frames.as_series(covariates)))
     except (ValueError, TypeError) as error:
         raise InputError(
             f"The covariates do not form a table ({error}). Pass a DataFrame."

@@ -15,6 +15,7 @@ nav:
   - Tutorials:
       - A first stack: first-stack.md
       - Overdispersed counts: overdispersion.md
+      - A clinical risk: risk.md
       - A forecast: time-series.md
   - How to:
       - coming-from.md
@@ -29,6 +30,7 @@ nav:
       - plots.md
       - metrics.md
       - questions.md
+      - survival.md
       - new-data.md
       - forecasts.md
       - saving.md

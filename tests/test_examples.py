@@ -47,10 +47,19 @@ def the_walk_is_best_only_near(result, **_):
     assert result.score().elpd_diff_equal < 0
 
 
+def the_drug_helps(result, difference, **_):
+    auc = result.metrics("auc")["value"]["auc"]
+    assert 0.6 < auc["mixture"] < 0.7
+    assert auc.drop("mixture").idxmax() == "site"
+    assert -0.09 < difference.median() < -0.05
+    assert difference.quantile(0.95) < 0
+
+
 CONCLUSIONS = {
     "README": mixing_helps,
     "first-stack": mixing_helps,
     "overdispersion": the_ranking_is_reversed,
+    "risk": the_drug_helps,
     "time-series": the_walk_is_best_only_near,
 }
 

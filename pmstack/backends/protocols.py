@@ -463,6 +463,8 @@ class Supplied:
         ``Fit(..., terms=)``. The others are the arguments of `Fit` that have their names.
     saved_layout : Observations or None
         For a model that is joined to a saved stack, the observations as they were saved.
+    has_transform : bool
+        Whether the model is declared to describe a function of the outcome.
     """
 
     groups: Groups
@@ -474,3 +476,4 @@ class Supplied:
     given: Given = Given.NOTHING
     saved_layout: Observations | None = None
     lags: Mapping[str, int] = field(default_factory=dict)
+    has_transform: bool = False

@@ -156,7 +156,8 @@ def _backend(
     Censoring is looked for only under a transform, whose Jacobian it bears on.
     """
     options = fit.refit, fit.sample_kwargs, fit.log_ratio, _given(fit.terms)
-    backend = backend_for(Supplied(groups, fit.model, var_name, *options, lags=_lags(fit)))
+    supplied = Supplied(groups, fit.model, var_name, *options, lags=_lags(fit))
+    backend = backend_for(replace(supplied, has_transform=fit.transform is not None))
     if not backend.offers(ModelData):
         return backend, list(map(str, groups.get("observed_data", ()))), None
     data = backend.get(ModelData)

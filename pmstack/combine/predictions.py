@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from pmstack.backends.forecasting import FutureFrames
 from pmstack.backends.protocols import Predictor, Replicator, Simulator
 from pmstack.combine import row_order, sources
 from pmstack.combine.mixture import mix
@@ -123,6 +124,11 @@ def _predicted(shares: Shares, new: NewData | None, name: str) -> Source:
         seed = shares.seeds.integer(f"draw {name} {new.digest}")
         predictor = predictor_of(fit)
         return sources.on_outcome_scale(fit, sources.drawn(predictor, predictor.prepare(new), seed))
+    if fit.backend.offers(FutureFrames):
+        raise InputError(
+            "it predicts only from data. For the fitted dates use at().sample(), and for later "
+            "ones forecast(frame).sample()."
+        )
     if (stored := sources.stored_predictive(fit, "predictions")) is None:
         raise InputError(
             "it has no predictions group. Pass new data, or run pm.sample_posterior_predictive("

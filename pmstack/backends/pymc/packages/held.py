@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmstack.backends.protocols import Backend, Described, Describer, Predictor, Prepared
 from pmstack.data import Groups, NewData
@@ -14,10 +16,27 @@ from pmstack.errors import InputError
 # Their own predict methods write to these, at rows or on a scale that may not be the scored ones.
 _PREDICTED = ("log_likelihood", "posterior_predictive")
 DATA = ("observed_data", "constant_data")
+_PACKAGES = ("pymc_extras.", "pymc_marketing.")
+_PREDICTING = ("predict", "predict_posterior", "sample_posterior_predictive")
 
 
 def descends_from(holder: object, *modules: str) -> bool:
     return any(kind.__module__ in modules for kind in type(holder).__mro__)
+
+
+def overridden(holder: object, *names: str) -> list[str]:
+    """Those of these methods that the user's own class defines."""
+    methods = {name: getattr(holder, name) for name in names if hasattr(holder, name)}
+    return [name for name in methods if not methods[name].__module__.startswith(_PACKAGES)]
+
+
+def wrappers(holder: object) -> list[str]:
+    """Methods of its own that may change a frame before the package sees it, fitted or new.
+
+    Its record of the fit then has the changed frame, so no check against that could tell.
+    """
+    fitting, predicting = overridden(holder, "fit"), overridden(holder, *_PREDICTING)
+    return fitting + predicting if fitting and predicting else []
 
 
 def drop_predictions(groups: Groups, *others: str) -> None:
@@ -30,6 +49,12 @@ def fitted_frame(holder: Any) -> pd.DataFrame | None:
     if (recorded := getattr(holder.idata, "fit_data", None)) is None:
         return None
     return getattr(recorded, "dataset", recorded).to_dataframe()
+
+
+def same_values(first: ArrayLike, second: ArrayLike) -> bool:
+    """Whether two arrays hold the same numbers, in whatever order and shape."""
+    one, other = (np.sort(np.asarray(values, float), axis=None) for values in (first, second))
+    return one.size == other.size and np.allclose(one, other, rtol=1e-6, atol=0, equal_nan=True)
 
 
 @contextmanager

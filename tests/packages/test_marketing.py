@@ -1,5 +1,6 @@
 """pymc-marketing's MMM, against closed forms and its own predictions."""
 
+import copy
 from importlib import import_module
 
 import numpy as np
@@ -177,6 +178,7 @@ def test_a_loaded_mmm_serves_a_loaded_stack(linear, regression, result, tmp_path
         (FUTURE.drop(columns="week"), "no column 'week'"),
         (FUTURE.drop(columns="tv"), r"also needs \['tv'\]"),
         (FUTURE.assign(tv=np.nan), "'tv' holds text or missing values"),
+        (FUTURE.assign(tv=np.inf), "'tv' holds infinite values"),
         (FUTURE[FUTURE["week"] > DATES[T]], "leave none out"),
     ],
 )
@@ -190,6 +192,25 @@ def test_rows_without_their_past_are_refused(result):
         result.predict({"tv": TV[T:], "price": PRICE[T:]})
     with pytest.raises(pmstack.InputError, match=r"Use forecast\(frame\)"):
         pmstack.stack({"mmm": result.elpd["mmm"]}).predict(FUTURE)
+    with pytest.raises(pmstack.InputError, match=r"at\(\)\.sample\(\)"):
+        result.predict()
+
+
+@ignoring_reliability
+def test_an_adstock_that_looks_ahead_does_not_forecast():
+    adstock = marketing.GeometricAdstock(l_max=3, mode="Overlap")
+    result = pmstack.stack({"a": with_prior_draws(built(EAST, adstock=adstock))}, cv=NO_REPAIRS)
+    with pytest.raises(pmstack.InputError, match=r"mode=Overlap.*ConvMode\.After"):
+        result.forecast(EAST_FUTURE)
+
+
+def test_a_second_fit_that_kept_the_first_sales_is_refused(linear):
+    mmm = copy.copy(linear)
+    groups = generations.groups_of(linear.idata)
+    groups["fit_data"] = mmm.create_fit_data(PAST.drop(columns="sales"), 2 * PAST["sales"])
+    mmm.idata = generations.container(groups)
+    with pytest.raises(pmstack.InputError, match="Make a new MMM"):
+        pmstack.loo(mmm)
 
 
 @ignoring_reliability
@@ -233,6 +254,20 @@ def test_each_likelihood_is_its_own_less_the_log_of_the_scale(family, parameters
     expected = np.log(np.exp(own).mean(("chain", "draw")).transpose("date", "geo") / SCALE)
     found = pmstack.stack({"a": mmm}, cv=NO_REPAIRS).at().log_density()
     np.testing.assert_allclose(found, expected)
+
+
+@ignoring_reliability
+def test_sales_at_an_upper_bound_are_probabilities_and_get_no_jacobian():
+    cap = np.quantile(SALES[:T], 0.8, axis=0)
+    sales = np.minimum(SALES[:T], cap)
+    likelihood = priors.Censored(Prior("Normal", sigma=0.3, dims=("date", "geo")), upper=1)
+    frame = PAST.assign(sales=sales.ravel())
+    mmm = with_prior_draws(built(frame, model_config={"likelihood": likelihood}, **BY_GEO))
+    result = pmstack.stack({"a": mmm}, cv=NO_REPAIRS)
+    mean = result.at().mean(by_draw=True).transpose(..., "date", "geo").values
+    normal = stats.norm(mean, 0.3 * cap)
+    terms = np.where(sales == cap, normal.sf(sales), normal.pdf(sales))
+    np.testing.assert_allclose(result.at().log_density(), np.log(terms.mean((0, 1))), atol=1e-6)
 
 
 @ignoring_reliability

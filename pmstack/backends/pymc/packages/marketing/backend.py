@@ -42,6 +42,7 @@ def protocols(supplied: Supplied) -> Backend:
             _set_fitted_data(mmm, model)
             held.drop_predictions(groups, *held.DATA)
         held.drop_predictions(groups, "predictions")
+        _require_last_sales(mmm, groups)
         if name in (observed := groups.get("observed_data", xr.Dataset())):
             sales = observed[name] * labelled(model, "target_scale")
             groups["observed_data"] = observed.assign({name: sales})
@@ -84,6 +85,17 @@ def _require_calibrations(model: pm.Model, groups: Groups) -> None:
         raise InputError(
             f"it was fitted to {sorted(map(str, lost))} too, which its model now lacks, as it may "
             "after loading. Add that calibration again, as with mmm.add_lift_test_measurements."
+        )
+
+
+def _require_last_sales(mmm: Any, groups: Groups) -> None:
+    """Its `fit` samples the model that it already has, whatever data it is given."""
+    given = groups.get("fit_data", xr.Dataset()).get(getattr(mmm, "target_column", None))
+    sampled = groups.get("constant_data", xr.Dataset()).get("target_data")
+    if given is not None and sampled is not None and not held.same_values(given.fillna(0), sampled):
+        raise InputError(
+            "its draws are not for the sales that its fit method was last given, as an MMM keeps "
+            "the data with which it was first built. Make a new MMM, and fit that."
         )
 
 

@@ -116,6 +116,8 @@ class Columns:
         labelled = Labelled.from_input(given).transposed(self.dims, labels)
         values = labelled.in_order(name, fitted, renamed=False)
         values = cast_as_fitted(name, values, np.zeros([0] * len(self.dims)))
+        if np.isinf(values).any():  # which the MMM would take for zero
+            raise InputError(f"the new {name!r} holds infinite values. Pass finite ones.")
         if any(values.shape[axis] != len(index) for axis, index in fitted.items()):
             raise InputError(f"the new {name!r} has shape {values.shape}. Give it every series.")
         return xr.DataArray(values, self.series, self.dims)

@@ -28,6 +28,8 @@ _CODING_METHODS = (
     "_posterior_predictive_data_transformation",
     "_set_xarray_data",
 )
+# The one mode of an adstock in which spend bears only on its own and later dates.
+_CAUSAL = "After"
 
 
 class MMMPredictor(held.ByColumns):
@@ -72,7 +74,13 @@ class MMMPredictor(held.ByColumns):
         if new.future is None:
             raise InputError(
                 "an MMM carries spend over from earlier dates, so its rows do not stand alone. Use "
-                "forecast(frame) for the dates that follow the fitted ones, and at() for those."
+                "forecast(frame) for later dates. For the fitted ones, use held_out(), or at() "
+                "without data."
+            )
+        if (mode := getattr(self.mmm.adstock, "mode", _CAUSAL)) != _CAUSAL:
+            raise InputError(
+                f"its adstock has mode={mode}, so future spend would change the fitted sales. To "
+                f"forecast, fit it with the default, mode=ConvMode.{_CAUSAL}."
             )
         own = self._by_own_names(new)
         if "channel_data" in new.inputs and new.inputs.keys().isdisjoint(self.columns.inputs):
@@ -97,13 +105,11 @@ class MMMPredictor(held.ByColumns):
         return replace(new, inputs=inputs, frame=None)
 
     def _require_standard_coding(self) -> None:
-        methods = (getattr(self.mmm, name, None) for name in _CODING_METHODS)
-        for method in filter(None, methods):
-            if not method.__module__.startswith("pymc_marketing."):
-                raise InputError(
-                    f"its class has a {method.__name__} of its own. In place of the frame, pass "
-                    f"the future values of {[n for n in self._dated if n != 'target_data']}."
-                )
+        if own := held.overridden(self.mmm, *_CODING_METHODS) + held.wrappers(self.mmm):
+            raise InputError(
+                f"its class has its own {' and '.join(own)}. In place of the frame, pass the "
+                f"future values of {[name for name in self._dated if name != 'target_data']}."
+            )
 
     def _dataset(self, new: NewData, dates: pd.DatetimeIndex) -> xr.Dataset:
         """The future channels and controls, as the MMM holds the fitted ones."""

@@ -21,6 +21,7 @@ from pmstack.runtime import Floats, Positions
 # The pooled AUC of a model that is weaker than this, or has more tied pairs, is noticeably low.
 _WEAK, _TIED_PAIRS = 0.6, 0.02
 _MOST_LABELS = 10_000
+_WIDE_MARGIN = 2.6
 
 # By model, with None for the mixture: a quantity of each row, or why it cannot be had.
 Values = dict[str | None, Floats | InputError]
@@ -200,6 +201,11 @@ def _on_errors(trial: Trial) -> list[str]:
             f"Errors allow for dependence in time, among {dependence.n_groups} origins."
             + " The mixture has only the weights that each origin could have known."
             * bool(trial.weights)
+        )
+    if dependence is not None and dependence.n_groups > 1 and dependence.margin > _WIDE_MARGIN:
+        notes.append(
+            "So few make the errors themselves rough: a difference may need "
+            f"{dependence.margin:.0f} of them, and not 2, to count."
         )
     if trial.scores_groups:
         notes.append("The log score is that of whole groups, over their number of rows.")

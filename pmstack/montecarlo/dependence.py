@@ -56,6 +56,13 @@ class Dependence:
         return min(math.ceil(self.n_groups / self.reach), self.n_groups - 1)
 
     @property
+    def margin(self) -> float:
+        """How many standard errors are as sure as two exact ones, by Student's t."""
+        from scipy import special
+
+        return float(special.stdtrit(max(self.freedom, 1), special.ndtr(2)))
+
+    @property
     def blocks(self) -> Positions:
         """For each term, the number of a set that a bootstrap must keep together."""
         return self.groups * min(self.freedom + 1, self.n_groups) // self.n_groups

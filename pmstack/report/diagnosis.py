@@ -157,7 +157,7 @@ def _gain(record: WeightedRecord, score: Score | None) -> list[str]:
         return []
     if record.weights[best] > 1 - 1e-6 and not record.has_baseline:
         return [f"The mixture is just the best single model, {name!r}."]
-    if abs(gain) <= 2 * se:
+    if abs(gain) <= (2 if record.dependence is None else record.dependence.margin) * se:
         verdict = "That is within the noise."
     elif abs(gain) <= _NOTABLE_GAIN:
         verdict = f"A difference under {_NOTABLE_GAIN:.0f} is too little to count."

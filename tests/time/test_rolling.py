@@ -436,7 +436,9 @@ def test_a_file_of_format_4_keeps_its_forecasts():
     )
     means = [MODEL.predictive([n + h - 1], range(n, 60))[0] for n in range(50, 56) for h in LEADS]
     np.testing.assert_allclose(loaded.held_out().mean().values.ravel(), np.ravel(means), atol=0.3)
-    assert "among 6 origins" in " ".join(loaded.metrics(by="lead").attrs["notes"])
+    notes = " ".join(loaded.metrics(by="lead").attrs["notes"])
+    assert "among 6 origins" in notes
+    assert "and not 2, to count" in notes
 
 
 @pytest.mark.usefixtures("interpreted")

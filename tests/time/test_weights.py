@@ -102,3 +102,12 @@ def test_errors_of_groups_are_those_of_their_totals(labels, seed):
         totals = np.bincount(groups, terms - terms.mean())
         assert Dependence(groups).standard_error(terms) == pytest.approx(count * stats.sem(totals))
         assert np.array_equal(Dependence(groups).blocks, groups)
+
+
+@pytest.mark.parametrize("n_origins", [4, 12, 100])
+def test_the_margin_of_errors_covers_as_two_exact_ones_would(n_origins):
+    dependence = Dependence(np.arange(n_origins), np.arange(n_origins) + 1)
+    series = np.random.default_rng(0).normal(size=(4000, n_origins))
+    errors = np.array(list(map(dependence.standard_error, series)))
+    covered = np.mean(abs(series.sum(axis=1)) < dependence.margin * errors)
+    assert covered == pytest.approx(2 * stats.norm.cdf(2) - 1, abs=0.012)

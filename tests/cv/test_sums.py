@@ -1,5 +1,8 @@
 """The sums along lines, where only the rows that they move are computed."""
 
+import threading
+import time
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -7,10 +10,15 @@ import xarray as xr
 from scipy import sparse, stats
 
 from pmstack import Fit
-from pmstack.backends.protocols import Summands
+from pmstack.backends.protocols import Density, Summands
+from pmstack.backends.pymc.graph.numpy.by_rows import ByRows
+from pmstack.cv.integration.search import Search
 from pmstack.cv.integration.sums import Adder
+from pmstack.cv.integration.sweep import single_line
+from pmstack.cv.integration.uniformity import Moments
 from pmstack.data.generations import container
 from pmstack.fits import opened
+from pmstack.runtime import Seeds
 
 RNG = np.random.default_rng(0)
 GROUP, X, Y = RNG.integers(60, size=1500), RNG.normal(size=1500), RNG.poisson(2, 1500)
@@ -42,3 +50,68 @@ def test_the_sums_are_scipys_however_they_are_computed(n_lines, is_narrow, threa
     likelihood = stats.poisson.logpmf(Y, np.exp(effects[..., GROUP] + slopes * X))
     terms = np.dstack([likelihood, np.zeros((30, 20, 1)), stats.norm.logpdf(effects)])
     np.testing.assert_allclose(found, [terms @ own.T, terms @ (moved & ~own).T], rtol=1e-10)
+
+
+def backend_of(model, **draws):
+    dims = "chain", "draw", "element"
+    posterior = xr.Dataset({name: (dims[: v.ndim + 1], v[None]) for name, v in draws.items()})
+    return opened(Fit(container({"posterior": posterior}), model), "m").backend
+
+
+def test_an_error_in_one_thread_stops_the_others(interpreted):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mean"), observed=np.zeros(70_000))
+    summands = backend_of(model, mean=np.linspace(-1, 1, 20)).get(Summands)
+    adder = Adder(summands, sparse.csr_array((1, sum(summands.sizes))), None)
+    has_failed, asked = threading.Event(), []
+
+    def values_in(box):
+        asked.append(box)
+        if box[0].start == 1:
+            has_failed.set()
+            raise KeyboardInterrupt
+        assert has_failed.wait(60)
+        time.sleep(0.01)
+        return [np.zeros((1, 1, 1))]
+
+    with pytest.raises(KeyboardInterrupt):
+        adder.sums(values_in, (1000, 1), threads=2)
+    assert len(asked) < 400
+
+
+def test_where_the_few_rows_fail_all_are_computed(interpreted, monkeypatch):
+    def failing_far_out(self, rows, on_lines=ByRows.on_lines):
+        def outputs(inputs):
+            if abs(inputs[0]).max() > 100:
+                raise FloatingPointError
+            return on_lines(self, rows)(inputs)
+
+        return outputs
+
+    monkeypatch.setattr(ByRows, "on_lines", failing_far_out)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("effect", shape=60)[GROUP], observed=X)
+    effects = np.random.default_rng(1).normal(size=(20, 60))
+    rows = np.flatnonzero(GROUP < 3)
+    far = 1000 * effects[None]
+    terms, _ = backend_of(model, effect=effects).get(Summands).with_rows(rows).terms([far])
+    np.testing.assert_allclose(terms, stats.norm.logpdf(X[rows], far[..., GROUP[rows]]))
+
+
+def test_the_check_of_the_draws_reaches_far_if_only_some_draws_need_that(interpreted):
+    with pm.Model() as model:
+        pm.StudentT("a", nu=pm.math.switch(pm.Normal("b") > 0.3, 1.5, 100))
+        pm.Normal("y", pm.Normal("c"), observed=[0.0, 0.0])
+    rng = np.random.default_rng(0)
+    b, c = rng.normal(size=(2, 200)) * [[1], [3**-0.5]]
+    a = rng.standard_t(np.where(b > 0.3, 1.5, 100))
+    backend = backend_of(model, a=a, b=b, c=c)
+    summands, points = backend.get(Summands), backend.get(Density).points
+    search = Search(summands, points, [np.array([0])], Seeds(1, True), threads=1)
+    search.check_shared_parameters()
+
+    no_terms = sparse.csr_array((1, sum(summands.sizes)))
+    (axis,) = np.flatnonzero(points[0] == a[0])
+    sweep = single_line(a.std() * np.eye(3)[[axis]], 0, no_terms)
+    scores = sweep.integrate(summands, points, sweep.rules[0]).score
+    np.testing.assert_allclose(search._moments[axis].means, Moments.from_scores(scores).means)

@@ -30,7 +30,7 @@ _PROBED_DRAWS = 128
 # The fewest and the most draws, by the dimension of a line. Effects share theirs, so have more.
 _EFFECT_DRAWS = {1: (256, 1024), 2: (128, 512), 3: (64, 256)}
 _DIRECTION_DRAWS = 64, 256
-_SHORTCUT = "To leave the flagged points unreliable and unrepaired, give cv= max_refits=0."
+_SHORTCUT = "integrate=False with max_refits=0 skips all repairs, and leaves points unreliable."
 
 
 class _SharedInputs(NamedTuple):
@@ -108,11 +108,11 @@ class Search:
         direction = self._scales * (np.arange(draws.shape[1]) == axis)
         no_terms = sparse.csr_array((1, sum(self.summands.sizes)))
         sweep = replace(single_line(direction[None], 0, no_terms), threads=self._threads)
-        for rule, tolerance in ((sweep.rules[0]._replace(half=8), 1e-4), (sweep.rules[0], 0.01)):
-            integrals = sweep.integrate(self.summands, draws, rule)
-            if np.median(integrals.error) < tolerance:
-                self._moments.append(Moments.from_scores(np.nan_to_num(integrals.score, nan=5)))
-                return
+        integrals = sweep.integrate(self.summands, draws, sweep.rules[0]._replace(half=8))
+        if not integrals.error.mean() < 1e-4:  # a median would not show that some draws need more
+            integrals = sweep.integrate(self.summands, draws, sweep.rules[0])
+        if np.median(integrals.error) < 0.01:
+            self._moments.append(Moments.from_scores(np.nan_to_num(integrals.score, nan=5)))
 
     def along_effects(self) -> None:
         """Settle the open units that can be integrated along the axes of their effects."""

@@ -1,7 +1,8 @@
 """`Adder`: each unit's terms, and the others that its line moves, summed at many points."""
 
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from itertools import pairwise, product
 
 import numpy as np
@@ -42,9 +43,12 @@ class Adder:
         sums = np.zeros((2, n_draws, n_nodes, self._n_units))
         block = self._terms.block
         boxes = list(product(_slices(n_draws, max(1, block // n_nodes)), _slices(n_nodes, block)))
+        is_over = threading.Event()
 
         def fill(some: list[Box]) -> None:
             for box in some:
+                if is_over.is_set():
+                    return
                 arrays = self._terms.terms(values_in(box))
                 with np.errstate(invalid="ignore", over="ignore"):
                     for number, terms in enumerate(arrays):
@@ -54,7 +58,12 @@ class Adder:
             fill(boxes)
         else:
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(fill, [boxes[start::threads] for start in range(threads)]))
+                try:
+                    shares = [pool.submit(fill, boxes[start::threads]) for start in range(threads)]
+                    for share in as_completed(shares):
+                        share.result()
+                finally:
+                    is_over.set()  # or Ctrl-C and errors would wait for all the other boxes
         sums[~(sums < np.inf)] = -np.inf
         return sums
 

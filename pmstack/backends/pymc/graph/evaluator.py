@@ -161,15 +161,24 @@ class Evaluator:
         """
         if self._fast is None or self._on_lines is None or not (width := width_for(len(rows))):
             return None
+
+        def from_whole(inputs: Sequence[Array]) -> list[Array]:
+            first, *others = self.along_lines(inputs)
+            return [first[..., rows], *others]
+
+        def with_fallback(inputs: Sequence[Array]) -> list[Array]:
+            with falling_back("evaluating some rows along lines"):
+                return on_lines(inputs)
+            return from_whole(inputs)
+
         with building, falling_back("evaluating some rows along lines"):
             if (narrow := self._fast.with_few_rows(width)) is None:
                 return None
             on_lines, inputs = narrow.on_lines(rows), self._pairs_of(self._extreme_draws)
-            first, *others = self.along_lines(inputs)
-            for found, whole in zip(on_lines(inputs), [first[..., rows], *others], strict=True):
+            for found, whole in zip(on_lines(inputs), from_whole(inputs), strict=True):
                 if not np.allclose(found, whole, audit.TOLERANCE, audit.TOLERANCE):
                     raise audit.Disagreement("some rows alone differ from the whole")
-            return on_lines, narrow.block
+            return with_fallback, narrow.block
         return None
 
     def _pairs_of(self, draws: Positions) -> list[Array]:

@@ -10,8 +10,8 @@ from datetime import timedelta
 from typing import Any
 
 QUIET_SECONDS = 1.0
-# Work that will take longer is announced. A first step may take the second just for compiling.
-LONG_SECONDS, _COMPILING_SECONDS = 60.0, 20.0
+# Work that will take over a minute is announced, once its pace has been timed for a while.
+LONG_SECONDS, _TIMED_SECONDS = 60.0, 5.0
 
 
 class _Screen:
@@ -72,24 +72,38 @@ class _Screen:
 
 
 class _Forecast:
-    """Says once how long some work will take and how to spare it, if that is over a minute."""
+    """Says once how long some work will take and how to spare it, if that is over a minute.
+
+    The clock starts after the first step that is not instant, as resumed ones are. That step may
+    compile for minutes, or be one of many that end together on an executor.
+    """
 
     def __init__(self, description: str, total: int, shortcut: str) -> None:
         self.description, self.left, self.shortcut = description, total, shortcut
-        self.since, self.timed, self.is_first = time.monotonic(), 0, True
+        self.since = time.monotonic()
+        self.timed: int | None = None
 
     def advance(self, amount: int) -> None:
         now = time.monotonic()
         self.left -= amount
-        if self.is_first and now - self.since < _COMPILING_SECONDS:
-            self.since, self.is_first = now, False
+        if self.timed is None:
+            if now - self.since > QUIET_SECONDS:
+                self.since, self.timed = now, 0
             return
-        self.timed, self.is_first = self.timed + amount, False
+        self.timed += amount
         expected = (now - self.since) / max(self.timed, 1) * self.left
-        if expected > LONG_SECONDS and self.shortcut and sys.stderr is not None:
-            minutes = f"{max(expected / 60, 1):.0f} min"
-            print(f"{self.description}: about {minutes} more. {self.shortcut}", file=sys.stderr)
+        if self.shortcut and expected > LONG_SECONDS and now - self.since > _TIMED_SECONDS:
+            minutes = f"{expected / 60:.0f} min"
+            _say(f"{self.description}: about {minutes} more at this pace. {self.shortcut}")
             self.shortcut = ""
+
+
+def _say(line: str) -> None:
+    """On standard error, and above any bar, which would otherwise be left in the line."""
+    if (screen := _screen.get()) is not None and screen.display is not None:
+        screen.display.console.out(line, highlight=False)
+    elif sys.stderr is not None:
+        print(line, file=sys.stderr)
 
 
 _screen: ContextVar[_Screen | None] = ContextVar("screen", default=None)

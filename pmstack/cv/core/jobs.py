@@ -21,10 +21,8 @@ from pmstack.runtime import Entry, Positions, Seeds, digest, executors, machine,
 
 Result = TypeVar("Result")
 
-_SHORTCUT = (
-    "Give cv= fewer folds or an executor; or, to leave the flagged points unreliable, "
-    "max_refits=0 with integrate=True."
-)
+_FEWER_FOLDS = "Fewer folds need fewer refits."
+_NO_REPAIRS = "max_refits=0 with integrate=True skips the refits, and leaves points unreliable."
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +100,10 @@ def carry_out(
     entries: dict[tuple[str, int], Entry[Outcome]] = {}
     outcomes: dict[tuple[str, int], Outcome | Diagnosis] = {}
     resumed: Counter[str] = Counter()
-    with progress.bar("Refitting", len(jobs), _SHORTCUT) as advance:
+    shortcut = _NO_REPAIRS if any(_has_psis(*model) for model in work.values()) else _FEWER_FOLDS
+    if executor is None:
+        shortcut += " In stack, a cv= with an executor would share them out."
+    with progress.bar("Refitting", len(jobs), shortcut) as advance:
 
         def to_do() -> Iterator[tuple[tuple[str, int], Refitter, HoldOutTask]]:
             for tag, job in jobs.items():
@@ -135,6 +136,11 @@ def carry_out(
         for entry in entries.values():
             entry.forget()
     return estimates
+
+
+def _has_psis(estimate: Estimate, jobs: Sequence[Job]) -> bool:
+    """Whether the jobs only repair values that the estimate has already."""
+    return not any(np.isnan(estimate.elpd_i[job.units]).any() for job in jobs)
 
 
 def _attempt(refitter: Refitter, task: HoldOutTask) -> Outcome | Diagnosis:

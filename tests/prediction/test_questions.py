@@ -139,7 +139,9 @@ def test_an_effect_is_the_average_over_the_fitted_rows_within_each_draw(two):
         mix(means(np.full(2, 2.0), np.arange(2))).mean(), 0.01
     )
     ax = two.plot.effect("x", np.linspace(0, 1, 5))
-    grid, curve = drawn.curve(ax)
+    grid, curve = drawn.curve(ax, -2)
+    mixed = two.weights.values @ [drawn.curve(ax, 0)[1], curve]
+    np.testing.assert_allclose(drawn.curve(ax)[1], mixed, rtol=0.01)
     np.testing.assert_allclose(curve, B[1].mean() * grid**2 + np.mean(B[1] ** 2) / 2)
     with pytest.raises(InputError, match=r"No model with weight has the input 'age'.*'dose', 'x'"):
         two.effect("age")
@@ -318,6 +320,8 @@ def test_ratings_count_as_their_numbers():
 @pytest.mark.parametrize("data", [None, DATA])
 def test_the_plot_along_an_input_has_each_models_median(two, data):
     x, dose = (X, DOSE) if data is None else (NEW, 0)
-    grid, curve = drawn.curve(two.at(data).plot("x"))
+    ax = two.at(data).plot("x")
+    np.testing.assert_allclose(drawn.curve(ax)[1], two.at(data).quantile(0.5))
+    grid, curve = drawn.curve(ax, -2)
     np.testing.assert_allclose(grid, x)
     np.testing.assert_allclose(special.ndtr(curve - means(x, dose)[1]).mean(axis=0), 0.5)

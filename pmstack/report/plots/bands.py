@@ -17,8 +17,18 @@ _LEVELS = np.array([0.025, 0.25, 0.75, 0.975])
 _TIMES = 40
 
 
-def _draw(canvas: Canvas, x: Array, ends: Floats, lines: Mapping[str, Floats], what: str) -> None:
-    """`ends` are the quantiles at `_LEVELS`. Each model's line is as thick as its weight."""
+def _draw(
+    canvas: Canvas,
+    x: Array,
+    ends: Floats,
+    lines: Mapping[str, Floats],
+    what: str,
+    mixed: Floats | None = None,
+) -> None:
+    """`ends` are the quantiles at `_LEVELS`. Each model's line is as thick as its weight.
+
+    `mixed` is the mixture's own line, which is left out where one model has all the weight.
+    """
     ax = canvas.axes()
     places, is_categorical = canvas.on_axis(x)
     order = np.argsort(places, kind="stable")
@@ -35,16 +45,20 @@ def _draw(canvas: Canvas, x: Array, ends: Floats, lines: Mapping[str, Floats], w
             else ax.fill_between(places, low, high, **style)
         )
         canvas.key(f"{what}, {share:.0%}", band)
+
+    def draw_line(curve: Floats, **style: Any) -> Any:
+        if apart:
+            return ax.hlines(curve[order], places - width / 2, places + width / 2, **style)
+        return ax.plot(places, curve[order], **style)[0]
+
     for name, curve in lines.items():
         colour = canvas.colour(model := canvas.record.names.index(name))
         thickness = 0.8 + 2 * float(np.clip(canvas.record.weights[model], 0, 1))
-        line = (
-            ax.hlines(curve[order], places - width / 2, places + width / 2, colour, lw=thickness)
-            if apart
-            else ax.plot(places, curve[order], color=colour, lw=thickness)[0]
-        )
+        line = draw_line(curve, color=colour, lw=thickness)
         if model in canvas.coloured:
             canvas.key(f"{canvas.name(model)} ({canvas.record.weights[model]:.2f})", line)
+    if mixed is not None and len(lines) > 1:
+        canvas.key("mixture", draw_line(mixed, color=canvas.ink, lw=2, linestyle="--"))
     ax.use_sticky_edges = False
 
 
@@ -56,9 +70,10 @@ def outcome_name(canvas: Canvas) -> str:
 
 def of_effect(canvas: Canvas, effect: Effect) -> Drawn:
     name = str(effect.draws.dims[-1])
-    ends = np.quantile(effect.draws.values[0], _LEVELS, axis=0)
-    _draw(canvas, effect.draws[name].values, ends, effect.by_model, "mixture")
-    return canvas.finish(literal(name), f"{outcome_name(canvas)}, average mean")
+    draws = effect.draws.values[0]
+    ends = np.quantile(draws, _LEVELS, axis=0)
+    _draw(canvas, effect.draws[name].values, ends, effect.by_model, "mixture", draws.mean(axis=0))
+    return canvas.finish(literal(name), f"{outcome_name(canvas)}, mean over the rows")
 
 
 def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
@@ -78,13 +93,17 @@ def of_rows(canvas: Canvas, rows: Rows, x: Any) -> Drawn:
         ends = rows.quantiles_of_mean(_LEVELS)
     else:
         ends = rows.quantiles(_LEVELS).values
+
+    def centre(of: Rows) -> Floats:
+        answer = of.averaged(questions.MEAN) if is_binary else of.quantiles(np.array([0.5]))
+        return np.asarray(answer.values[0])
+
     lines = {}
     for model in rows.in_use:
         alone = rows.of_model(model)
-        answer = alone.averaged(questions.MEAN) if is_binary else alone.quantiles(np.array([0.5]))
-        lines[model] = rows.in_this_order(alone, answer.values[0])
+        lines[model] = rows.in_this_order(alone, centre(alone))
     name = "row" if name == "__obs__" else name
-    _draw(canvas, x, ends, lines, "risk" if is_binary else "outcome")
+    _draw(canvas, x, ends, lines, "risk" if is_binary else "outcome", centre(rows))
     return canvas.finish(
         literal(name), outcome_name(canvas) + (", mean" if is_binary else ", median")
     )

@@ -1,5 +1,7 @@
 """A prediction's summary: as a table, as text and as HTML."""
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ from pmstack.runtime import Floats
 
 # Over this many rows, merely showing a prediction would take long.
 _MOST_SHOWN = 300
+_WIDTH = 96
 
 
 def table(rows: Rows, prob: float, is_mixture: bool) -> pd.DataFrame:
@@ -84,7 +87,8 @@ def _number(value: float) -> str:
 def as_text(rows: Rows, is_mixture: bool) -> str:
     title, frame, note = _shown(rows, is_mixture)
     lines = [] if frame is None else frame.to_string(float_format=_number, max_rows=20).split("\n")
-    return "\n".join(map(showable, [title, "", *lines, *[""] * bool(lines), note])).strip()
+    notes = textwrap.wrap(note, _WIDTH, break_on_hyphens=False, break_long_words=False)
+    return "\n".join(map(showable, [title, "", *lines, *[""] * bool(lines), *notes])).strip()
 
 
 def as_html(rows: Rows, is_mixture: bool) -> str:

@@ -152,8 +152,8 @@ class Stack:
         Parameters
         ----------
         data : mapping or DataFrame, optional
-            New values by the name of a ``pm.Data``, or a DataFrame for Bambi models. Each model
-            takes the inputs that it has.
+            New values by the name of a ``pm.Data`` or of a Bambi model's column. Each model takes
+            the inputs that it has, and the answers keep the rows' index.
         coords : mapping, optional
             Labels for the new rows, by dim.
         redraw : str or sequence of str

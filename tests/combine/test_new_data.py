@@ -105,6 +105,19 @@ def test_bad_new_data(four, data, options, message):
         four.predict(data, **options)
 
 
+def test_a_frame_is_told_how_to_give_a_table():
+    def build():
+        table = pm.Data("X", np.c_[X, X], dims=("row", "column"))
+        pm.Normal("y", table @ pm.Normal("b", shape=2), 0.1, observed=Y, dims="row")
+
+    result = stacked(known(with_dims, b=4.0), known(build, b=[1.0, 3.0]))
+    frame = pd.DataFrame({"x": [1.0, 2.0]}, ["q", "p"])
+    with pytest.raises(InputError, match=r"Pass dict\(frame\) \| \{'X': table\}"):
+        result.predict_mean(frame)
+    found = result.predict_mean(dict(frame) | {"X": frame[["x", "x"]].to_numpy()})
+    assert found.to_series().to_dict() == pytest.approx({"q": 4, "p": 8})
+
+
 def test_an_outcome_that_is_missing_or_of_another_length(four):
     with pytest.raises(InputError, match="observed="):
         four.log_density({"x": X, "z": X})

@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -101,6 +102,17 @@ def with_posterior(posterior, model):
 
 def posterior_of(fit):
     return xr.Dataset(fit.data["posterior"].data_vars)
+
+
+@needs_rust
+def test_an_input_for_each_column_takes_a_frame():
+    with pm.Model() as model:
+        x = pm.math.stack([pm.Data("a", X[:, 0]), pm.Data("b", X[:, 1])], axis=1)
+        mu = pmb.BART("mu", x, Y, m=10)
+        pm.Normal("y", mu, 0.4, observed=Y, shape=mu.shape)
+    result = stacked(pmstack.Fit(sample(model), model))
+    found = result.predict_mean(pd.DataFrame({"b": NEW[:, 1], "a": NEW[:, 0]}))
+    np.testing.assert_allclose(found, by_the_package(model, "mu", NEW)[:, 0].mean(axis=0))
 
 
 @needs_rust

@@ -31,6 +31,11 @@ _INVALID = (
     "chance over 1, and PyMC then takes the density from all rows. Score the rows one by one, or "
     "give the model a link that keeps that parameter in range."
 )
+# The columns are not picked by the table's labels, as it may have been fitted in other units.
+_BESIDE_THE_FRAME = (
+    "That is a table, which a frame's column cannot hold. Pass dict(frame) | {{{!r}: table}}, "
+    "with the table coded and scaled as it was fitted, or give each column a pm.Data of its own."
+)
 
 
 class PreparedModel:
@@ -128,9 +133,10 @@ class PreparedModel:
         """Refuse data that lack an input, would change nothing, or need too much memory."""
         for name in self.graph.needs(list(self.graph.random.values())):
             if name not in self.inputs.values:
-                raise InputError(
-                    f"it also needs the input {name!r} for the new rows. Add it to the data."
-                )
+                remedy = "Add it to the data."
+                if self.new.frame is not None and self.inputs.old[name].ndim > 1:
+                    remedy = _BESIDE_THE_FRAME.format(name)
+                raise InputError(f"it also needs the input {name!r} for the new rows. {remedy}")
         used = self.outcomes.names_behind(
             [*self.outcomes.random.values(), *self.outcomes.observed.values()]
         )[0]

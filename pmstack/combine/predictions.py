@@ -72,7 +72,7 @@ def replicates(shares: Shares, name: str) -> Source:
             + remedy_for(
                 "Run pm.sample_posterior_predictive(idata, model=model, "
                 "extend_inferencedata=True), or pass pmstack.Fit(idata, model). In Stan, name "
-                "them y_rep.",
+                "them y_rep; in NumPyro, give the fit a posterior_predictive from Predictive.",
                 "Save the fit with its posterior predictive: in PyMC from "
                 "sample_posterior_predictive, and in Stan under the name y_rep.",
             )

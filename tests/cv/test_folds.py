@@ -109,7 +109,7 @@ def test_a_failed_fold_is_an_error_and_loses_nothing():
             raise failures.pop()
         return exact(held_out)
 
-    with pytest.raises(pmstack.PmstackError, match=r"Model 'm': .*disk full"):
+    with pytest.raises(pmstack.PmstackError, match=r"Model 'm': .* more held out.*disk full"):
         pmstack.stack({"m": Fit(FIT, refit=fragile)}, cv=KFold(4))
     pmstack.stack({"m": Fit(FIT, refit=fragile)}, cv=KFold(4))
     assert len(calls) == 4

@@ -31,7 +31,8 @@ _SAVE_THEM = "Save the fit with its posterior predictive."
 def _no_draws_error() -> InputError:
     python = (
         "Run pm.sample_posterior_predictive(idata, model=model, extend_inferencedata=True), or "
-        "pass pmstack.Fit(idata, model)."
+        "pass pmstack.Fit(idata, model). A fit from elsewhere needs a posterior_predictive group, "
+        "which in NumPyro comes from Predictive."
     )
     return InputError(
         "this needs posterior predictive draws of its observed variable, one for each draw "

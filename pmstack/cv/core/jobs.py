@@ -22,7 +22,9 @@ from pmstack.runtime import Entry, Positions, Seeds, digest, executors, machine,
 Result = TypeVar("Result")
 
 _FEWER_FOLDS = "Fewer folds need fewer refits."
-_NO_REPAIRS = "max_refits=0 with integrate=True skips the refits, and leaves points unreliable."
+_NO_REPAIRS = (
+    "pmstack.cv.LOO(max_refits=0, integrate=True) skips the refits, and leaves points unreliable."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +183,7 @@ def _new_values(estimate: Estimate, job: Job, outcome: Outcome | Diagnosis) -> P
             outcome.variance,
         )
     if np.isnan(estimate.elpd_i[units]).any():  # no PSIS value to fall back on
-        raise resumable_error(estimate.units.label(units[0]), outcome)
+        others = f" and {len(units) - 1} more" if len(units) > 1 else ""
+        raise resumable_error(estimate.units.label(units[0]) + others, outcome)
     by_psis = estimate.elpd_i[units], estimate.mcse_i[units], estimate.source[units]
     return Points(units, *by_psis, [outcome] * len(units))

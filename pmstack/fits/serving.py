@@ -57,12 +57,14 @@ def cut_down(fit: FitData, has_weight: bool) -> Served:
     transform = None if fit.transform is None else next(named, "own")
     if is_hooked and "posterior" not in fit.groups:
         return Served({}, None, names_of(fit), transform)
-    if "posterior" not in fit.groups:
+    posterior, stats = fit.groups.get("posterior"), fit.groups.get("sample_stats", xr.Dataset())
+    if not posterior and model is not None and not model.needed():  # it has no parameters
+        posterior = xr.Dataset(coords={dim: [0] for dim in SAMPLE_DIMS})
+    if posterior is None:
         raise InputError(
             "it has weight but no posterior to save. Pass pmstack.Fit(idata, model) to stack, or "
             "save without draws=True."
         )
-    posterior, stats = fit.groups["posterior"], fit.groups.get("sample_stats", xr.Dataset())
     count, needed = posterior.sizes["chain"] * posterior.sizes["draw"], model and model.needed()
     kept = [
         name

@@ -194,3 +194,21 @@ def test_a_deployed_stack_plots_along_an_input_and_says_what_else_needs_the_fits
     np.testing.assert_allclose(drawn.dots(loaded.plot.pointwise("x"))[0], X)
     with pytest.raises(InputError, match=r"load\(path, fits="):
         loaded.plot.calibration()
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        {"observed_data": xr.Dataset({"y": ("y_dim_0", Y)})},
+        {"posterior": xr.Dataset()},
+        {"posterior": xr.Dataset(coords={"chain": [0, 1], "draw": range(100)})},
+    ],
+    ids=["no posterior", "an empty one", "draws of nothing"],
+)
+def test_a_model_with_no_parameters_is_saved(tmp_path, held):
+    with pm.Model() as model:
+        x = pm.Data("x", X)
+        pm.Normal("y", 2 * x, observed=Y, shape=x.shape)
+    _, path = saved(tmp_path, {"m": Fit(container(held), model)}, 1)
+    loaded = pmstack.load(path, models={"m": model})
+    np.testing.assert_allclose(loaded.predict_mean(NEW), 2 * np.array(NEW["x"]))

@@ -308,7 +308,7 @@ class ModelBackend:
 def _adopt_posterior(model: pm.Model, groups: Groups) -> xr.Dataset:
     """The fit's posterior, now a shallow copy; for a model with no parameters, empty draws."""
     posterior = groups.get("posterior")
-    if posterior is None or not set(SAMPLE_DIMS) <= set(posterior.dims):
+    if posterior is None or not all(posterior.sizes.get(dim) for dim in SAMPLE_DIMS):
         if model.free_RVs:
             raise InputError(
                 "it has a model but no posterior draws. Pass the InferenceData or DataTree "

@@ -112,6 +112,15 @@ class InOrder(NamedTuple):
     refitter: Refitter
 
 
+class Panel(NamedTuple):
+    """What sequential terms may offer besides: a test of codes, one for each observation.
+
+    `are_apart` says whether no term reads an observation that has another code.
+    """
+
+    are_apart: Callable[[Positions], bool]
+
+
 class SomeTerms(NamedTuple):
     """The `terms` and the `block` of `Summands`, with only some rows of its first array."""
 

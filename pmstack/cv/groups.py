@@ -51,7 +51,6 @@ class LeaveGroupOut(Scheme):
         require_executor(self.executor)
 
     def plan(self, study: Study) -> Plan:
-        study.require_terms("leaving out groups", Given.NOTHING)
         terms = study.terms
         matrix = study.terms.matrix
         codes, distinct = study.codes(self.groups, "groups")
@@ -63,6 +62,7 @@ class LeaveGroupOut(Scheme):
             "Use larger groups, or fewer draws.",
         )
         members = study.members(codes)
+        study.require_separable("leaving out groups", members)
         joint = terms.of_units(members)
         removed = None
         if terms.weights is not None:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Given, Refitter
+from pmstack.backends.protocols import Refitter
 from pmstack.cv.core import Estimate, Job, Plan, Scheme, Study
 from pmstack.data import log_likelihood
 from pmstack.errors import InputError, first_line
@@ -100,16 +100,16 @@ def _checked_split(train: Array, test: Array, number: int, shared_position: Posi
 
 def plan(study: Study, splits: Iterable[Split]) -> Plan:
     """A plan with a refit for each split. Only tested points are scored."""
-    study.require_terms("holding out folds", Given.NOTHING)
     fit = study.fit
     matrix = study.terms.matrix
     order = study.order
-    refitter = fit.backend.get(Refitter, "this kind of cross-validation")
     # The rows that each split tests, and those that it neither tests nor trains on.
     held_out = [
         (np.sort(order[test]), np.sort(np.delete(order, np.r_[train, test])))
         for train, test in splits
     ]
+    study.require_separable("holding out folds", (rows for pair in held_out for rows in pair))
+    refitter = fit.backend.get(Refitter, "this kind of cross-validation")
     tested = np.bincount(np.concatenate([test for test, _ in held_out]), minlength=len(order)) > 0
     units = fit.observations
     members = None

@@ -18,6 +18,7 @@ from pmstack.backends.protocols import (
     Given,
     InOrder,
     ModelData,
+    Panel,
     Predictor,
     Refitter,
     Replicator,
@@ -109,13 +110,15 @@ class ModelBackend:
 
     def _for_scoring(self) -> Backend:
         given = self.supplied.given
-        if given is Given.NOTHING:
-            given = dependence.conditioning(self.unchecked)
         makers: dict[type, Callable[[], object]] = {
             Refitter: lambda: self._refitter(self.fitted),
             Density: lambda: self.density,
             Summands: lambda: self.density.summands,
         }
+        if given is Given.NOTHING:
+            given = dependence.conditioning(self.unchecked)
+            if given is Given.PAST:
+                makers[Panel] = lambda: Panel(self._are_apart)
         if self.derived and self.fitted.joint:
             if given is Given.PAST:
                 raise InputError(
@@ -228,6 +231,9 @@ class ModelBackend:
 
     def _refitter(self, fitted: FittedModel) -> Refitter:
         return ModelRefitter(fitted, self.order, self.settings, self.supplied.model)
+
+    def _are_apart(self, codes: Positions) -> bool:
+        return dependence.are_apart(self.unchecked, codes[np.argsort(self.order)])
 
     def _in_order(self) -> InOrder:
         """A joint likelihood's terms and refitter, with each term given only the past."""

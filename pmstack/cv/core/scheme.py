@@ -1,7 +1,7 @@
 """What every way of cross-validating has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Given, InOrder, Refit, Terms
+from pmstack.backends.protocols import Given, InOrder, Panel, Refit, Terms
 from pmstack.cv.core import convergence, dropped_rows, jobs, masked_rows
 from pmstack.cv.core.estimate import Estimate, as_given
 from pmstack.cv.core.jobs import Job
@@ -56,6 +56,18 @@ class Study:
         """
         if (given := self.terms.given) not in usable and not self.fit.backend.offers(InOrder):
             raise InputError(f"{scheme} would be wrong with {given.value} terms: {_MISUSE[given]}")
+
+    def require_separable(self, scheme: str, sets: Iterable[Positions]) -> None:
+        """Refuse terms that forbid leaving out any of these sets of the fit's positions."""
+        if self.fit.backend.offers(Panel):
+            # Observations get the same code if they are in just the same sets.
+            codes = np.zeros(len(self.order), np.intp)
+            for positions in sets:
+                codes[positions] += codes.max() + 1
+                codes = pd.factorize(codes)[0]
+            if self.fit.backend.get(Panel).are_apart(codes):
+                return
+        self.require_terms(scheme, Given.NOTHING)
 
     def codes(self, values: ArrayLike, argument: str) -> tuple[Positions, pd.Index]:
         """A code for each observation, in the shared order, and the distinct labels."""

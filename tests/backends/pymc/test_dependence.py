@@ -9,7 +9,7 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.cv import LeaveFutureOut
+from pmstack.cv import KFold, LeaveFutureOut, LeaveGroupOut
 from pmstack.data.generations import container
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -96,3 +96,89 @@ def test_a_check_of_all_values_is_no_dependence():
         pm.CustomDist("y", trials, logp=logp, observed=trials // 2, dtype="int64")
     elpd = pmstack.loo(Fit(container(NO_DRAWS), model)).elpd
     assert elpd == pytest.approx(stats.binom.logpmf(trials // 2, trials, 0.5).sum())
+
+
+def normal(value, mean):
+    return pm.logp(pm.Normal.dist(mean), value)
+
+
+def elpd_of(model, **groups):
+    return pmstack.loo(Fit(container(NO_DRAWS | groups), model)).elpd
+
+
+def test_a_dependence_that_only_the_last_draw_has_is_seen():
+    with pm.Model() as model:
+        pm.CustomDist(
+            "y", pm.Normal("rho"), logp=lambda y, rho: normal(y, rho * last(y)), observed=Y
+        )
+    posterior = xr.Dataset({"rho": (("chain", "draw"), np.linspace(0, 1, 1000)[None])})
+    with pytest.raises(InputError, match="sequential terms"):
+        elpd_of(model, posterior=posterior)
+
+
+def test_a_move_out_of_range_is_no_dependence():
+    trials, shares = np.arange(1, 21), np.array([0.3, 0.7])
+    choices = np.column_stack([5 + Y, Y > 0])
+
+    def all_or_nothing(value, n):
+        return pt.switch(pt.all(value <= n), pm.logp(pm.Binomial.dist(n, 0.5), value), -np.inf)
+
+    def timed(time, choice):
+        return normal(time, 5) + pt.log(shares)[choice.astype(int)]
+
+    of_choices = stats.norm.logpdf(Y) + np.log(shares)[(Y > 0) * 1]
+    for parameter, logp, y, expected in [
+        (trials, all_or_nothing, trials // 2, stats.binom.logpmf(trials // 2, trials, 0.5)),
+        (0.0, lambda value, _: timed(value[:, 0], value[:, 1]), choices, of_choices),
+        (0.0, lambda value, _: timed(value[0], value[1]), choices.T, of_choices),
+        (0.0, lambda value, _: pt.log(shares)[value], np.ones(5, int), np.log([0.7] * 5)),
+    ]:
+        with pm.Model() as model:
+            pm.CustomDist("y", parameter, logp=logp, observed=y, dtype=str(y.dtype))
+        assert elpd_of(model) == pytest.approx(expected.sum())
+
+
+def test_a_check_of_all_values_hides_no_dependence():
+    counts = np.arange(1, 21)
+
+    def logp(value, most):
+        return pt.switch(pt.all(value <= most), normal(value, last(value)), -np.inf)
+
+    with pm.Model() as model:
+        pm.CustomDist("y", counts, logp=logp, observed=counts)
+    with pytest.raises(InputError, match="sequential terms"):
+        elpd_of(model)
+
+
+def test_terms_with_a_spare_axis_are_paired_with_their_observations():
+    with pm.Model() as model:
+        pm.CustomDist("y", 0.0, logp=lambda value, _: normal(value, last(value))[None], observed=Y)
+    with pytest.raises(InputError, match="sequential terms"):
+        elpd_of(model)
+
+
+def test_a_model_may_be_scaled_by_its_outcomes_data():
+    with pm.Model() as model:
+        data = pm.Data("data", Y)
+        pm.CustomDist("y", data.mean() + data.std(), logp=normal, observed=data)
+    assert elpd_of(model) == pytest.approx(stats.norm.logpdf(Y, Y.mean() + Y.std()).sum())
+
+
+def test_stored_elementwise_terms_need_no_draws_of_the_parameters():
+    with pm.Model() as model:
+        pm.CustomDist("y", pm.Normal("mean"), logp=normal, observed=Y)
+    terms = stats.norm.logpdf(Y) * np.ones((1, 1000, 1))
+    stored = xr.Dataset({"y": (("chain", "draw", "y_dim_0"), terms)})
+    elpd = elpd_of(model, log_likelihood=stored, observed_data=xr.Dataset({"y": ("y_dim_0", Y)}))
+    assert elpd == pytest.approx(terms[0, 0].sum())
+
+
+def test_a_panels_whole_series_can_be_left_out():
+    fit, (times, series) = custom(last, TABLE), np.indices(TABLE.shape).reshape(2, -1)
+    terms = stats.norm.logpdf(TABLE, np.r_[0 * TABLE[:1], TABLE[:-1] / 2])
+    for cv, expected in [(LeaveGroupOut(series), terms.sum(axis=0)), (KFold(folds=series), terms)]:
+        np.testing.assert_allclose(pmstack.stack({"m": fit}, cv=cv).elpd["m"].elpd_i, expected)
+    for codes in (times // 5, np.where(times == 9, 0, series)):
+        for cv in (LeaveGroupOut(codes), KFold(folds=codes)):
+            with pytest.raises(InputError, match="sequential terms"):
+                pmstack.stack({"m": fit}, cv=cv)

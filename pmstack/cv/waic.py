@@ -1,9 +1,11 @@
 """The widely applicable information criterion (Watanabe, 2010), on the scale of elpd."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmstack.backends.protocols import Given, Terms
 from pmstack.cv.core import Estimate, Plan, Points, Scheme, Study, merge
 from pmstack.data import Diagnosis, Kind, valid_blocks
 from pmstack.montecarlo import log_mean_exp
@@ -46,5 +48,14 @@ class WAIC(Scheme):
         ]
         points = Points(np.arange(layout.size), lpd_i - variance, mcse_i, "waic", problems)
         blank = Estimate.blank("waic", layout, matrix.n_draws, "waic")
-        notes = (Diagnosis(Kind.WAIC_OF_APPROXIMATION),) if study.terms.approximate else ()
+        notes = tuple(_notes(study))
         return Plan(replace(merge(blank, [points]), lpd=float(lpd_i.sum()), notes=notes))
+
+
+def _notes(study: Study) -> Iterator[Diagnosis]:
+    if study.terms.approximate:
+        yield Diagnosis(Kind.WAIC_OF_APPROXIMATION)
+    if study.terms.given is Given.PAST:
+        scored = {name: fit for name, fit in study.fits.items() if fit.backend.offers(Terms)}
+        if unlike := [name for name, fit in scored.items() if fit.terms.given is not Given.PAST]:
+            yield Diagnosis(Kind.WAIC_OF_UNLIKE_TERMS, (repr(unlike),))

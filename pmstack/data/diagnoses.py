@@ -37,6 +37,7 @@ class Kind(Enum):
     POOR_APPROXIMATION = auto()  # k̂ of its ratio to the posterior
     UNKNOWN_APPROXIMATION = auto()
     WAIC_OF_APPROXIMATION = auto()
+    WAIC_OF_UNLIKE_TERMS = auto()  # the names of the models whose terms are not sequential
     POTENTIAL = auto()  # those not scored; var_name with them; var_name without
     WEIGHTED = auto()
     MINIBATCHES = auto()

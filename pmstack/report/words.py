@@ -69,6 +69,8 @@ _DIAGNOSES = {
     "so they are taken as they are. Pass Fit(..., log_ratio=), or for ADVI or Laplace the model "
     "and more draws.",
     Kind.WAIC_OF_APPROXIMATION: "WAIC cannot correct for an approximate posterior. Use cv='loo'.",
+    Kind.WAIC_OF_UNLIKE_TERMS: "WAIC scores it given only the past, and {} given later "
+    "observations too, which can favour those. Use cv=pmstack.cv.LeaveFutureOut(min_train).",
     Kind.POTENTIAL: "its Potentials {} are taken as part of the prior. If they hold observations, "
     "such as censored rows, the weights are wrong without them: pass Fit(..., var_name={}). If "
     "they are prior, say so with var_name={}.",

@@ -25,7 +25,7 @@ class ForecastRows(AtRows):
     leads: Positions = field(kw_only=True)
 
     title = "Forecast"
-    mean_in_words = "The mean, given the path that leads to it,"
+    mean_in_words = "The mean, given the parameters and any simulated path to it,"
 
     def trial(self, observed: ArrayLike | None) -> Trial:
         trial = super().trial(observed)

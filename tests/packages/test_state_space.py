@@ -31,7 +31,7 @@ LAGS = abs(np.subtract.outer(np.arange(N + H), np.arange(N + H)))
 WALK = np.minimum.outer(np.arange(N + H), np.arange(N + H))
 
 
-def built(space, y=Y[:N], data=None, **parameters):
+def built(space, y=Y[:N], data=None, times=MONTHS[:N], **parameters):
     """A parameter is a value, or a function of its name that makes a random variable."""
     with pm.Model(coords=space.coords) as model:
         for name, values in (data or {}).items():
@@ -40,7 +40,7 @@ def built(space, y=Y[:N], data=None, **parameters):
             value(name) if callable(value) else pm.Deterministic(
                 name, pt.as_tensor(np.array(value))
             )
-        space.build_statespace_graph(pd.DataFrame(y, MONTHS[:N]))
+        space.build_statespace_graph(pd.DataFrame(y, times))
     return model
 
 
@@ -74,11 +74,26 @@ def level_and_regression(y=Y[:N]):
     return built(parts.build(verbose=False), y, data, P0=np.diag([4.0, 0.25]), **values)
 
 
+def differenced(y=Y[:N]):
+    """A walk with a drift, seen with an error."""
+    space = statespace.BayesianSARIMAX(
+        (0, 1, 0), trend="c", measurement_error=True, stationary_initialization=False, verbose=False
+    )
+    values = {"trend_params": [0.1], "sigma_state": 0.5, "sigma_obs": 0.3}
+    return built(space, y, x0=[0.2, 0.1], P0=np.diag([4.0, 0.25]), **values)
+
+
 MOVING = 1.25 * (LAGS == 0) + 0.5 * (LAGS == 1)
 # Each model, its input, and the mean and covariance of its whole series.
 CASES = {
     "AR": (autoregression, "exogenous_data", 0.9 * X, 0.25 * 0.8**LAGS / 0.36),
     "MA": (moving_average, None, 0 * X, 1.5**2 * MOVING),
+    "differenced": (
+        differenced,
+        None,
+        0.3 + 0.1 * np.arange(N + H),
+        4.25 + 0.25 * WALK + 0.09 * (LAGS == 0),
+    ),
     "structural": (
         level_and_regression,
         "data_x",
@@ -145,6 +160,20 @@ def test_missing_values_have_no_term_and_are_stepped_over(case):
 
 
 @pytest.mark.usefixtures("interpreted")
+@pytest.mark.filterwarnings("ignore:No frequency was specified")
+def test_uneven_times_that_lack_an_outcome_cannot_be_skipped():
+    times = MONTHS.delete(5)
+    space = statespace.BayesianSARIMAX((0, 0, 1), verbose=False)
+    y = np.r_[Y[: N - 1], np.nan]
+    fit = with_draws(built(space, y, times=times[:N], ma_params=[0.5], sigma_state=1.5))
+    result = pmstack.stack({"m": fit}, cv=LeaveFutureOut(20))
+    future = forecast_of(*CASES["MA"][2:], np.arange(N - 1), np.arange(N - 1, N + H - 1))
+    assert_close(result.forecast(coords={"time": times[N - 1 :]}).cdf(0), future.cdf(0))
+    with pytest.raises(InputError, match="next is 2022-01-01"):
+        result.forecast(coords={"time": times[N:]})
+
+
+@pytest.mark.usefixtures("interpreted")
 def test_it_is_stacked_beside_a_plain_model_and_saved(tmp_path):
     with pm.Model(coords={"month": MONTHS[:N]}) as plain:
         pm.Normal("y", 0, pm.HalfNormal("sigma_state"), observed=Y[:N], dims="month")
@@ -153,7 +182,8 @@ def test_it_is_stacked_beside_a_plain_model_and_saved(tmp_path):
         name: with_draws(model, sigma_state=np.full(1000, 1.5)) for name, model in models.items()
     }
     weights = pmstack.methods.Fixed({"plain": 0.25, "MA": 0.75})
-    result = pmstack.stack(fits, weights, cv=pmstack.cv.WAIC())
+    with pytest.warns(pmstack.ReliabilityWarning, match=r"only the past, and \['plain'\]"):
+        result = pmstack.stack(fits, weights, cv=pmstack.cv.WAIC())
     future = forecast_of(*CASES["MA"][2:], np.arange(N), np.arange(N, N + H))
     result.save(tmp_path / "stack.nc", draws=True)
     for stack in (result, pmstack.load(tmp_path / "stack.nc", models=models)):

@@ -100,9 +100,9 @@ class StateSpacePredictor:
             expected = pd.RangeIndex(start, start + len(labels)) + own[0]
         elif len(own) > 2 and (unit := pd.DatetimeIndex(own, freq="infer").freq):
             expected = pd.date_range(own[start - 1], periods=len(labels) + 1, freq=unit)[1:]
-        else:
-            return
-        if (expected != labels).any():
+        else:  # only the fitted times that have no outcome are known
+            expected = own[start:][: len(labels)]
+        if (expected != labels[: len(expected)]).any():
             raise InputError(
                 f"its forecast goes on from its last observed time, and next is {expected[0]}. "
                 f"List each time from there, as coords={{{TIME_DIM!r}: ...}}."

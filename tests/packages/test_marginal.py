@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.cv import KFold, LeaveFutureOut
+from pmstack.cv import KFold, LeaveFutureOut, LeaveGroupOut, RollingOrigin
 from pmstack.data.generations import container
 
 pmx = pytest.importorskip("pymc_extras")
@@ -79,11 +79,38 @@ def test_a_refit_keeps_the_other_outcome():
     assert_within_error(scored, special.logsumexp(posteriors + terms, axis=0))
 
 
-def hidden_chain(**outcomes):
+def without_parameters(model, **options):
+    posterior = xr.Dataset({"unused": (("chain", "draw"), np.zeros((1, 100)))})
+    return Fit(container({"posterior": posterior}), model, **options)
+
+
+def saved_and_loaded(result, model, folder):
+    result.save(folder / "stack.nc", draws=True)
+    return pmstack.load(folder / "stack.nc", models={"m": model})
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_classes_are_scored_by_group_and_in_time_and_saved(tmp_path):
+    with pm.Model(coords={"time": range(N - 2)}) as model:
+        z = pm.Bernoulli("z", 0.7, dims="time")
+        pm.Normal("y", 2 * z - 1, observed=Y[:-2], dims="time")
+        pm.Normal("w", 3 * z, observed=W[:-2], dims="time")
+    model = pmx.marginalize(model, ["z"])
+    fits = {"m": without_parameters(model, var_name="y")}
+    terms = np.log(stats.norm.pdf(Y[:, None], [-1, 1]) * OF_W @ START / (OF_W @ START))
+    by_group = pmstack.stack(fits, cv=LeaveGroupOut(np.arange(N - 2) // 3)).elpd["m"]
+    np.testing.assert_allclose(by_group.elpd_i, terms[:-2].reshape(-1, 3).sum(axis=1), atol=1e-6)
+    result = pmstack.stack(fits, cv=RollingOrigin(10, leads=2))
+    np.testing.assert_allclose(result.elpd["m"].elpd_i[:, 0], terms[11:-2], atol=1e-6)
+    forecast = saved_and_loaded(result, model, tmp_path).forecast({"w": W[-2:]})
+    np.testing.assert_allclose(forecast.log_density(Y[-2:]), terms[-2:], atol=1e-6)
+
+
+def hidden_chain(d=None, **outcomes):
     with pm.Model() as model:
         start = pm.Categorical.dist(START)
         z = pmx.distributions.DiscreteMarkovChain("z", P=MOVES, init_dist=start, shape=N)
-        pm.Normal("y", pm.Normal("d", 1) * (2 * z - 1), observed=Y)
+        pm.Normal("y", (d or pm.Normal("d", 1)) * (2 * z - 1), observed=Y)
         for name, values in outcomes.items():
             pm.Normal(name, 3 * z, observed=values)
     return pmx.marginalize(model, ["z"])
@@ -102,6 +129,18 @@ def test_a_hidden_markov_model_is_scored_by_the_forward_algorithm():
     following = np.exp(PRIOR)[:, None] * forward @ MOVES
     mean = GRID @ following @ [-1, 1] / following.sum()
     assert result.forecast(steps=2).mean()[0] == pytest.approx(mean, abs=0.02)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_a_hidden_markov_model_is_held_out_and_saved(tmp_path):
+    states = [START]
+    for densities in stats.norm.pdf(Y[:, None], [-1, 1]):
+        states.append(states[-1] * densities @ MOVES / (states[-1] @ densities))
+    means, model = np.array(states) @ [-1, 1], hidden_chain(d=1)
+    result = pmstack.stack({"m": without_parameters(model)}, cv=LeaveFutureOut(N - 3))
+    np.testing.assert_allclose(result.held_out().mean(), means[-4:-1], atol=1e-6)
+    forecast = saved_and_loaded(result, model, tmp_path).forecast(steps=1)
+    np.testing.assert_allclose(forecast.mean(), means[-1:], atol=1e-6)
 
 
 @pytest.mark.usefixtures("interpreted")

@@ -76,6 +76,8 @@ def level_and_regression(y=Y[:N]):
 
 def differenced(y=Y[:N]):
     """A walk with a drift, seen with an error."""
+    if version("pymc-extras").startswith("0.10."):
+        pytest.skip("its SARIMAX has no trend")
     space = statespace.BayesianSARIMAX(
         (0, 1, 0), trend="c", measurement_error=True, stationary_initialization=False, verbose=False
     )
@@ -160,7 +162,7 @@ def test_missing_values_have_no_term_and_are_stepped_over(case):
 
 
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.filterwarnings("ignore:No frequency was specified")
+@pytest.mark.filterwarnings("ignore:No frequency was specif")
 def test_uneven_times_that_lack_an_outcome_cannot_be_skipped():
     times = MONTHS.delete(5)
     space = statespace.BayesianSARIMAX((0, 0, 1), verbose=False)

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from scipy import special, stats
 
 import pmstack
 from pmstack import Fit, InputError
+from pmstack.backends.protocols import Supplied
+from pmstack.backends.pymc.sampling.samplers import MaskedModel
 from pmstack.cv import KFold, LeaveFutureOut, LeaveGroupOut, RollingOrigin
 from pmstack.data.generations import container
 
@@ -116,31 +119,42 @@ def hidden_chain(d=None, **outcomes):
     return pmx.marginalize(model, ["z"])
 
 
-def test_a_hidden_markov_model_is_scored_by_the_forward_algorithm():
+@pytest.mark.usefixtures("interpreted")
+def test_a_chains_terms_and_its_refits_density_are_the_forward_algorithms():
+    """Numba is slow to compile the gradient of the forward algorithm, so it is not sampled."""
+    from pmstack.backends.pymc.packages.marginal import MarginalBackend
+
     forward, totals = START, []
     for time in range(N):
         forward = (forward @ MOVES if time else forward) * OF_Y[:, time]
         totals.append(np.log(forward.sum(axis=1)))
-    fit = with_draws(hidden_chain(), totals[-1])
-    with pytest.raises(InputError, match=r"sequential terms.*LeaveFutureOut"):
-        pmstack.loo(fit)
-    result = pmstack.stack({"m": fit}, cv=LeaveFutureOut(8), random_seed=1)
-    assert_within_error(result.elpd["m"], np.diff(special.logsumexp(PRIOR + totals, axis=1))[7:])
-    following = np.exp(PRIOR)[:, None] * forward @ MOVES
-    mean = GRID @ following @ [-1, 1] / following.sum()
-    assert result.forecast(steps=2).mean()[0] == pytest.approx(mean, abs=0.02)
+    posterior = xr.Dataset({"d": (("chain", "draw"), GRID[None, ::100])})
+    fitted = MarginalBackend(hidden_chain(), Supplied({"posterior": posterior})).fitted
+    terms = fitted.log_likelihood(fitted.draws, fitted.n_draws, slice(None))
+    np.testing.assert_allclose(terms.cumsum(axis=1), np.transpose(totals)[::100], rtol=1e-6)
+    masked = MaskedModel.from_fitted(fitted)
+    for switch, values in masked.values_for(np.arange(8, N), np.zeros(N - 8)).items():
+        switch.set_value(values)
+    expected, (d,) = PRIOR + totals[7], masked.value_vars
+    assert masked.logp().eval({d: GRID[400]}) == pytest.approx(expected[400])
+    slope = pytensor.grad(masked.logp(), d).eval({d: GRID[400]})
+    assert slope == pytest.approx(np.gradient(expected, GRID)[400], abs=1e-3)
 
 
 @pytest.mark.usefixtures("interpreted")
-def test_a_hidden_markov_model_is_held_out_and_saved(tmp_path):
-    states = [START]
-    for densities in stats.norm.pdf(Y[:, None], [-1, 1]):
+def test_a_hidden_markov_model_is_scored_in_time_and_saved(tmp_path):
+    states, emissions = [START], stats.norm.pdf(Y[:, None], [-1, 1])
+    for densities in emissions:
         states.append(states[-1] * densities @ MOVES / (states[-1] @ densities))
     means, model = np.array(states) @ [-1, 1], hidden_chain(d=1)
+    with pytest.raises(InputError, match=r"sequential terms.*LeaveFutureOut"):
+        pmstack.loo(without_parameters(model))
     result = pmstack.stack({"m": without_parameters(model)}, cv=LeaveFutureOut(N - 3))
+    scores = np.log(np.sum(states[:-1] * emissions, axis=1))
+    np.testing.assert_allclose(result.elpd["m"].elpd_i, scores[-3:], atol=1e-6)
     np.testing.assert_allclose(result.held_out().mean(), means[-4:-1], atol=1e-6)
-    forecast = saved_and_loaded(result, model, tmp_path).forecast(steps=1)
-    np.testing.assert_allclose(forecast.mean(), means[-1:], atol=1e-6)
+    forecast = saved_and_loaded(result, model, tmp_path).forecast(steps=2)
+    assert forecast.mean()[0] == pytest.approx(means[-1], abs=1e-6)
 
 
 @pytest.mark.usefixtures("interpreted")

@@ -44,18 +44,18 @@ def built(space, y=Y[:N], data=None, times=MONTHS[:N], **parameters):
     return model
 
 
-def with_draws(model, sigma_state=None):
+def with_draws(model, **draws):
     """Its other parameters are fixed."""
-    draws = np.ones(1000) if sigma_state is None else sigma_state
-    posterior = xr.Dataset({"sigma_state": (("chain", "draw"), draws[None])})
+    ((name, values),) = (draws or {"sigma_state": np.ones(1000)}).items()
+    posterior = xr.Dataset({name: (("chain", "draw", "input")[: values.ndim + 1], values[None])})
     settings = {"chains": 2, "cores": 1, "tune": 300}
     return Fit(container({"posterior": posterior}), model, sample_kwargs=settings)
 
 
-def autoregression(y=Y[:N], sd=0.5):
+def autoregression(y=Y[:N], slope=(0.9,)):
     space = statespace.BayesianSARIMAX((1, 0, 0), exog_state_names=["x"], verbose=False)
     data = {"exogenous_data": X[:N, None]}
-    return built(space, y, data, ar_params=[0.8], sigma_state=sd, beta_exog=[0.9])
+    return built(space, y, data, ar_params=[0.8], sigma_state=0.5, beta_exog=slope)
 
 
 def moving_average(y=Y[:N], sd=1.5):
@@ -253,15 +253,16 @@ def test_the_density_that_a_refit_samples_lacks_the_future():
 
 
 def test_refits_forget_the_future():
-    """The one parameter is integrated over on a grid."""
-    sds, (_, _, mean, covariance) = np.linspace(0.02, 6, 2000), CASES["AR"]
-    steps = [forecast_of(mean, covariance, np.arange(time), time) for time in range(N)]
-    means, scales = np.transpose([(step.mean(), step.std() / 0.5) for step in steps])
-    terms = stats.norm.logpdf(Y[:N], means, sds[:, None] * scales)
-    joint = stats.halfnorm.logpdf(sds, scale=2)[:, None] + terms.cumsum(axis=1)
-    draws = np.random.default_rng(0).choice(sds, 1000, p=special.softmax(joint[:, -1]))
-    fit = with_draws(autoregression(sd=lambda name: pm.HalfNormal(name, 2)), sigma_state=draws)
+    """The one parameter is integrated over on a grid. A slope's gradient is quick to compile."""
+    slopes, covariance = np.linspace(-4, 6, 2000), CASES["AR"][3]
+    root = np.linalg.cholesky(covariance[:N, :N])
+    shocks = np.linalg.solve(root, Y[:N, None] - X[:N, None] * slopes).T
+    terms = stats.norm.logpdf(shocks) - np.log(np.diag(root))
+    joint = stats.norm.logpdf(slopes)[:, None] + terms.cumsum(axis=1)
+    draws = np.random.default_rng(0).choice(slopes, (1000, 1), p=special.softmax(joint[:, -1]))
+    fit = with_draws(autoregression(slope=lambda name: pm.Normal(name, shape=1)), beta_exog=draws)
     scored = pmstack.stack({"m": fit}, cv=LeaveFutureOut(6), random_seed=1).elpd["m"]
+    assert "refit" in scored.source.values
     expected = np.diff(special.logsumexp(joint, axis=0))[5:]
     assert (abs(scored.elpd_i - expected) < 4 * scored.mcse_i).all()
     leaked = special.logsumexp(terms + special.log_softmax(joint[:, -1])[:, None], axis=0)[6:]

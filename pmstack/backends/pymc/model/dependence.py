@@ -66,7 +66,7 @@ def are_apart(fitted: FittedModel, codes: Positions) -> bool:
     if likelihood.given is not Given.NOTHING:
         return False
     trials = _Trials(fitted, name)
-    return not any(trials.reach_others(half[codes]) for half in _halves(codes.max() + 1))
+    return not any(trials.reach_others(half[codes]) for half in _halves(int(codes.max()) + 1))
 
 
 def _has_own_terms(likelihood: Likelihood) -> bool:

@@ -18,6 +18,7 @@ from pmstack.backends.protocols import (
     Given,
     InOrder,
     ModelData,
+    Panel,
     Predictor,
     Refitter,
     Replicator,
@@ -109,13 +110,15 @@ class ModelBackend:
 
     def _for_scoring(self) -> Backend:
         given = self.supplied.given
-        if given is Given.NOTHING:
-            given = dependence.conditioning(self.unchecked)
         makers: dict[type, Callable[[], object]] = {
             Refitter: lambda: self._refitter(self.fitted),
             Density: lambda: self.density,
             Summands: lambda: self.density.summands,
         }
+        if given is Given.NOTHING:
+            given = dependence.conditioning(self.unchecked)
+            if given is Given.PAST:
+                makers[Panel] = lambda: Panel(self._are_apart)
         if self.derived and self.fitted.joint:
             if given is Given.PAST:
                 raise InputError(
@@ -229,6 +232,9 @@ class ModelBackend:
     def _refitter(self, fitted: FittedModel) -> Refitter:
         return ModelRefitter(fitted, self.order, self.settings, self.supplied.model)
 
+    def _are_apart(self, codes: Positions) -> bool:
+        return dependence.are_apart(self.unchecked, codes[np.argsort(self.order)])
+
     def _in_order(self) -> InOrder:
         """A joint likelihood's terms and refitter, with each term given only the past."""
         fitted = FittedModel(
@@ -308,7 +314,7 @@ class ModelBackend:
 def _adopt_posterior(model: pm.Model, groups: Groups) -> xr.Dataset:
     """The fit's posterior, now a shallow copy; for a model with no parameters, empty draws."""
     posterior = groups.get("posterior")
-    if posterior is None or not set(SAMPLE_DIMS) <= set(posterior.dims):
+    if posterior is None or not all(posterior.sizes.get(dim) for dim in SAMPLE_DIMS):
         if model.free_RVs:
             raise InputError(
                 "it has a model but no posterior draws. Pass the InferenceData or DataTree "

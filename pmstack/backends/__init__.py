@@ -6,7 +6,7 @@ Each back end is a module that has what `BackendModule` lists, and a place in `B
 from typing import Protocol
 
 from pmstack.backends import hook, pymc, stored
-from pmstack.backends.protocols import Backend, Supplied
+from pmstack.backends.offers import Backend, Supplied
 from pmstack.backends.pymc import bambi
 from pmstack.backends.pymc.packages import builder, marketing
 from pmstack.errors import InputError

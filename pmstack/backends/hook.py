@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Backend, Refit, RefitDraws, Refitter, Supplied, Terms
+from pmstack.backends.offers import Backend, Supplied
+from pmstack.backends.protocols import Refit, RefitDraws, Refitter, Terms
 from pmstack.data import Groups, Observations, alignment, generations, log_likelihood, outcomes
 from pmstack.errors import InputError
 from pmstack.runtime import SAMPLE_DIMS, Entry, Floats, Positions

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Backend, Given, Supplied, Terms
+from pmstack.backends.offers import Backend, Supplied
+from pmstack.backends.protocols import Given, Terms
 from pmstack.data import (
     Diagnosis,
     Groups,

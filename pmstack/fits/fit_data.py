@@ -8,8 +8,9 @@ import numpy as np
 
 from pmstack import readers
 from pmstack.backends import backend_for, predict_hook
+from pmstack.backends.offers import Backend, Supplied
 from pmstack.backends.predict_hook.fitted import Fitted, outcome_names, value_labels
-from pmstack.backends.protocols import Backend, Given, Marks, ModelData, Supplied, Terms
+from pmstack.backends.protocols import Given, Marks, ModelData, Terms
 from pmstack.data import Alignment, Diagnosis, Groups, HeldOut, Observations, transforms
 from pmstack.data.alignment import by_label, require_no_doubt
 from pmstack.data.outcomes import observed_values

@@ -6,15 +6,9 @@ import numpy as np
 import xarray as xr
 
 from pmstack.backends import backend_for, predict_hook
+from pmstack.backends.offers import Supplied
 from pmstack.backends.predict_hook.fitted import Fitted, outcome_names
-from pmstack.backends.protocols import (
-    SAME_MODEL,
-    Fingerprint,
-    ModelData,
-    Predictor,
-    Simulator,
-    Supplied,
-)
+from pmstack.backends.protocols import SAME_MODEL, Fingerprint, ModelData, Predictor, Simulator
 from pmstack.data import Observations, transforms
 from pmstack.data.outcomes import observed_values
 from pmstack.errors import InputError

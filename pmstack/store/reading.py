@@ -11,7 +11,8 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from pmstack.backends.protocols import Backend, RefitDraws
+from pmstack.backends.offers import Backend
+from pmstack.backends.protocols import RefitDraws
 from pmstack.cv.core import Estimate, Record
 from pmstack.cv.core.estimate import Forecasts
 from pmstack.data import Diagnosis, HeldOut, Kind, Observations, alignment

@@ -12,8 +12,8 @@ from scipy import stats
 
 import pmstack
 from pmstack import Fit, InputError
+from pmstack.backends.offers import Backend
 from pmstack.backends.protocols import (
-    Backend,
     Density,
     Describer,
     Fingerprint,

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pmstack
 from pmstack import Fit, InputError
-from pmstack.backends.protocols import Supplied
+from pmstack.backends.offers import Supplied
 from pmstack.backends.pymc.sampling.samplers import MaskedModel
 from pmstack.cv import KFold, LeaveFutureOut, LeaveGroupOut, RollingOrigin
 from pmstack.data.generations import container

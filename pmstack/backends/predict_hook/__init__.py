@@ -7,10 +7,11 @@ from typing import Any
 
 import xarray as xr
 
+from pmstack.backends.offers import Backend
 from pmstack.backends.predict_hook import plausibility
 from pmstack.backends.predict_hook.answer import Answer
 from pmstack.backends.predict_hook.fitted import Fitted
-from pmstack.backends.protocols import Backend, Names, Predictor, Simulator
+from pmstack.backends.protocols import Names, Predictor, Simulator
 from pmstack.data import NewData, axis_key
 from pmstack.errors import InputError, first_line
 

@@ -1,6 +1,6 @@
 """The back end of a PyMC model. Importing anything inside this folder imports PyMC."""
 
-from pmstack.backends.protocols import Backend, Supplied
+from pmstack.backends.offers import Backend, Supplied
 
 
 def recognises(supplied: Supplied) -> bool:

@@ -9,9 +9,9 @@ import pymc as pm
 import xarray as xr
 
 from pmstack.backends.forecasting import Forecaster
+from pmstack.backends.offers import Backend, Supplied
 from pmstack.backends.protocols import (
     SAME_MODEL,
-    Backend,
     Density,
     Describer,
     Fingerprint,
@@ -23,7 +23,6 @@ from pmstack.backends.protocols import (
     Refitter,
     Replicator,
     Summands,
-    Supplied,
     Terms,
 )
 from pmstack.backends.pymc.density import ModelDensity

@@ -1,6 +1,6 @@
 """The back end of a Bambi model: that of its PyMC model, with Bambi's posterior and formulas."""
 
-from pmstack.backends.protocols import Backend, Supplied
+from pmstack.backends.offers import Backend, Supplied
 
 
 def recognises(supplied: Supplied) -> bool:

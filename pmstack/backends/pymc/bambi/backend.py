@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pmstack.backends.forecasting import Forecaster
-from pmstack.backends.protocols import Describer, Fingerprint, Supplied
+from pmstack.backends.offers import Supplied
+from pmstack.backends.protocols import Describer, Fingerprint
 from pmstack.backends.pymc.backend import ModelBackend
 from pmstack.backends.pymc.bambi import private
 from pmstack.backends.pymc.bambi.fitted import FittedBambi

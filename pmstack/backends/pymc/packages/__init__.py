@@ -8,7 +8,7 @@ hold a model has a place in `BACKENDS`.
 from importlib import import_module
 from typing import Any
 
-from pmstack.backends.protocols import Backend, Supplied
+from pmstack.backends.offers import Backend, Supplied
 from pmstack.errors import InputError
 
 # From the module that defines a variable's op, or a base class of it, to the file that knows it.

@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmstack.backends.protocols import Backend, Describer, Names, Predictor, Supplied
+from pmstack.backends.offers import Backend, Supplied
+from pmstack.backends.protocols import Describer, Names, Predictor
 from pmstack.backends.pymc import packages
 from pmstack.backends.pymc.packages import held, marketing
 from pmstack.data import NewData, axis_key

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pmstack.backends.protocols import Backend, Described, Describer, Predictor, Prepared
+from pmstack.backends.offers import Backend
+from pmstack.backends.protocols import Described, Describer, Predictor, Prepared
 from pmstack.data import Groups, NewData
 from pmstack.errors import InputError
 

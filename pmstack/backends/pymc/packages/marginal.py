@@ -16,7 +16,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from pmstack.backends.protocols import Backend, Given, Supplied
+from pmstack.backends.offers import Backend, Supplied
+from pmstack.backends.protocols import Given
 from pmstack.backends.pymc.backend import ModelBackend
 from pmstack.backends.pymc.graph import constant_value, falling_back, quiet, walk
 from pmstack.backends.pymc.graph.op_classes import kind_of

@@ -6,7 +6,7 @@ prior lives in its sampler, and its trees are kept on its op, apart from the fit
 
 import pymc as pm
 
-from pmstack.backends.protocols import Backend, Supplied
+from pmstack.backends.offers import Backend, Supplied
 from pmstack.backends.pymc.packages.bart.backend import BartBackend
 
 

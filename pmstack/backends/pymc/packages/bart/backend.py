@@ -7,14 +7,8 @@ from typing import Any
 import pymc as pm
 
 from pmstack.backends.forecasting import Ahead, Forecaster
-from pmstack.backends.protocols import (
-    SAME_MODEL,
-    Backend,
-    Describer,
-    Fingerprint,
-    Refitter,
-    Supplied,
-)
+from pmstack.backends.offers import Backend, Supplied
+from pmstack.backends.protocols import SAME_MODEL, Describer, Fingerprint, Refitter
 from pmstack.backends.pymc.backend import ModelBackend
 from pmstack.backends.pymc.graph import falling_back
 from pmstack.backends.pymc.model.cache import cache_of

@@ -1,6 +1,6 @@
 """The back end of pymc-marketing's MMM: a model of its sales, whose future comes as a frame."""
 
-from pmstack.backends.protocols import Backend, Supplied
+from pmstack.backends.offers import Backend, Supplied
 from pmstack.backends.pymc.packages import held
 
 

@@ -11,7 +11,8 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pmstack.backends.forecasting import FutureFrames
-from pmstack.backends.protocols import Backend, Describer, Predictor, Supplied
+from pmstack.backends.offers import Backend, Supplied
+from pmstack.backends.protocols import Describer, Predictor
 from pmstack.backends.pymc import packages
 from pmstack.backends.pymc.graph import building, quiet, walk
 from pmstack.backends.pymc.model.copies import private_copy

@@ -11,7 +11,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pmstack.backends.protocols import Backend, Names
+from pmstack.backends.offers import Backend
+from pmstack.backends.protocols import Names
 from pmstack.backends.pymc.graph import building, quiet
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.packages import held

@@ -10,7 +10,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmstack.backends.protocols import Backend, Given, Supplied, Terms
+from pmstack.backends.offers import Backend, Supplied
+from pmstack.backends.protocols import Given, Terms
 from pmstack.backends.pymc.backend import ModelBackend
 from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.model.fitted import FittedModel

@@ -1,6 +1,7 @@
 """`FittedModel`: a snapshot of a PyMC model, with the draws of its parameters."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +27,20 @@ from pmstack.errors import InputError, first_line
 from pmstack.runtime import SAMPLE_DIMS, Array, Draws, Floats, Positions, some_draws
 
 OTHER_MODEL = "Pass the model that was fitted; after pm.set_data, set the original data again."
+
+
+@contextmanager
+def at_its_draws() -> Iterator[None]:
+    """A model that fails at its own posterior draws is most likely not the one that was fitted."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"its model cannot be evaluated at its posterior draws ({first_line(error)}). "
+            f"{OTHER_MODEL}"
+        ) from error
 
 
 class FittedModel:
@@ -197,18 +212,10 @@ class FittedModel:
     @cached_property
     def terms(self) -> Evaluator:
         """The pointwise log likelihood of each scored variable, at the fit's draws."""
-        try:
-            with quiet():
-                evaluator = self.cache.get("terms", self._scored_terms).at(self.draws, self.n_draws)
-                assert evaluator.shapes  # which the model's own code may be needed to find
-                return evaluator
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"its model cannot be evaluated at its posterior draws ({first_line(error)}). "
-                f"{OTHER_MODEL}"
-            ) from error
+        with at_its_draws(), quiet():
+            evaluator = self.cache.get("terms", self._scored_terms).at(self.draws, self.n_draws)
+            assert evaluator.shapes  # which the model's own code may be needed to find
+            return evaluator
 
     @cached_property
     def templates(self) -> list[xr.DataArray]:

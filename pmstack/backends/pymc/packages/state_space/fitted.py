@@ -15,10 +15,10 @@ from pmstack.backends.pymc.graph import Graph, quiet
 from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.graph.rewrites import inner_outputs
 from pmstack.backends.pymc.likelihoods.separate import Likelihood
-from pmstack.backends.pymc.model.fitted import OTHER_MODEL, FittedModel
+from pmstack.backends.pymc.model.fitted import FittedModel, at_its_draws
 from pmstack.backends.pymc.packages.state_space import matrices
 from pmstack.backends.pymc.packages.state_space.kalman import Filter, System
-from pmstack.errors import InputError, first_line
+from pmstack.errors import InputError
 from pmstack.runtime import Array, Draws, Floats, Positions, some_draws
 
 # Values in the matrices of the draws that are filtered together.
@@ -135,16 +135,9 @@ class FittedStateSpace(FittedModel):
     def require_own_terms(self) -> None:
         """Refuse a model whose own terms are not those of the matrices that were read."""
         ends = some_draws(self.draws, [0, -1])
-        try:
+        with at_its_draws():
             filtered = self.log_likelihood(ends, 2, slice(None))
             own = super().log_likelihood(ends, 2, slice(None))
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"its model cannot be evaluated at its posterior draws ({first_line(error)}). "
-                f"{OTHER_MODEL}"
-            ) from error
         if (wrong := ~np.isclose(filtered, own, rtol=1e-4, atol=1e-4)).any():
             draw, row = np.argwhere(wrong)[0]
             raise InputError(

@@ -63,7 +63,9 @@ def open_data(data: object, var_name: VarName) -> Opened:
             data = reader.read(paths, var_names)
     is_read, found = bool(paths) or isinstance(data, Noted), Noted.wrapping(data)
     content = found.content if is_read and isinstance(found.content, dict | HeldOut) else None
-    content = content or generations.groups_of(found.content) or in_memory.read(found.content)
+    content = content or generations.groups_of(found.content)
+    if content is None:  # an InferenceData may have no group at all, beside a model
+        content = in_memory.read(found.content)
     if not isinstance(content, HeldOut):
         content = stacked_draws.as_one_chain(content)
     return Opened(content, paths, found.notes)

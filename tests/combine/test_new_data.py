@@ -115,7 +115,7 @@ def test_a_frame_is_told_how_to_give_a_table():
     with pytest.raises(InputError, match=r"Pass dict\(frame\) \| \{'X': table\}"):
         result.predict_mean(frame)
     found = result.predict_mean(dict(frame) | {"X": frame[["x", "x"]].to_numpy()})
-    assert found.to_series().to_dict() == pytest.approx({"q": 4, "p": 8})
+    np.testing.assert_allclose(found, [4, 8])
 
 
 def test_an_outcome_that_is_missing_or_of_another_length(four):

@@ -4,7 +4,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # Processes for the tests. The tests of one file share fits, so they stay together.
 WORKERS ?= auto
-SPREAD = --numprocesses $(WORKERS) --maxprocesses 4 --dist loadfile
+SLOW_WORKERS ?= $(WORKERS)
+SPREAD = --maxprocesses 4 --dist loadfile --numprocesses
 
 .PHONY: demo test test-slow test-all test-lowest test-packages lint docs pages bench
 
@@ -13,13 +14,13 @@ demo: $(VENV)/.base
 	$(BIN)/python $(VENV)/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/pytest $(SPREAD) $(TEST_FLAGS)
+	$(BIN)/pytest $(SPREAD) $(WORKERS) $(TEST_FLAGS)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -m 'slow and not examples' $(SPREAD) $(TEST_FLAGS)
+	$(BIN)/pytest -m 'slow and not examples' $(SPREAD) $(SLOW_WORKERS) $(TEST_FLAGS)
 
 test-all: $(VENV)/.dev
-	$(BIN)/pytest -m 'not examples and not packages' $(SPREAD) $(TEST_FLAGS)
+	$(BIN)/pytest -m 'not examples and not packages' $(SPREAD) $(WORKERS) $(TEST_FLAGS)
 
 test-lowest: $(VENV)/.lowest
 	$(BIN)/pytest tests/api tests/data tests/psis tests/readers \

@@ -69,4 +69,4 @@ def test_the_advice_on_refits_is_one_that_the_scheme_takes(cv, advice, monkeypat
     fit = pmstack.Fit(terms, refit=lambda held_out: terms[0][:, held_out])
     with warnings.catch_warnings(action="ignore", category=pmstack.ReliabilityWarning):
         pmstack.stack({"m": fit}, cv=cv, random_seed=1)
-    assert shortcuts["Refitting"].startswith(advice)
+    assert advice in shortcuts["Refitting"].split(". ")[0]

@@ -1,8 +1,5 @@
 """The sums along lines, where only the rows that they move are computed."""
 
-import threading
-import time
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -24,9 +21,8 @@ RNG = np.random.default_rng(0)
 GROUP, X, Y = RNG.integers(60, size=1500), RNG.normal(size=1500), RNG.poisson(2, 1500)
 
 
-@pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(("n_lines", "is_narrow"), [(4, True), (60, False)])
-def test_the_sums_are_scipys_however_they_are_computed(n_lines, is_narrow, threads, interpreted):
+def test_the_sums_are_scipys_however_they_are_computed(n_lines, is_narrow, interpreted):
     with pm.Model() as model:
         slope, effect = pm.Normal("slope"), pm.Normal("effect", shape=60)
         pm.Poisson("y", pm.math.exp(effect[GROUP] + slope * X), observed=Y)
@@ -45,7 +41,7 @@ def test_the_sums_are_scipys_however_they_are_computed(n_lines, is_narrow, threa
     own = np.arange(moved.shape[1]) == moved.argmax(axis=1)[:, None]
     assert (summands.with_rows(np.flatnonzero(n_lines > GROUP)) is not None) == is_narrow
     adder = Adder(summands, sparse.csr_array(1.0 * own), sparse.csr_array(1.0 * (moved & ~own)))
-    found = adder.sums(lambda box: [slopes[box[0]], effects[box]], (30, 20), threads)
+    found = adder.sums(lambda box: [slopes[box[0]], effects[box]], (30, 20))
 
     likelihood = stats.poisson.logpmf(Y, np.exp(effects[..., GROUP] + slopes * X))
     terms = np.dstack([likelihood, np.zeros((30, 20, 1)), stats.norm.logpdf(effects)])
@@ -56,27 +52,6 @@ def backend_of(model, **draws):
     dims = "chain", "draw", "element"
     posterior = xr.Dataset({name: (dims[: v.ndim + 1], v[None]) for name, v in draws.items()})
     return opened(Fit(container({"posterior": posterior}), model), "m").backend
-
-
-def test_an_error_in_one_thread_stops_the_others(interpreted):
-    with pm.Model() as model:
-        pm.Normal("y", pm.Normal("mean"), observed=np.zeros(70_000))
-    summands = backend_of(model, mean=np.linspace(-1, 1, 20)).get(Summands)
-    adder = Adder(summands, sparse.csr_array((1, sum(summands.sizes))), None)
-    has_failed, asked = threading.Event(), []
-
-    def values_in(box):
-        asked.append(box)
-        if box[0].start == 1:
-            has_failed.set()
-            raise KeyboardInterrupt
-        assert has_failed.wait(60)
-        time.sleep(0.01)
-        return [np.zeros((1, 1, 1))]
-
-    with pytest.raises(KeyboardInterrupt):
-        adder.sums(values_in, (1000, 1), threads=2)
-    assert len(asked) < 400
 
 
 def test_where_the_few_rows_fail_all_are_computed(interpreted, monkeypatch):

@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -107,7 +107,7 @@ class Search:
         """Only the posterior itself is integrated here, so the grid seldom has to reach far."""
         direction = self._scales * (np.arange(draws.shape[1]) == axis)
         no_terms = sparse.csr_array((1, sum(self.summands.sizes)))
-        sweep = replace(single_line(direction[None], 0, no_terms), threads=self._threads)
+        sweep = single_line(direction[None], 0, no_terms)
         integrals = sweep.integrate(self.summands, draws, sweep.rules[0]._replace(half=8))
         if not integrals.error.mean() < 1e-4:  # a median would not show that some draws need more
             integrals = sweep.integrate(self.summands, draws, sweep.rules[0])
@@ -124,7 +124,7 @@ class Search:
             )
             if wanted.any():
                 with progress.bar("Integrating over effects", 1):
-                    self._along(replace(sweep.only(np.flatnonzero(wanted)), threads=self._threads))
+                    self._along(sweep.only(np.flatnonzero(wanted)))
 
     def _along(self, sweep: Sweep) -> None:
         summands, points = self.summands, self.points
@@ -160,8 +160,9 @@ class Search:
         tasks = ((unit, inputs, (unit, self._unit_terms[[unit]])) for unit in units.tolist())
         with ExitStack() as stack:
             executor = self.executor
-            if executor is None and min(self._threads, len(units)) > 1:
-                executor = stack.enter_context(ThreadPoolExecutor(self._threads))
+            threads = self.threads or usable_cores()
+            if executor is None and min(threads, len(units)) > 1:
+                executor = stack.enter_context(ThreadPoolExecutor(threads))
             advance = stack.enter_context(progress.bar("Integrating", len(units), _SHORTCUT))
             results = {}
             ended = executors.run(_along_unit_direction, tasks, executor)
@@ -175,10 +176,6 @@ class Search:
         self.settled += averaged.settled
         self._moments += averaged.moments
         return averaged
-
-    @property
-    def _threads(self) -> int:
-        return self.threads or usable_cores()
 
     @cached_property
     def _scales(self) -> Floats:

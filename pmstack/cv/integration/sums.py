@@ -1,8 +1,6 @@
 """`Adder`: each unit's terms, and the others that its line moves, summed at many points."""
 
-import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from itertools import pairwise, product
 
 import numpy as np
@@ -35,35 +33,16 @@ class Adder:
                 self._terms = narrow
                 self._own[0], self._others[0] = self._own[0][:, rows], self._others[0][:, rows]
 
-    def sums(
-        self, values_in: Callable[[Box], list[Floats]], shape: tuple[int, ...], threads: int
-    ) -> Floats:
+    def sums(self, values_in: Callable[[Box], list[Floats]], shape: tuple[int, ...]) -> Floats:
         """Both sums, (2, draws, nodes, units). `values_in` gives the parameters in a box."""
         n_draws, n_nodes = shape
         sums = np.zeros((2, n_draws, n_nodes, self._n_units))
         block = self._terms.block
-        boxes = list(product(_slices(n_draws, max(1, block // n_nodes)), _slices(n_nodes, block)))
-        is_over = threading.Event()
-
-        def fill(some: list[Box]) -> None:
-            for box in some:
-                if is_over.is_set():
-                    return
-                arrays = self._terms.terms(values_in(box))
-                with np.errstate(invalid="ignore", over="ignore"):
-                    for number, terms in enumerate(arrays):
-                        self._add(number, terms, sums[:, *box])
-
-        if (threads := min(threads, len(boxes))) == 1:
-            fill(boxes)
-        else:
-            with ThreadPoolExecutor(threads) as pool:
-                try:
-                    shares = [pool.submit(fill, boxes[start::threads]) for start in range(threads)]
-                    for share in as_completed(shares):
-                        share.result()
-                finally:
-                    is_over.set()  # or Ctrl-C and errors would wait for all the other boxes
+        for box in product(_slices(n_draws, max(1, block // n_nodes)), _slices(n_nodes, block)):
+            arrays = self._terms.terms(values_in(box))
+            with np.errstate(invalid="ignore", over="ignore"):
+                for number, terms in enumerate(arrays):
+                    self._add(number, terms, sums[:, *box])
         sums[~(sums < np.inf)] = -np.inf
         return sums
 

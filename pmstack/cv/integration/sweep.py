@@ -56,8 +56,6 @@ class Sweep:
         The line of each parameter that has a direction.
     unit_terms, other_terms : sparse (units, terms)
         Each unit's terms, and the others that its line moves. None stands for all others.
-    threads : int
-        That evaluate the terms.
     """
 
     units: Positions
@@ -66,7 +64,6 @@ class Sweep:
     moved_by: Positions
     unit_terms: sparse.csr_array
     other_terms: sparse.csr_array | None
-    threads: int = 1
     _adders: dict[Summands, Adder] = field(default_factory=dict, init=False)
 
     @property
@@ -88,7 +85,6 @@ class Sweep:
             moved_by,
             self.unit_terms[kept],
             self.other_terms[kept],
-            self.threads,
         )
 
     def only_prior(self, summands: Summands) -> Mask:
@@ -221,7 +217,7 @@ class Sweep:
         def moved(box: tuple[slice, slice]) -> list[Floats]:
             return [self._moved(draws[box[0]], t[box], span) for span in summands.slices]
 
-        return self._adders[summands].sums(moved, t.shape[:2], self.threads)
+        return self._adders[summands].sums(moved, t.shape[:2])
 
     def _moved(self, draws: Floats, t: Floats, span: slice) -> Floats:
         """One parameter, at `span`, after the steps `t` from each draw."""

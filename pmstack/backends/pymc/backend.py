@@ -28,7 +28,7 @@ from pmstack.backends.protocols import (
 from pmstack.backends.pymc.density import ModelDensity
 from pmstack.backends.pymc.describer import ModelDescriber
 from pmstack.backends.pymc.likelihoods.separate import at_a_bound, bounds_of
-from pmstack.backends.pymc.model import checks, dependence, placeholders, priors
+from pmstack.backends.pymc.model import checks, dependence, of_fit, placeholders, priors
 from pmstack.backends.pymc.model.copies import has_minibatches
 from pmstack.backends.pymc.model.fingerprint import ModelFingerprint
 from pmstack.backends.pymc.model.fitted import OTHER_MODEL, FittedModel
@@ -38,11 +38,10 @@ from pmstack.backends.pymc.replicator import ModelReplicator
 from pmstack.backends.pymc.sampling import settings
 from pmstack.backends.pymc.terms import ModelTerms, computed
 from pmstack.backends.pymc.time.ahead import ModelForecaster
-from pmstack.data import Diagnosis, Groups, Kind, Observations, alignment, log_likelihood
-from pmstack.data.log_likelihood import chosen
+from pmstack.data import Diagnosis, Kind, Observations, alignment, log_likelihood
 from pmstack.errors import InputError
 from pmstack.psis.matrix import Matrix
-from pmstack.runtime import SAMPLE_DIMS, Array, Floats, Positions, VarName, as_names
+from pmstack.runtime import Array, Floats, Positions
 
 
 class ModelBackend:
@@ -66,8 +65,8 @@ class ModelBackend:
         self.supplied = supplied
         self.groups = groups = supplied.groups
         self.observed_names = [rv.name for rv in model.observed_RVs]
-        names = _scored_names(model, groups, supplied.var_name)
-        posterior = _adopt_posterior(model, groups)
+        names = of_fit.scored_names(model, groups, supplied.var_name)
+        posterior = of_fit.adopt_posterior(model, groups)
         recorded = settings.recorded(posterior, groups)
         self.settings = settings.overridden(recorded, supplied.sample_kwargs)
         self.unchecked = self._with_draws(names, posterior)
@@ -308,45 +307,3 @@ class ModelBackend:
                 f"{modelled.size} observations and the fit {stored.size}, or their labels differ. "
                 f"{OTHER_MODEL}"
             ) from error
-
-
-def _adopt_posterior(model: pm.Model, groups: Groups) -> xr.Dataset:
-    """The fit's posterior, now a shallow copy; for a model with no parameters, empty draws."""
-    posterior = groups.get("posterior")
-    if posterior is None or not all(posterior.sizes.get(dim) for dim in SAMPLE_DIMS):
-        if model.free_RVs:
-            raise InputError(
-                "it has a model but no posterior draws. Pass the InferenceData or DataTree "
-                "that sampling returned."
-            )
-        return xr.Dataset(coords={"chain": [0], "draw": np.arange(1000)})
-    # The model loads its parameters into this copy, so a file is unpacked only once.
-    groups["posterior"] = posterior.copy(deep=False)
-    return groups["posterior"]
-
-
-def _scored_names(model: pm.Model, groups: Groups, var_name: VarName) -> list[str]:
-    """The names of the variables that are scored.
-
-    Without `var_name`, a stored log likelihood decides among the observed variables.
-    """
-    observed = [rv.name for rv in model.observed_RVs]
-    potentials = [potential.name for potential in model.potentials]
-    stored = [str(name) for name in groups.get("log_likelihood", ())]
-    if var_name is None and not observed:
-        hint = f"Of its Potentials {potentials}, name the likelihood as var_name=."
-        raise InputError(
-            f"its model has no observed variable. {hint if potentials else OTHER_MODEL}"
-        )
-    if stored and not set(stored) & {*observed, *potentials} and not (var_name and potentials):
-        raise InputError(
-            f"its log likelihood is of {stored}, but its model observes {observed}. Pass the "
-            "model that was fitted."
-        )
-    if var_name is None:
-        return chosen(stored or observed, None)
-    names = [
-        f"{n}_observed" if f"{n}_observed" in observed and n not in observed else n
-        for n in as_names(var_name)
-    ]
-    return chosen(observed + potentials, names)

@@ -102,7 +102,7 @@ class AtRows(Rows):
         fit.backend.require_draws()
         seed = self.shares.seeds.integer(f"draw {name} {self.new.digest if self.new else ''}")
         if self.new is not None and self.variable is None:
-            predictions.predictor_of(fit)
+            predictions.predictor_of(fit)  # which refuses a fit that has neither model nor hook
             if fit.backend.offers(Simulator):
                 return ModelAtRows(fit, sources.simulated(fit, self.new), is_replicated=True)
         prepared = None

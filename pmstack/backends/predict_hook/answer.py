@@ -25,7 +25,11 @@ _WITH_DENSITY = (
 
 
 class Answer:
-    """A `Prepared`. `outcomes` has the draws of each scored variable, (chain, draw, rows...)."""
+    """The checked answer of one call of a user's `predict=`, in the place of a `Prepared` model.
+
+    `outcomes` has the draws of each scored variable, (chain, draw, rows...). A log likelihood that
+    came with them is read only when a density is asked for, so a bad one does not stop predictions.
+    """
 
     def __init__(self, returned: object, fitted: Fitted, new: NewData) -> None:
         self.fitted, self.new = fitted, new

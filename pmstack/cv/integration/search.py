@@ -26,6 +26,8 @@ from pmstack.runtime.machine import usable_cores
 
 _CHECKED_AXES = 4
 _CHECKED_DRAWS = 400
+# The check's first grid has this many nodes to a side, which reach 8 sds, and must be this exact.
+_SHORT_HALF, _SHORT_ERROR = 8, 1e-4
 _PROBED_DRAWS = 128
 # The fewest and the most draws, by the dimension of a line. Effects share theirs, so have more.
 _EFFECT_DRAWS = {1: (256, 1024), 2: (128, 512), 3: (64, 256)}
@@ -108,8 +110,8 @@ class Search:
         direction = self._scales * (np.arange(draws.shape[1]) == axis)
         no_terms = sparse.csr_array((1, sum(self.summands.sizes)))
         sweep = single_line(direction[None], 0, no_terms)
-        integrals = sweep.integrate(self.summands, draws, sweep.rules[0]._replace(half=8))
-        if not integrals.error.mean() < 1e-4:  # a median would not show that some draws need more
+        integrals = sweep.integrate(self.summands, draws, sweep.rules[0]._replace(half=_SHORT_HALF))
+        if not integrals.error.mean() < _SHORT_ERROR:  # a median would hide the few that need more
             integrals = sweep.integrate(self.summands, draws, sweep.rules[0])
         if np.median(integrals.error) < 0.01:
             self._moments.append(Moments.from_scores(np.nan_to_num(integrals.score, nan=5)))

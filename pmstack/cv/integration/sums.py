@@ -13,10 +13,13 @@ Box = tuple[slice, slice]
 
 
 class Adder:
-    """`unit_terms` and `other_terms` are those of a `Sweep`.
+    """The two parts of the log posterior along each unit's line: its own terms, and the others.
 
-    The other terms are summed by themselves: taking the unit's from the total would cancel far out.
-    Where the lines move few observations' terms, only those are computed.
+    Together they give the posterior, and the second alone gives the posterior without the unit.
+    That is summed by itself, as taking the unit's terms from the total would cancel far out. Where
+    the lines move few observations' terms, only those are computed.
+
+    `unit_terms` and `other_terms` are those of a `Sweep`.
     """
 
     def __init__(

@@ -66,26 +66,24 @@ def compile_once(monkeypatch, compiled={}):  # noqa: B006
 
     Nothing else is shared, so each sampler starts from the draws of its own fit.
     """
-    import nutpie
-
-    from pmstack.backends.pymc.sampling.samplers import MaskedModel, Sampler
+    from pmstack.backends.pymc.sampling import linking
+    from pmstack.backends.pymc.sampling.samplers import Sampler
     from tests.fitting import fingerprint
 
     calls = []
-    original_compile, original_sample = nutpie.compile_pymc_model, Sampler.sample
+    original_compile, original_sample = linking.for_nutpie, Sampler.sample
 
-    def remembered(model, **options):
-        if not isinstance(model, MaskedModel):
-            return original_compile(model, **options)
-        key = fingerprint(model), repr(options)
-        if key not in compiled:
-            compiled[key] = original_compile(model, **options)
+    def remembered(model, *arguments):
+        if (key := fingerprint(model)) not in compiled:
+            compiled[key] = original_compile(model, *arguments)
+            if not isinstance(compiled[key], linking._Linked):
+                pytest.fail("The model was left to nutpie's own compiling.")
         return compiled[key]
 
     def counted(self, held_out, power, settings, seed):
         calls.append((held_out.tolist(), power.max(), settings))
         return original_sample(self, held_out, power, settings, seed)
 
-    monkeypatch.setattr(nutpie, "compile_pymc_model", remembered)
+    monkeypatch.setattr(linking, "for_nutpie", remembered)
     monkeypatch.setattr(Sampler, "sample", counted)
     return calls

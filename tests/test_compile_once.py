@@ -42,6 +42,6 @@ def test_code_is_shared_by_equal_models_and_starting_draws_never(compile_once):
         Sampler(fitted(**given), Settings()).compiled
         for given in ({"draw": 1.0}, {"draw": 2.0}, {"draw": 3.0, "y": NUDGED})
     )
-    assert one.compiled_logp_func is same.compiled_logp_func
-    assert one.compiled_logp_func is not other.compiled_logp_func
+    assert one.logp_func is same.logp_func
+    assert one.logp_func is not other.logp_func
     assert [own.initial_point_func(0).item() for own in (one, same, other)] == [1, 2, 3]

@@ -29,7 +29,7 @@ class Rule(NamedTuple):
 
 # For each number of dimensions: the first rule, and any finer one for what that cannot do.
 RULES = {
-    1: (Rule(1.5, 0.3, 17), Rule(1.5, 0.1, 80)),
+    1: (Rule(1.5, 0.3, 17), Rule(1.5, 0.15, 34), Rule(1.5, 0.1, 80)),
     2: (Rule(3.0, 0.28, 6), Rule(3.0, 0.16, 18)),
     3: (Rule(3.0, 0.33, 5),),
 }

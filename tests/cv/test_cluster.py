@@ -102,10 +102,15 @@ def test_refits_survive_a_killed_worker(client, tmp_path):
 @pytest.mark.slow
 def test_a_model_is_compiled_once_in_each_worker(client):
     def count_compiles():
-        import nutpie
+        from pmstack.backends.pymc.sampling import linking
 
-        nutpie.compiles, original = [], nutpie.compile_pymc_model
-        nutpie.compile_pymc_model = lambda *a, **k: nutpie.compiles.append(1) or original(*a, **k)
+        linking.compiles, original = [], linking.for_nutpie
+        linking.for_nutpie = lambda *a: linking.compiles.append(1) or original(*a)
+
+    def counted():
+        from pmstack.backends.pymc.sampling import linking
+
+        return len(linking.compiles)
 
     client.run(count_compiles)
     _, model, fit = fitted_regression()
@@ -114,7 +119,7 @@ def test_a_model_is_compiled_once_in_each_worker(client):
         for scheme in (LOO(executor=client, integrate=False), LOO(integrate=False))
     )
     assert (remote.source == "refit").sum() >= 3
-    assert max(client.run(lambda: len(__import__("nutpie").compiles)).values()) == 1
+    assert max(client.run(counted).values()) == 1
     xr.testing.assert_allclose(remote.elpd_i, local.elpd_i, rtol=0, atol=1e-9)
 
 

@@ -1,5 +1,7 @@
 """Each test names what pmstack uses of another library that is not public there."""
 
+import itertools
+
 import bambi as bmb
 import numpy as np
 import nutpie
@@ -7,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from numba.core.bytecode import FunctionIdentity
 from pymc.model.fgraph import clone_model
 
 import pmstack
@@ -114,3 +117,12 @@ def test_formulaes_lazy_calls_args_callee_and_eval():
     (term,) = bambi_private.conditional_parameters(model)["mu"].common_terms.values()
     assert Component(term.term.components[0], frame).matrix(frame[:1]).item() == -2
     assert term.term.eval_new_data(frame[:1]).item() == 0
+
+
+def test_numba_function_identity__unique_ids(monkeypatch):
+    def first_symbol_of_a_process():
+        monkeypatch.setattr(FunctionIdentity, "_unique_ids", itertools.count(1))
+        private.make_symbols_unique()
+        return FunctionIdentity.from_function(built_bambi).unique_name
+
+    assert first_symbol_of_a_process() != first_symbol_of_a_process()

@@ -26,10 +26,10 @@ def test_outliers_are_repaired_with_one_compile(monkeypatch):
     assert psis.pareto_k[0] > 1
     assert abs(psis.elpd_i[0] - truth.held_out([0])) > 3
 
-    compiles, compile_model = [], samplers.nutpie.compile_pymc_model
+    compiles, compile_model = [], samplers.linking.for_nutpie
     monkeypatch.setattr(
-        samplers.nutpie,
-        "compile_pymc_model",
+        samplers.linking,
+        "for_nutpie",
         lambda *args, **kwargs: compiles.append(1) or compile_model(*args, **kwargs),
     )
     found = pmstack.loo(Fit(idata, model), integrate=False, random_seed=0)

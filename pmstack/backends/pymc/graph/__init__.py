@@ -6,6 +6,6 @@ one. `walk` is the one way to go through a graph node by node.
 
 from pmstack.backends.pymc.graph.drawer import Drawer, drawing
 from pmstack.backends.pymc.graph.evaluator import Evaluator, Graph
-from pmstack.backends.pymc.graph.guards import building, falling_back, quiet
+from pmstack.backends.pymc.graph.guards import building, falling_back, log_fallback, quiet
 from pmstack.backends.pymc.graph.own_code import GraphValues, PerDraw, constant_value
 from pmstack.backends.pymc.graph.tensors import as_tensor

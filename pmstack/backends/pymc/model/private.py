@@ -1,12 +1,15 @@
-"""All that pmstack uses of PyMC and nutpie that they do not promise to keep.
+"""All that pmstack uses of PyMC, nutpie and numba that they do not promise to keep.
 
 Each function has a test of its own, which names the attribute when a new release moves it.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
+from uuid import uuid4
 
 import pymc as pm
+from numba.core.bytecode import FunctionIdentity
 from nutpie.compile_pymc import CompiledPyMCModel
 from pymc.distributions.transforms import _default_transform
 from pytensor.compile import SharedVariable
@@ -76,3 +79,14 @@ def without_initvals(model: pm.Model) -> pm.Model:
 def starting_at(compiled: CompiledPyMCModel, points: Floats) -> CompiledPyMCModel:
     """nutpie's compiled model, with each chain started at one of these unconstrained points."""
     return replace(compiled, initial_point_func=lambda seed: points[seed % len(points)].copy())
+
+
+def make_symbols_unique() -> None:
+    """Have numba number the functions that it compiles from a random start, and not from 1.
+
+    A function's symbol is made of its name, its number and its arguments' types. So two models'
+    cached code, from two processes, could have one symbol, and the first to be loaded would run
+    for both. PyTensor 3 already numbers them at random.
+    """
+    if isinstance(FunctionIdentity._unique_ids, count):
+        FunctionIdentity._unique_ids = count(uuid4().int)

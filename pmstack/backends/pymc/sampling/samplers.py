@@ -22,7 +22,7 @@ from pmstack.backends.pymc.model import private
 from pmstack.backends.pymc.model.copies import private_copy
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.model.space import Space
-from pmstack.backends.pymc.sampling import unreached
+from pmstack.backends.pymc.sampling import linking, unreached
 from pmstack.backends.pymc.sampling.settings import Settings
 from pmstack.data import Container
 from pmstack.runtime import Array, Draws, Floats, Positions, some_draws
@@ -82,6 +82,12 @@ class MaskedModel(pm.Model):
             ]
             model.switches[name] = likelihood, template.shape, shared
         return model
+
+    @property
+    def changing(self) -> list[Variable]:
+        """The shared variables that differ between refits."""
+        of_switches = [one for _, _, shared in self.switches.values() for one in shared]
+        return of_switches + [one for walk in self.walks.values() for one in walk.shared]
 
     def values_for(self, held_out: Positions, powers: Floats) -> dict[Variable, Array]:
         """The shared variables' values that give `held_out` these powers."""
@@ -173,7 +179,8 @@ class Sampler:
         with falling_back("nutpie, to PyMC's step methods"), quiet():
             # An op that falls back on Python would hold the GIL in nutpie's threads.
             warnings.filterwarnings("error", message=".*object mode")
-            compiled = nutpie.compile_pymc_model(self.model, var_names=self.names)
+            example = some_draws(self.starts | self.unconstrained, 0)
+            compiled = linking.for_nutpie(self.model, self.model.changing, example)
         return None if compiled is None else private.starting_at(compiled, points)
 
     def _by_nutpie(self, compiled: CompiledPyMCModel, settings: Settings, seed: int) -> Trace:

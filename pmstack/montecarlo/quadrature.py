@@ -27,7 +27,7 @@ class Rule(NamedTuple):
     half: int
 
 
-# For each number of dimensions: the first rule, and any finer one for what that cannot do.
+# For each number of dimensions: the first rule, and any finer ones for what that cannot do.
 RULES = {
     1: (Rule(1.5, 0.3, 17), Rule(1.5, 0.15, 34), Rule(1.5, 0.1, 80)),
     2: (Rule(3.0, 0.28, 6), Rule(3.0, 0.16, 18)),
@@ -43,7 +43,10 @@ class Frame(NamedTuple):
 
     def at(self, standard: Floats) -> Floats:
         """Points from standardised ones, (draws or 1, nodes, integrals or 1, k)."""
-        return self.centre[:, None] + np.sum(self.root[:, None] * standard[..., None, :], axis=-1)
+        points = self.centre[:, None]
+        for axis in range(standard.shape[-1]):
+            points = points + self.root[:, None, ..., axis] * standard[..., axis, None]
+        return points
 
 
 def fitted(log_density: LogDensity, frame: Frame, steps: int) -> Frame:

@@ -54,7 +54,8 @@ def test_held_out_draws_come_from_both_clusters(interpreted):
         outcomes = replicator.by_observation(parameters, count, seed)
         return lambda positions: outcomes[:, positions]
 
-    found = moved_draws.held_out(density, summands, predict, list(np.arange(3)[:, None]), 0)
+    lines = moved_draws.lines_again(density, summands, list(np.arange(3)[:, None]), 0)
+    found = moved_draws.held_out(density, summands, predict, lines, 0)
     assert len(found) == 3
     for draws, weights in found.values():
         assert weights @ (draws[:, 0] > 0) == pytest.approx(0.5, abs=0.07)

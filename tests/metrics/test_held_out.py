@@ -10,6 +10,7 @@ import pmstack
 from benchmarks.designs import Linear
 from pmstack import Fit, InputError, ReliabilityWarning
 from pmstack.cv import LOO, KFold, LeaveGroupOut
+from pmstack.cv.integration import Search
 from tests.fitting import fitted_regression
 from tests.truth import Regression, changed, rivals
 
@@ -50,6 +51,17 @@ def test_a_flexible_model(name):
     assert_normal(elpd.held_out(), design.y, mean, sd)
     assert elpd.metrics().loc["rmse", "value"] == pytest.approx(rms(design.y - mean), rel=0.03)
     xr.testing.assert_allclose(elpd.held_out().log_density(), elpd.elpd_i)
+
+
+def test_lines_are_sought_again_only_by_a_stack_that_was_saved(tmp_path, monkeypatch):
+    design = Linear.named("per pair", 30)
+    fits = {"m": Fit(design.draws(), design.model())}
+    result = pmstack.stack(fits, random_seed=0)
+    result.save(tmp_path / "stack.nc")
+    _, (mean,), (sd,) = design.held_out()
+    assert_normal(pmstack.load(tmp_path / "stack.nc", fits=fits).held_out(), design.y, mean, sd)
+    monkeypatch.delattr(Search, "along_effects")
+    assert_normal(result.held_out(), design.y, mean, sd)
 
 
 @pytest.mark.parametrize("size", [2, 10])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from pmstack.errors import InputError
 from pmstack.montecarlo import Dependence, standard_error
 from pmstack.psis import pareto
 from pmstack.runtime import Array, Floats, Mask, Positions
+
+if TYPE_CHECKING:
+    from pmstack.cv.integration import Lines
 
 BY_PSIS = ("psis", "psis-corrected")
 IN_TIME = ("lfo", "rolling")
@@ -52,6 +55,8 @@ class Estimate:
         The observations of each unit, unless the units are the observations.
     refits : tuple
         What is kept of each refit whose values were taken.
+    lines : Lines or None
+        Those along which units were integrated. They are not saved.
     resumed : int
         How many of those an earlier call had made, which did not finish.
     unused : int
@@ -91,6 +96,7 @@ class Estimate:
     groups: Positions | None = None
     forecasts: Forecasts | None = None
     horizon: int = 1
+    lines: "Lines | None" = None
 
     def __post_init__(self) -> None:
         for array in (self.elpd_i, self.pareto_k, self.mcse_i, self.source, self.reliable):

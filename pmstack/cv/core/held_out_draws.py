@@ -155,15 +155,14 @@ class HeldOutDraws(ABC):
 
     @cached_property
     def _along_lines(self) -> dict[int, tuple[Floats, Floats]]:
-        """The draws and weights of each integrated observation, by its position.
-
-        The lines are found again, as keeping the moved draws would take points × parameters.
-        """
+        """The draws and weights of each integrated observation, by its position."""
         from pmstack.cv.integration import moved_draws
 
-        members = list(map(self._members, np.flatnonzero(self.is_integrated).tolist()))
         density, summands = self.fit.backend.get(Density), self.fit.backend.get(Summands)
-        return moved_draws.held_out(density, summands, self._given, members, self.seed)
+        if (lines := self.estimate.lines) is None:
+            members = list(map(self._members, np.flatnonzero(self.is_integrated).tolist()))
+            lines = moved_draws.lines_again(density, summands, members, self.seed)
+        return moved_draws.held_out(density, summands, self._given, lines, self.seed)
 
     def _count(self, parameters: Draws) -> int:
         return min(map(len, parameters.values()), default=self.matrix.n_draws)

@@ -8,4 +8,4 @@ That holds for every d, and a good one makes qᵢ nearly constant. Integrating o
 random effect (Vehtari et al., 2016; Li et al., 2016) is the case where d is that effect's axis.
 """
 
-from pmstack.cv.integration.search import Search, SettledUnits
+from pmstack.cv.integration.search import Lines, Search, SettledUnits

@@ -1,12 +1,13 @@
 """Leave-one-out predictive draws of integrated points: each draw is moved along its line."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pmstack.backends.protocols import ByRow, Density, Summands
 from pmstack.cv.integration.averaging import SettledUnits
-from pmstack.cv.integration.search import Search
+from pmstack.cv.integration.search import Lines, Search
 from pmstack.errors import PmstackError
 from pmstack.montecarlo import log_sum_exp
 from pmstack.runtime import Draws, Floats, Positions, Seeds, progress
@@ -17,12 +18,9 @@ _DRAWS = 1024
 Predict = Callable[[Draws, int, int], ByRow]
 
 
-def held_out(
-    density: Density, summands: Summands, predict: Predict, members: list[Positions], seed: int
-) -> dict[int, tuple[Floats, Floats]]:
-    """For each observation of these units, its draws (count, values) and their weights."""
+def lines_again(density: Density, summands: Summands, members: list[Positions], seed: int) -> Lines:
+    """The lines of the integrated units of a saved stack, which does not keep them."""
     search = Search(summands, density.points, members, Seeds(seed, True))
-    draws: dict[int, tuple[Floats, Floats]] = {}
     search.along_effects()
     # These points passed the checks once. Held to them again, a few would fail by chance.
     search.along_directions(np.flatnonzero(search.open), lenient=True)
@@ -31,10 +29,20 @@ def held_out(
             "its held-out predictive draws could not be had by integration. Use "
             "cv=pmstack.cv.LOO(integrate=False)."
         )
-    with progress.bar("Predicting integrated points", len(search.settled)) as advance:
-        for number, settled in enumerate(search.settled):
+    return search.lines
+
+
+def held_out(
+    density: Density, summands: Summands, predict: Predict, lines: Lines, seed: int
+) -> dict[int, tuple[Floats, Floats]]:
+    """For each observation of the settled units, its draws (count, values) and their weights."""
+    draws: dict[int, tuple[Floats, Floats]] = {}
+    with progress.bar("Predicting integrated points", len(lines.settled)) as advance:
+        for number, settled in enumerate(lines.settled):
             draws |= dict(
-                _predict_along_lines(settled, members, density, summands, predict, seed + number)
+                _predict_along_lines(
+                    settled, lines.members, density, summands, predict, seed + number
+                )
             )
             advance(1)
     return draws
@@ -53,7 +61,7 @@ def _predict_along_lines(
     Every posterior draw is moved along the point's line, to stratified quantiles of the posterior
     that lacks the point, and the outcome is drawn there.
     """
-    sweep = settled.sweep
+    sweep = replace(settled.sweep)  # or the kept one would hold on to the model
     points = density.points[settled.draws]
     rng = np.random.default_rng(seed)
     repeats = -(-_DRAWS // len(points))

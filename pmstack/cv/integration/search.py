@@ -35,6 +35,13 @@ _DIRECTION_DRAWS = 64, 256
 _SHORTCUT = "integrate=False with max_refits=0 skips all repairs, and leaves points unreliable."
 
 
+class Lines(NamedTuple):
+    """What a search has settled. The sweeps number their units as `members` does."""
+
+    members: list[Positions]
+    settled: list[SettledUnits]
+
+
 class _SharedInputs(NamedTuple):
     """What every unit's task needs, so that it goes to a worker only once."""
 
@@ -79,6 +86,10 @@ class Search:
         """The units that have no value yet."""
         units = [batch.sweep.units for batch in self.settled]
         return ~np.isin(np.arange(len(self.members)), np.concatenate([[], *units]))
+
+    @property
+    def lines(self) -> Lines:
+        return Lines(self.members, self.settled)
 
     @property
     def draws_fit(self) -> bool:
@@ -157,7 +168,7 @@ class Search:
         units = units if lenient else units[~np.isin(units, self.barred + self.with_far_modes)]
         if not units.size:
             return
-        metric = Metric.from_draws(self.summands, self.points, self._scales)
+        metric = Metric.from_draws(self.summands, self.points, self._scales, len(units))
         inputs = _SharedInputs(self.summands, self.points, metric, self.seeds, lenient)
         tasks = ((unit, inputs, (unit, self._unit_terms[[unit]])) for unit in units.tolist())
         with ExitStack() as stack:

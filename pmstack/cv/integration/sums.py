@@ -1,5 +1,6 @@
 """`Adder`: each unit's terms, and the others that its line moves, summed at many points."""
 
+import math
 from collections.abc import Callable
 from itertools import pairwise, product
 
@@ -65,5 +66,7 @@ class Adder:
                     total += (columns @ by_term).T.reshape(*terms.shape[:2], -1)
 
 
-def _slices(count: int, step: int) -> list[slice]:
+def _slices(count: int, most: int) -> list[slice]:
+    """As few as will do, of about the same length."""
+    step = math.ceil(count / math.ceil(count / most))
     return [slice(start, start + step) for start in range(0, count, step)]

@@ -129,7 +129,7 @@ def repair(study: Study, estimate: Estimate, suspects: Mask, options: Options) -
             )
         )
         by_draw[settled.draws] += settled.influence
-    estimate = merge(estimate.doubting(suspects), repairs)
+    estimate = replace(merge(estimate.doubting(suspects), repairs), lines=search.lines)
     handed_on = ~estimate.reliable
     if past_budget.size:
         handed_on[past_budget] = False

@@ -22,6 +22,8 @@ from pmstack.backends.pymc.graph.own_code import OwnOps, PerDraw
 from pmstack.backends.pymc.graph.rewrites import Forms, forms_of
 from pmstack.runtime import Array, Draws, Floats, Mask, Positions
 
+# Much stands still along a line, so more points than draws fit in the processor's cache.
+_LINE_BLOCKS = 2
 _COMPILED_BLOCK = 50
 # The search for the draws with the lowest terms computes about this many numbers.
 _SURVEY_WORK = 1 << 23
@@ -134,7 +136,7 @@ class Evaluator:
     @property
     def line_block(self) -> int:
         """How many points are best passed to `along_lines` at a time."""
-        return _COMPILED_BLOCK if self._on_lines is None else self._on_lines.block
+        return _COMPILED_BLOCK if self._on_lines is None else _LINE_BLOCKS * self._on_lines.block
 
     def along_lines(self, inputs: Sequence[Array]) -> list[Array]:
         """The outputs at points on lines through the draws: all are (draws or 1, points or 1, ...).
@@ -178,7 +180,7 @@ class Evaluator:
             for found, whole in zip(on_lines(inputs), from_whole(inputs), strict=True):
                 if not np.allclose(found, whole, audit.TOLERANCE, audit.TOLERANCE):
                     raise audit.Disagreement("some rows alone differ from the whole")
-            return with_fallback, narrow.block
+            return with_fallback, _LINE_BLOCKS * narrow.block
         return None
 
     def _pairs_of(self, draws: Positions) -> list[Array]:

@@ -22,6 +22,7 @@ from pmstack.backends.pymc.graph.own_code import GraphValues
 from pmstack.runtime import Array, Floats, Positions
 
 _WIDTHS = (256, 2048)
+_LINE_WIDTHS = (32, *_WIDTHS)
 
 
 def by_rows(
@@ -38,7 +39,7 @@ def by_rows(
 
 def width_for(count: int) -> int | None:
     """The least width that takes this many rows at once."""
-    return next((width for width in _WIDTHS if count <= width), None)
+    return next((width for width in _LINE_WIDTHS if count <= width), None)
 
 
 def with_few_rows(

@@ -10,6 +10,7 @@ from pmstack.runtime.machine import usable_cores
 NAMES = [
     "real_path",
     "waiting",
+    "panels",
     "loo",
     "compare",
     "weights",

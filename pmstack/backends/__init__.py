@@ -1,6 +1,7 @@
 """What a fit can do: the protocols, and the back ends that offer them.
 
-Each back end is a module that has what `BackendModule` lists, and a place in `BACKENDS`.
+Each back end is a module that has what `BackendModule` lists, and a place in `BACKENDS`. The
+exception is `predict_hook`, which `fits` adds.
 """
 
 from typing import Protocol

@@ -1,6 +1,7 @@
-"""All that pmstack uses of PyMC, nutpie and numba that they do not promise to keep.
+"""What pmstack uses of PyMC, nutpie and numba that they do not promise to keep.
 
-Each function has a test of its own, which names the attribute when a new release moves it.
+Each function has a test of its own, which names the attribute when a new release moves it. The
+rest is in `sampling/linking.py` and `sampling/callbacks.py`, which fall back on nutpie's own way.
 """
 
 from collections.abc import Sequence

@@ -21,6 +21,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 import pmstack
+from tests import outputs
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,15 +61,13 @@ def run(page):
 
 
 def checked(page):
-    """The names that a page's examples leave, once they are seen to give what it shows.
-
-    The digits of a sampler's output differ between machines, so only its kind is compared.
-    """
+    """The names that a page's examples leave, once they are seen to give what it shows."""
     results, names = run(page)
     for result in results:
         shown = result.example["text"] or ""
-        assert bool(result.printed) == bool(shown), result.example["code"]
-        if "its Monte Carlo error is" not in page.read_text("utf-8"):  # which is such a digit
+        faults = outputs.differences(shown, result.printed)
+        assert not faults, "\n".join([result.example["code"], *faults])
+        if "its Monte Carlo error is" not in page.read_text("utf-8"):  # which other draws may not give
             assert ("ReliabilityWarning" in result.printed) == ("ReliabilityWarning" in shown)
         assert bool(result.picture) == bool(result.example["picture"]), result.example["code"]
     return names

@@ -27,6 +27,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # It needs NumPyro, and runs with the tests of other packages.
 HOOKS = ROOT / "docs/hooks.md"
+# One of its forecasts is on the edge of being unreliable, as the page says.
+_MAY_WARN = ROOT / "docs/time-series.md"
 _INSIDE = r"(?:(?!```).*\n)*"
 _EXAMPLE = re.compile(
     rf'^```(?P<language>python|sh)(?: title="(?P<file>.+)")?\n(?P<code>{_INSIDE})```\n'
@@ -67,7 +69,7 @@ def checked(page):
         shown = result.example["text"] or ""
         faults = outputs.differences(shown, result.printed)
         assert not faults, "\n".join([result.example["code"], *faults])
-        if "its Monte Carlo error is" not in page.read_text("utf-8"):  # which other draws may not give
+        if page != _MAY_WARN:
             assert ("ReliabilityWarning" in result.printed) == ("ReliabilityWarning" in shown)
         assert bool(result.picture) == bool(result.example["picture"]), result.example["code"]
     return names

@@ -27,9 +27,9 @@ class Rule(NamedTuple):
     half: int
 
 
-# For each number of dimensions: the first rule, and any finer ones for what that cannot do.
+# For each number of dimensions: the first rule, and any finer one for what that cannot do.
 RULES = {
-    1: (Rule(1.5, 0.3, 17), Rule(1.5, 0.15, 34), Rule(1.5, 0.1, 80)),
+    1: (Rule(1.5, 0.3, 17), Rule(1.5, 0.1, 80)),
     2: (Rule(3.0, 0.28, 6), Rule(3.0, 0.16, 18)),
     3: (Rule(3.0, 0.33, 5),),
 }

@@ -114,3 +114,18 @@ def test_clusters_that_cannot_be_integrated_are_not_passed_in_silence(interprete
     draws = of_draws(effect=centres + first, u=second, label=np.tile(y > 0, (4000, 1)) * 1)
     with pytest.warns(ReliabilityWarning, match="from clusters|16 of 16"):
         pmstack.loo(Fit(draws, model), **ALONE)
+
+
+def test_a_grid_that_is_finer_also_reaches_further(interpreted):
+    """Two narrow clusters call for a finer grid, and half of the prior is 400 sds from them."""
+    shares, centres, sds = np.array([[0.25, 0.25, 0.5], [0, 0.8, 40], [0.3, 0.15, 5]])
+    densities = shares * stats.norm.pdf(0, centres, np.hypot(sds, 0.1))
+    rng = np.random.default_rng(4)
+    cluster = rng.choice(3, 4000, p=densities / densities.sum())
+    kept = 0.1**2 / (0.1**2 + sds[cluster] ** 2)
+    draws = rng.normal(kept * centres[cluster], np.sqrt(kept) * sds[cluster])
+    with pm.Model() as model:
+        pm.Normal("y", pm.NormalMixture("mean", shares, centres, sds), 0.1, observed=[0.0])
+    with pytest.warns(ReliabilityWarning, match="only one observation"):
+        found = pmstack.loo(Fit(of_draws(mean=draws), model), **ALONE)
+    assert found.elpd == pytest.approx(np.log(densities.sum()), abs=0.02)

@@ -16,10 +16,6 @@ from pmstack.runtime import Floats, Positions
 
 # Beyond this many parameters H is never formed, and only its products with vectors are.
 MOST_DENSE = 2000
-_ALWAYS_DENSE = 300
-# About how many products with H conjugate gradients need for one unit. Forming H takes one for each
-# parameter.
-_PRODUCTS = 50
 _HESSIAN_DRAWS = 16
 _GRADIENT_DRAWS = 32
 _STEP = 1e-3
@@ -32,7 +28,7 @@ class Metric:
     """The posterior's average curvature H, by which a gradient becomes a direction.
 
     `draws` are the few at which gradients are taken, and `scales` the parameters' standard
-    deviations. `root` times its transpose is H⁻¹; it is None where H is not formed.
+    deviations. `root` times its transpose is H⁻¹; it is None for many parameters.
     """
 
     draws: Floats
@@ -40,14 +36,12 @@ class Metric:
     root: Floats | None
 
     @classmethod
-    def from_draws(
-        cls, summands: Summands, draws: Floats, scales: Floats, n_units: int
-    ) -> "Metric":
-        """The metric from evenly spaced draws. H is formed only where that is the quicker way."""
+    def from_draws(cls, summands: Summands, draws: Floats, scales: Floats) -> "Metric":
+        """The metric from evenly spaced draws. H is formed only if it is small enough."""
         metric = cls(
             draws[np.arange(_GRADIENT_DRAWS) * len(draws) // _GRADIENT_DRAWS], scales, None
         )
-        if len(scales) > min(MOST_DENSE, max(_ALWAYS_DENSE, _PRODUCTS * n_units)):
+        if len(scales) > MOST_DENSE:
             return metric
         axes = np.array_split(np.eye(len(scales)), len(scales) // summands.block + 1)
         hessian = np.vstack([metric._hessian_times(summands, part) for part in axes if part.size])

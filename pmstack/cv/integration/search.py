@@ -168,7 +168,7 @@ class Search:
         units = units if lenient else units[~np.isin(units, self.barred + self.with_far_modes)]
         if not units.size:
             return
-        metric = Metric.from_draws(self.summands, self.points, self._scales, len(units))
+        metric = Metric.from_draws(self.summands, self.points, self._scales)
         inputs = _SharedInputs(self.summands, self.points, metric, self.seeds, lenient)
         tasks = ((unit, inputs, (unit, self._unit_terms[[unit]])) for unit in units.tolist())
         with ExitStack() as stack:

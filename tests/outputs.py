@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 _NUMBER = re.compile(r"(?<![\w.=-])-?\d+\.?\d*(?:e[-+]\d+)?(?![\w%]|\.\d)")
 _TABLE_LINE = re.compile(r"\S  +\S|^   +\S")
-# Which points need a repair, and whether it works, is the luck of the draws.
+# The luck of the draws: which points need a repair, whether it works, and whether a weight is 0.
 _LUCKY_FIGURES = {"k", "repaired", "unreliable", "mcse"}
 _LUCKY_LINES = re.compile(
     r"^(psis|integrated|refit|moment-match) +\d|(is|are) unreliable|Repaired:|Where a refit fell"
-    r"|has the remedy|Monte Carlo error"
+    r"|has the remedy|Monte Carlo error|^Forecast of "
 )
 
 
@@ -49,10 +49,12 @@ def differences(shown, printed):
 
 def share_of_tolerance(shown, printed):
     """How far off the worst figure is, where 1 is as far as is allowed."""
-    se = next((figure.value for figure in shown.figures if figure.name == "se"), None)
+    named = {figure.name: figure.value for figure in shown.figures}
     shares = [0]
     for figure, found in zip(shown.figures, printed.figures, strict=True):
-        allowed = figure.size / 10 if se is None else se / 2
+        allowed = named["se"] / 2 if "se" in named else figure.size / 10
+        if figure.name == "diff":  # one row that crosses an interval's end can move it so far
+            allowed += named.get("dse", 0)
         if (exponent := figure.value.as_tuple().exponent) < 0:
             allowed += Decimal(2).scaleb(exponent)
         if figure.name == "weight":

@@ -12,7 +12,7 @@ from pmstack import Fit, InputError, ReliabilityWarning
 from pmstack.backends.pymc.sampling import samplers
 from pmstack.backends.pymc.sampling.samplers import Sampler
 from pmstack.backends.pymc.sampling.settings import recorded
-from pmstack.data.generations import container
+from pmstack.data.generations import container, groups_of, is_legacy
 from pmstack.runtime import progress
 from tests.fitting import Refit, fitted_regression, regression_model, sample
 from tests.truth import changed, groups
@@ -116,6 +116,17 @@ def test_the_fits_settings_are_kept_unless_overridden(compile_once):
     assert (changed.draws, changed.tune, changed.target_accept) == (700, 500, 0.9)
     with pytest.raises(InputError, match="'drawz'"):
         pmstack.loo(Fit(idata, model, sample_kwargs={"drawz": 1}))
+
+
+@pytest.mark.slow
+def test_a_default_fit_by_nutpie_is_refitted_with_nutpies_own_tuning():
+    _, model, _ = fitted_regression()
+    idata = pm.sample(10, model=model, chains=1, nuts_sampler="nutpie", progressbar=False)
+    posterior = groups_of(idata)["posterior"]
+    assert recorded(posterior, groups_of(idata)).tune == 400
+    if is_legacy():
+        assert recorded(posterior.assign_attrs(inference_library="pymc"), {}).tune == 1000
+        assert recorded(posterior.assign_attrs(tuning_steps=2000), {}).tune == 2000
 
 
 def test_refits_of_a_fit_that_diverged_start_with_small_steps():

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pmstack.data import Groups
 from pmstack.data.approximations import is_approximate
+from pmstack.data.generations import is_legacy
 from pmstack.errors import InputError, require_count
 
 SampleKwargs = Mapping[str, Any] | None
@@ -18,6 +19,7 @@ SampleKwargs = Mapping[str, Any] | None
 MAX_DIVERGENT_SHARE = 0.005
 MAX_R_HAT = 1.05
 _CAREFUL_ACCEPT = 0.99
+_NUTPIE_TUNE = 400
 
 # Users pass on the arguments that they gave pm.sample. These have no bearing on a refit.
 _IRRELEVANT = {
@@ -79,6 +81,10 @@ def recorded(posterior: xr.Dataset, groups: Groups) -> Settings:
     ):
         if key in holder:
             options[name] = holder[key]
+    # PyMC 5 hands nutpie the default of its own sampler, and PyMC 6 leaves it to its shorter one.
+    by_nutpie = attrs.get("inference_library") == "nutpie"
+    if is_legacy() and by_nutpie and options.get("tune") == Settings.tune:
+        options["tune"] = _NUTPIE_TUNE
     # Refits would diverge as the fit did, and each would then be tried again at twice the length.
     if "diverging" in stats and stats["diverging"].mean() > MAX_DIVERGENT_SHARE:
         options["target_accept"] = max(options.get("target_accept", 0), _CAREFUL_ACCEPT)

@@ -111,5 +111,6 @@ def test_a_lead_that_chance_would_give_is_pointed_out():
     with pytest.warns(pmstack.ReliabilityWarning, match="among 40 equally good models"):
         pmstack.compare(table)
     assert "chance" in str(pmstack.stack(table))
-    table[0] += 0.5
-    assert "chance" not in str(pmstack.stack(table))
+    assert "chance" not in str(pmstack.stack(table + 0.5 * (np.arange(40) == 0)))
+    # Ten models that are far ahead make the spread large, and that is no chance either.
+    assert "chance" not in str(pmstack.stack(table + 0.5 * (np.arange(40) < 10)))

@@ -125,6 +125,7 @@ def test_a_default_fit_by_nutpie_is_refitted_with_nutpies_own_tuning():
     posterior = groups_of(idata)["posterior"]
     assert recorded(posterior, groups_of(idata)).tune == 400
     if is_legacy():
+        assert recorded(posterior, {}).more_careful().tune == 2000
         assert recorded(posterior.assign_attrs(inference_library="pymc"), {}).tune == 1000
         assert recorded(posterior.assign_attrs(tuning_steps=2000), {}).tune == 2000
 

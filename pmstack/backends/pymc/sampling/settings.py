@@ -20,6 +20,7 @@ MAX_DIVERGENT_SHARE = 0.005
 MAX_R_HAT = 1.05
 _CAREFUL_ACCEPT = 0.99
 _NUTPIE_TUNE = 400
+_INTERNAL = "fixed", "careful_tune"
 
 # Users pass on the arguments that they gave pm.sample. These have no bearing on a refit.
 _IRRELEVANT = {
@@ -39,7 +40,7 @@ _IRRELEVANT = {
 class Settings:
     """The arguments of `pm.sample` for a refit, except that `step` is a class and not an instance.
 
-    `fixed` names those that the user chose.
+    `fixed` names those that the user chose. A second try tunes for at least `careful_tune` steps.
     """
 
     draws: int = 1000
@@ -51,12 +52,13 @@ class Settings:
     nuts_sampler: str = "nutpie"
     step: type | None = None
     fixed: frozenset[str] = frozenset()
+    careful_tune: int = 1000
 
     def more_careful(self) -> "Settings":
         """The settings for a second try: longer, and in smaller steps. The user's own stay."""
         changes: dict[str, Any] = {
             "draws": 2 * self.draws,
-            "tune": max(2 * self.tune, 1000),
+            "tune": max(2 * self.tune, self.careful_tune),
             "target_accept": max(self.target_accept, _CAREFUL_ACCEPT),
         }
         return replace(self, **{k: v for k, v in changes.items() if k not in self.fixed})
@@ -84,7 +86,7 @@ def recorded(posterior: xr.Dataset, groups: Groups) -> Settings:
     # PyMC 5 hands nutpie the default of its own sampler, and PyMC 6 leaves it to its shorter one.
     by_nutpie = attrs.get("inference_library") == "nutpie"
     if is_legacy() and by_nutpie and options.get("tune") == Settings.tune:
-        options["tune"] = _NUTPIE_TUNE
+        options |= {"tune": _NUTPIE_TUNE, "careful_tune": 2 * Settings.tune}
     # Refits would diverge as the fit did, and each would then be tried again at twice the length.
     if "diverging" in stats and stats["diverging"].mean() > MAX_DIVERGENT_SHARE:
         options["target_accept"] = max(options.get("target_accept", 0), _CAREFUL_ACCEPT)
@@ -97,7 +99,7 @@ def overridden(settings: Settings, sample_kwargs: SampleKwargs) -> Settings:
     """`settings` with the user's `sample_kwargs`, once those have been checked."""
     given = {key: value for key, value in (sample_kwargs or {}).items() if key not in _IRRELEVANT}
     given |= given.pop("nuts", {})
-    known = [field.name for field in fields(Settings) if field.name != "fixed"]
+    known = [field.name for field in fields(Settings) if field.name not in _INTERNAL]
     for key, value in given.items():
         if key not in known:
             raise InputError(f"sample_kwargs has {key!r}, but refits take only {known}.")

@@ -14,7 +14,7 @@ _TABLE_LINE = re.compile(r"\S  +\S|^   +\S")
 _LUCKY_FIGURES = {"k", "repaired", "unreliable", "mcse"}
 _LUCKY_LINES = re.compile(
     r"^(psis|integrated|refit|moment-match) +\d|(is|are) unreliable|Repaired:|Where a refit fell"
-    r"|has the remedy|Monte Carlo error|^Forecast of "
+    r"|has the remedy|Monte Carlo error|^(Forecast|Prediction) of "
 )
 
 

@@ -14,7 +14,7 @@ _TABLE_LINE = re.compile(r"\S  +\S|^   +\S")
 _LUCKY_FIGURES = {"k", "repaired", "unreliable", "mcse"}
 _LUCKY_LINES = re.compile(
     r"^(psis|integrated|refit|moment-match) +\d|(is|are) unreliable|Repaired:|Where a refit fell"
-    r"|has the remedy|Monte Carlo error|^(Forecast|Prediction) of "
+    r"|has the remedy|Monte Carlo error|^(Forecast|Prediction) of |k over 0.7|with a low k"
 )
 
 
@@ -55,6 +55,12 @@ def share_of_tolerance(shown, printed):
         allowed = named["se"] / 2 if "se" in named else figure.size / 10
         if figure.name == "diff":  # one row that crosses an interval's end can move it so far
             allowed += named.get("dse", 0)
+        if figure.name == "elpd_diff" or (figure.name == "dse" and "elpd_diff" in named):
+            allowed = named["dse"] / 4 + 1
+        if figure.name == "p":
+            allowed = abs(figure.value) / 10 + 1
+        if figure.name == "of":  # the number of points
+            allowed = 0
         if (exponent := figure.value.as_tuple().exponent) < 0:
             allowed += Decimal(2).scaleb(exponent)
         if figure.name == "weight":

@@ -22,8 +22,8 @@ def by_chance(record: WeightedRecord) -> list[str]:
     spread = np.sqrt(np.mean(leads[leads >= np.median(leads)] ** 2))
     expected = spread * NormalDist().inv_cdf(1 - 1 / (2 * (len(elpd) - 1)))
     # That spread is of chance only if the models are equal. Kinds of model can lie far apart.
-    lead, error = record.difference(order[0], order[len(order) // 2])
-    if leads[0] > expected or lead > _CLEAR_LEAD * error:
+    gaps = (record.difference(order[0], other) for other in order[[1, len(order) // 2]])
+    if leads[0] > expected or any(lead > _CLEAR_LEAD * error for lead, error in gaps):
         return []
     return [
         f"The best model's elpd is {leads[0]:.1f} above the median model's, and among {len(elpd)} "

@@ -114,3 +114,8 @@ def test_a_lead_that_chance_would_give_is_pointed_out():
     assert "chance" not in str(pmstack.stack(table + 0.5 * (np.arange(40) == 0)))
     # Ten models that are far ahead make the spread large, and that is no chance either.
     assert "chance" not in str(pmstack.stack(table + 0.5 * (np.arange(40) < 10)))
+    # Most lose so much at one point that their errors are wide, but the second is clearly behind.
+    steady = pd.DataFrame(np.random.default_rng(1).normal(-1, 0.01, (200, 20)))
+    steady.iloc[0, 6:] -= 30
+    steady[0] += 0.05
+    assert "chance" not in str(pmstack.stack(steady))

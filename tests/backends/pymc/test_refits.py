@@ -11,7 +11,7 @@ import pmstack
 from pmstack import Fit, InputError, ReliabilityWarning
 from pmstack.backends.pymc.sampling import samplers
 from pmstack.backends.pymc.sampling.samplers import Sampler
-from pmstack.backends.pymc.sampling.settings import recorded
+from pmstack.backends.pymc.sampling.settings import overridden, recorded
 from pmstack.data.generations import container, groups_of, is_legacy
 from pmstack.runtime import progress
 from tests.fitting import Refit, fitted_regression, regression_model, sample
@@ -123,11 +123,15 @@ def test_a_default_fit_by_nutpie_is_refitted_with_nutpies_own_tuning():
     _, model, _ = fitted_regression()
     idata = pm.sample(10, model=model, chains=1, nuts_sampler="nutpie", progressbar=False)
     posterior = groups_of(idata)["posterior"]
-    assert recorded(posterior, groups_of(idata)).tune == 400
-    if is_legacy():
-        assert recorded(posterior, {}).more_careful().tune == 2000
-        assert recorded(posterior.assign_attrs(inference_library="pymc"), {}).tune == 1000
-        assert recorded(posterior.assign_attrs(tuning_steps=2000), {}).tune == 2000
+    settings = recorded(posterior, groups_of(idata))
+    assert (settings.tune, settings.brief_tune) == ((1000, 400) if is_legacy() else (400, None))
+    for longer in (
+        settings.more_careful(),
+        overridden(settings, {"tune": 1000}),
+        recorded(posterior.assign_attrs(inference_library="pymc"), {}),
+        recorded(posterior.assign_attrs(tuning_steps=2000), {}),
+    ):
+        assert longer.brief_tune is None
 
 
 def test_refits_of_a_fit_that_diverged_start_with_small_steps():

@@ -254,7 +254,7 @@ def run_nutpie(compiled: CompiledPyMCModel, settings: Settings, seed: int) -> Co
     running = nutpie.sample(
         compiled,
         draws=settings.draws,
-        tune=max(settings.tune, 1),
+        tune=settings.brief_tune or max(settings.tune, 1),
         chains=settings.chains,
         cores=settings.cores or min(settings.chains, usable_cores()),
         seed=seed,

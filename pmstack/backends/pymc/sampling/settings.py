@@ -20,7 +20,7 @@ MAX_DIVERGENT_SHARE = 0.005
 MAX_R_HAT = 1.05
 _CAREFUL_ACCEPT = 0.99
 _NUTPIE_TUNE = 400
-_INTERNAL = "fixed", "careful_tune"
+_INTERNAL = "fixed", "brief_tune"
 
 # Users pass on the arguments that they gave pm.sample. These have no bearing on a refit.
 _IRRELEVANT = {
@@ -40,7 +40,7 @@ _IRRELEVANT = {
 class Settings:
     """The arguments of `pm.sample` for a refit, except that `step` is a class and not an instance.
 
-    `fixed` names those that the user chose. A second try tunes for at least `careful_tune` steps.
+    `fixed` names those that the user chose. nutpie takes any `brief_tune` in place of `tune`.
     """
 
     draws: int = 1000
@@ -52,13 +52,14 @@ class Settings:
     nuts_sampler: str = "nutpie"
     step: type | None = None
     fixed: frozenset[str] = frozenset()
-    careful_tune: int = 1000
+    brief_tune: int | None = None
 
     def more_careful(self) -> "Settings":
         """The settings for a second try: longer, and in smaller steps. The user's own stay."""
         changes: dict[str, Any] = {
             "draws": 2 * self.draws,
-            "tune": max(2 * self.tune, self.careful_tune),
+            "tune": max(2 * self.tune, 1000),
+            "brief_tune": None,
             "target_accept": max(self.target_accept, _CAREFUL_ACCEPT),
         }
         return replace(self, **{k: v for k, v in changes.items() if k not in self.fixed})
@@ -86,7 +87,7 @@ def recorded(posterior: xr.Dataset, groups: Groups) -> Settings:
     # PyMC 5 hands nutpie the default of its own sampler, and PyMC 6 leaves it to its shorter one.
     by_nutpie = attrs.get("inference_library") == "nutpie"
     if is_legacy() and by_nutpie and options.get("tune") == Settings.tune:
-        options |= {"tune": _NUTPIE_TUNE, "careful_tune": 2 * Settings.tune}
+        options["brief_tune"] = _NUTPIE_TUNE
     # Refits would diverge as the fit did, and each would then be tried again at twice the length.
     if "diverging" in stats and stats["diverging"].mean() > MAX_DIVERGENT_SHARE:
         options["target_accept"] = max(options.get("target_accept", 0), _CAREFUL_ACCEPT)
@@ -106,6 +107,8 @@ def overridden(settings: Settings, sample_kwargs: SampleKwargs) -> Settings:
         if key in ("draws", "tune", "chains", "cores", "max_treedepth"):
             require_count(f"sample_kwargs[{key!r}]", value, 1)
     result = replace(settings, **given, fixed=frozenset(given))
+    if "tune" in given:
+        result = replace(result, brief_tune=None)
     if not 0 < result.target_accept < 1:
         raise InputError("sample_kwargs['target_accept'] must lie between 0 and 1.")
     if not isinstance(result.step, type | None):

@@ -1,5 +1,7 @@
 """What a forecast refuses: models that look ahead or cannot go on, and wrong times."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -227,3 +229,44 @@ def test_an_hsgp_goes_only_as_far_as_its_boundary(has_walk):
     assert result.forecast({"t": T + np.arange(4.0)}).mean().size == 4
     with pytest.raises(InputError, match="past the boundary of its HSGP"):
         result.forecast({"t": T + np.arange(5.0)})
+
+
+@pytest.mark.skipif(
+    "boundary" not in inspect.signature(pm.gp.HSGP).parameters, reason="this HSGP has only sines"
+)
+@pytest.mark.parametrize("ends", ["dirichlet", "neumann", "dirichlet-neumann", "neumann-dirichlet"])
+@pytest.mark.parametrize(("m", "room"), [([5], 3), ([2], 0), ([3, 2], 2), ([4, 1], 1)])
+def test_so_does_one_with_any_condition_at_its_ends(ends, m, room):
+    with monthly() as model:
+        t = pm.Data("t", np.arange(float(T)), dims="month")
+        inputs = pt.stack([t, t % 3][: len(m)], axis=1)
+        box, kernel = [(T - 1) / 2 + room, 2.0][: len(m)], pm.gp.cov.ExpQuad(len(m), 6)
+        seen(pm.gp.HSGP(m, box, boundary=ends, cov_func=kernel).prior("f", inputs))
+    result = alone(fixed(model, 200))
+    if room:
+        assert result.forecast({"t": T + np.arange(float(room))}).mean().size == room
+    with pytest.raises(InputError, match="past the boundary of its HSGP"):
+        result.forecast({"t": T + np.arange(room + 1.0)})
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize(
+    ("sines", "cosines"), [([1, 2], [1, 2]), ([1, 2], [0, 1, 2]), ([1, 3], [1, 3]), ([], [1, 2])]
+)
+def test_a_season_has_no_boundary_however_little_of_it_was_seen(start, sines, cosines):
+    def waves(t):
+        return pt.concatenate(
+            [
+                wave(2 * np.pi * t[:, None] * np.array(orders) / (5 * T))
+                for wave, orders in [(pt.sin, sines), (pt.cos, cosines)]
+                if orders
+            ],
+            axis=1,
+        )
+
+    with monthly() as model:
+        t = pm.Data("t", start + np.arange(T), dims="month")
+        seen(waves(t) @ pm.Normal("b", shape=len(sines + cosines)))
+    future = start + T + np.arange(2.0 * T)
+    found = alone(fixed(model, 200, b=np.ones(len(sines + cosines)))).forecast({"t": future})
+    np.testing.assert_allclose(found.mean(), waves(pt.as_tensor(future)).sum(1).eval(), atol=1e-8)

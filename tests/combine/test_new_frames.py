@@ -1,5 +1,7 @@
 """New rows of Bambi models, against Bambi's own likelihood and against moments worked by hand."""
 
+import inspect
+
 import bambi as bmb
 import formulae
 import numpy as np
@@ -38,6 +40,19 @@ FRAME = pd.DataFrame(
         "kind": RNG.permutation(np.resize(list("uvw"), N)),
     }
 )
+
+
+@pytest.fixture(autouse=True)
+def hsgp_that_bambi_can_build(monkeypatch):
+    """Bambi 0.21 passes `drop_first=False` to PyMC's HSGP, which from 6.5.1 has no such option."""
+    original = pm.gp.HSGP.__init__
+
+    def without_it(self, *arguments, drop_first=False, **options):
+        assert not drop_first
+        original(self, *arguments, **options)
+
+    if "drop_first" not in inspect.signature(original).parameters:
+        monkeypatch.setattr(pm.gp.HSGP, "__init__", without_it)
 
 
 def at_one_point(formula, family="gaussian", count=2000, **options):

@@ -55,9 +55,9 @@ def hsgp_that_bambi_can_build(monkeypatch):
         monkeypatch.setattr(pm.gp.HSGP, "__init__", without_it)
 
 
-def at_one_point(formula, family="gaussian", count=2000, **options):
+def at_one_point(formula, family="gaussian", count=2000, frame=FRAME, **options):
     """A fit whose draws are all one made-up point, and that point."""
-    model = bmb.Model(formula, FRAME, family=family, **options)
+    model = bmb.Model(formula, frame, family=family, **options)
     model.build()
     built, rng = model.backend.model, np.random.default_rng(1)
     dims = built.named_vars_to_dims
@@ -334,3 +334,14 @@ def test_an_ordinal_familys_parameter_is_the_chance_of_each_class(family):
     found = stacked(fit).at(FRAME[:3]).variable("p").mean(["chain", "draw"])
     np.testing.assert_allclose(found, -np.diff(beyond, prepend=1, append=0))
     assert list(found["kind_dim"]) == list("uvw")
+
+
+def test_each_level_of_a_smooth_is_forecast_as_far_as_its_own_boundary():
+    # The rows of p are 0 to 8, and those of s 27 to 35. So their boxes end at 12 and 39.
+    formula = "y ~ 0 + hsgp(time, by=g, m=4, c=2, scale=False)"
+    fit, _ = at_one_point(formula, count=50, frame=FRAME.assign(time=np.arange(float(N))))
+    result = stacked(fit)
+    assert result.forecast(pd.DataFrame({"time": [11.0, 38.0], "g": ["p", "s"]})).mean().size == 2
+    for time, level in (13.0, "p"), (40.0, "s"):
+        with pytest.raises(InputError, match="past the boundary of its HSGP"):
+            result.forecast(pd.DataFrame({"time": [time], "g": [level]}))

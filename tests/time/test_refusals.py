@@ -231,9 +231,12 @@ def test_an_hsgp_goes_only_as_far_as_its_boundary(has_walk):
         result.forecast({"t": T + np.arange(5.0)})
 
 
-@pytest.mark.skipif(
+with_conditions = pytest.mark.skipif(
     "boundary" not in inspect.signature(pm.gp.HSGP).parameters, reason="this HSGP has only sines"
 )
+
+
+@with_conditions
 @pytest.mark.parametrize("ends", ["dirichlet", "neumann", "dirichlet-neumann", "neumann-dirichlet"])
 @pytest.mark.parametrize(("m", "room"), [([5], 3), ([2], 0), ([3, 2], 2), ([4, 1], 1)])
 def test_so_does_one_with_any_condition_at_its_ends(ends, m, room):
@@ -249,9 +252,22 @@ def test_so_does_one_with_any_condition_at_its_ends(ends, m, room):
         result.forecast({"t": T + np.arange(room + 1.0)})
 
 
+@with_conditions
+def test_sines_and_cosines_of_one_box_are_not_taken_for_a_season():
+    with monthly() as model:
+        t, kernel = pm.Data("t", np.arange(float(T)), dims="month"), pm.gp.cov.ExpQuad(1, 6)
+        smooths = (
+            pm.gp.HSGP([m], c=1.3, boundary=ends, cov_func=kernel).prior(ends, t[:, None])
+            for m, ends in [(3, "dirichlet"), (4, "neumann")]
+        )
+        seen(sum(smooths))
+    with pytest.raises(InputError, match="past the boundary of its HSGP"):
+        alone(fixed(model, 200)).forecast({"t": T + np.arange(5.0)})
+
+
 @pytest.mark.parametrize("start", [0.0, 1.0])
 @pytest.mark.parametrize(
-    ("sines", "cosines"), [([1, 2], [1, 2]), ([1, 2], [0, 1, 2]), ([1, 3], [1, 3]), ([], [1, 2])]
+    ("sines", "cosines"), [([1, 2], [1, 2]), ([1, 2], [1, 2, 3]), ([1, 3], []), ([], [0, 1, 2])]
 )
 def test_a_season_has_no_boundary_however_little_of_it_was_seen(start, sines, cosines):
     def waves(t):

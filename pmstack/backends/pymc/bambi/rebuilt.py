@@ -129,6 +129,9 @@ def _smooth(term: Any, columns: TensorVariable, weights: TensorVariable) -> Tens
         return basis @ weights
     total = 0
     for number, level in enumerate(term.by_levels):
-        basis, _ = term.hsgp[level].prior_linearized((columns[:, :-1] - term.mean[number]) / scale)
-        total += (basis * pt.eq(columns[:, -1], number)[:, None]) @ weights[:, number]
+        is_level = pt.eq(columns[:, -1], number)[:, None]
+        # Other levels' rows go to the centre, so that only its own can be past a level's boundary.
+        inputs = is_level * (columns[:, :-1] - term.mean[number]) / scale
+        basis, _ = term.hsgp[level].prior_linearized(inputs)
+        total += (basis * is_level) @ weights[:, number]
     return pt.as_tensor(total)

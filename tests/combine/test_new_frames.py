@@ -292,9 +292,9 @@ def test_a_familys_method_is_used_even_where_pymc_could_draw():
         result.predict(new.assign(shift="text"))
 
 
-def test_a_familys_own_draws_keep_the_bounds_of_their_rows(monkeypatch):
-    monkeypatch.setitem(globals(), "FRAME", FRAME.assign(how=np.resize(["none", "right"], N)))
-    fit, one = at_one_point("censored(y, how) ~ 1", DrawsItself(pm.Normal))
+def test_a_familys_own_draws_keep_the_bounds_of_their_rows():
+    frame = FRAME.assign(how=np.resize(["none", "right"], N))
+    fit, one = at_one_point("censored(y, how) ~ 1", DrawsItself(pm.Normal), frame=frame)
     mean, sigma = one["Intercept"].item(), one["sigma"].item()
     result, new = stacked(fit), pd.DataFrame({"y": [mean], "how": "right"})
     error = 5 * sigma / np.sqrt(2000)

@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -26,7 +27,11 @@ FIT = MODEL.fit()
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as running:
+    # By default, 15 s after a worker dies, its successor is closed for good if it is restarting.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as running,
+    ):
         yield running
 
 
@@ -156,8 +161,11 @@ def test_a_restart_loses_no_finished_refit(client, tmp_path):
         client.restart()
 
     fit, scheme = Fit(FIT, refit=seeded_hook(before)), KFold(6, executor=client)
-    with ThreadPoolExecutor(1) as threads, pytest.raises(pmstack.PmstackError, match="restarted"):
-        threads.submit(restart), pmstack.stack([fit], cv=scheme, random_seed=0)
+    with ThreadPoolExecutor(1) as threads:
+        restarting = threads.submit(restart)
+        with pytest.raises(pmstack.PmstackError, match="restarted"):
+            pmstack.stack([fit], cv=scheme, random_seed=0)
+        restarting.result()
     open(marker + " no more", "w").close()
     calls = len(log.read_text())
     found = pmstack.stack([fit], cv=scheme, random_seed=0).elpd["model_1"]

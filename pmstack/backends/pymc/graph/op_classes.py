@@ -31,3 +31,10 @@ def kind_of(variable: Variable) -> str:
     """The name of the op that makes a variable, for recognising a form. No rule goes by it."""
     op = variable.owner and variable.owner.op
     return type(getattr(op, "core_op", op)).__name__
+
+
+def unshuffled(variable: Variable) -> Variable:
+    """What a variable was before any of its axes were moved, added or dropped."""
+    while kind_of(variable) == "DimShuffle":
+        variable = variable.owner.inputs[0]
+    return variable

@@ -8,7 +8,7 @@ from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pmstack.backends.pymc.graph import quiet, walk
-from pmstack.backends.pymc.graph.op_classes import kind_of
+from pmstack.backends.pymc.graph.op_classes import unshuffled
 from pmstack.backends.pymc.model import private
 
 _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
@@ -76,8 +76,7 @@ def _bearing_on(node: Apply) -> list[Variable]:
 
 
 def _is_zero(variable: Variable) -> bool:
-    while kind_of(variable) == "DimShuffle":
-        variable = variable.owner.inputs[0]
+    variable = unshuffled(variable)
     return isinstance(variable, Constant) and not np.any(variable.data)
 
 

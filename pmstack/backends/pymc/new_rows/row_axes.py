@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pmstack.backends.pymc.graph import GraphValues, walk
-from pmstack.backends.pymc.graph.op_classes import kind_of
+from pmstack.backends.pymc.graph.op_classes import kind_of, unshuffled
 from pmstack.runtime import Array, Positions
 
 
@@ -151,9 +151,7 @@ class RowAxes:
     def _is_process(self, product: Apply, rows: GraphValues) -> bool:
         """Whether a product is of a Cholesky factor that has rows with white noise."""
         root, noise = product.inputs
-        while kind_of(noise) == "DimShuffle":
-            noise = noise.owner.inputs[0]
-        return kind_of(root) == "Cholesky" and root in rows and noise in self.white
+        return kind_of(root) == "Cholesky" and root in rows and unshuffled(noise) in self.white
 
     def _picked(self, variable: Variable, axes: Collection[int]) -> Array:
         """A variable's fitted values at the picked rows, along those `axes` that have rows."""

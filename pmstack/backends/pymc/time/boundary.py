@@ -2,7 +2,8 @@
 
 Its basis is waves of j θ, where θ goes from 0 at one end of its box to π at the other. The
 conditions at the ends make these sines with j = 1, 2, ..., cosines with j = 0, 1, ..., or either
-with j = 1/2, 3/2, ... Unlike a season's, the frequencies are square roots, of eigenvalues.
+with j = 1/2, 3/2, ... PyMC computes each frequency as the square root of an eigenvalue, and that
+root in the graph is what tells an HSGP from the waves of a season.
 """
 
 from collections.abc import Callable
@@ -11,9 +12,9 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.elemwise import DimShuffle
 
 from pmstack.backends.pymc.graph import GraphValues, walk
+from pmstack.backends.pymc.graph.op_classes import unshuffled
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.errors import InputError
 
@@ -46,9 +47,7 @@ def require_inside(
 
 
 def _is_root(factor: Variable) -> bool:
-    while walk.op_class(factor) is DimShuffle:
-        factor = factor.owner.inputs[0]
-    return walk.op_class(factor) is ps.Sqrt
+    return walk.op_class(unshuffled(factor)) is ps.Sqrt
 
 
 def _last_order(angles: np.ndarray, first_orders: tuple[float, ...]) -> float | None:

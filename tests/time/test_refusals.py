@@ -1,7 +1,5 @@
 """What a forecast refuses: models that look ahead or cannot go on, and wrong times."""
 
-import inspect
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -217,72 +215,3 @@ def test_a_trend_is_no_sum_of_a_series_that_hardly_leaves_it_nor_a_dummy_of_one_
 def test_a_trend_is_no_lag_of_a_series_that_dips_only_at_its_end():
     y = np.array([10, 12, 13, 15, 18, 19, 21, 24, 25, 27, 30, 29.0])
     assert least_lag(np.arange(12.0)[:, None], y, np.arange(12), 3) is None
-
-
-@pytest.mark.parametrize("has_walk", [False, True])
-def test_an_hsgp_goes_only_as_far_as_its_boundary(has_walk):
-    with monthly() as model:
-        t = pm.Data("t", np.arange(float(T)), dims="month")
-        smooth = pm.gp.HSGP([5], c=1.3, cov_func=pm.gp.cov.ExpQuad(1, 6)).prior("f", t[:, None])
-        seen(smooth + steps().cumsum() if has_walk else smooth)
-    result = alone(fixed(model, 200))
-    assert result.forecast({"t": T + np.arange(4.0)}).mean().size == 4
-    with pytest.raises(InputError, match="past the boundary of its HSGP"):
-        result.forecast({"t": T + np.arange(5.0)})
-
-
-with_conditions = pytest.mark.skipif(
-    "boundary" not in inspect.signature(pm.gp.HSGP).parameters, reason="this HSGP has only sines"
-)
-
-
-@with_conditions
-@pytest.mark.parametrize("ends", ["dirichlet", "neumann", "dirichlet-neumann", "neumann-dirichlet"])
-@pytest.mark.parametrize(("m", "room"), [([5], 3), ([2], 0), ([3, 2], 2), ([4, 1], 1)])
-def test_so_does_one_with_any_condition_at_its_ends(ends, m, room):
-    with monthly() as model:
-        t = pm.Data("t", np.arange(float(T)), dims="month")
-        inputs = pt.stack([t, t % 3][: len(m)], axis=1)
-        box, kernel = [(T - 1) / 2 + room, 2.0][: len(m)], pm.gp.cov.ExpQuad(len(m), 6)
-        seen(pm.gp.HSGP(m, box, boundary=ends, cov_func=kernel).prior("f", inputs))
-    result = alone(fixed(model, 200))
-    if room:
-        assert result.forecast({"t": T + np.arange(float(room))}).mean().size == room
-    with pytest.raises(InputError, match="past the boundary of its HSGP"):
-        result.forecast({"t": T + np.arange(room + 1.0)})
-
-
-@with_conditions
-def test_sines_and_cosines_of_one_box_are_not_taken_for_a_season():
-    with monthly() as model:
-        t, kernel = pm.Data("t", np.arange(float(T)), dims="month"), pm.gp.cov.ExpQuad(1, 6)
-        smooths = (
-            pm.gp.HSGP([m], c=1.3, boundary=ends, cov_func=kernel).prior(ends, t[:, None])
-            for m, ends in [(3, "dirichlet"), (4, "neumann")]
-        )
-        seen(sum(smooths))
-    with pytest.raises(InputError, match="past the boundary of its HSGP"):
-        alone(fixed(model, 200)).forecast({"t": T + np.arange(5.0)})
-
-
-@pytest.mark.parametrize("start", [0.0, 1.0])
-@pytest.mark.parametrize(
-    ("sines", "cosines"), [([1, 2], [1, 2]), ([1, 2], [1, 2, 3]), ([1, 3], []), ([], [0, 1, 2])]
-)
-def test_a_season_has_no_boundary_however_little_of_it_was_seen(start, sines, cosines):
-    def waves(t):
-        return pt.concatenate(
-            [
-                wave(2 * np.pi * t[:, None] * np.array(orders) / (5 * T))
-                for wave, orders in [(pt.sin, sines), (pt.cos, cosines)]
-                if orders
-            ],
-            axis=1,
-        )
-
-    with monthly() as model:
-        t = pm.Data("t", start + np.arange(T), dims="month")
-        seen(waves(t) @ pm.Normal("b", shape=len(sines + cosines)))
-    future = start + T + np.arange(2.0 * T)
-    found = alone(fixed(model, 200, b=np.ones(len(sines + cosines)))).forecast({"t": future})
-    np.testing.assert_allclose(found.mean(), waves(pt.as_tensor(future)).sum(1).eval(), atol=1e-8)

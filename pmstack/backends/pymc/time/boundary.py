@@ -6,7 +6,7 @@ with j = 1/2, 3/2, ... PyMC computes each frequency as the square root of an eig
 root in the graph is what tells an HSGP from the waves of a season.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pytensor.scalar as ps
@@ -17,40 +17,58 @@ from pmstack.backends.pymc.graph import GraphValues, walk
 from pmstack.backends.pymc.graph.op_classes import unshuffled
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.errors import InputError
+from pmstack.runtime import Array, Mask
 
 _FIRST_ORDERS = {ps.Sin: (1, 0.5), ps.Cos: (0, 0.5)}
 # Enough for single precision.
 _ROUNDING = 1e-6
+# Of simulated lags, so many may lie outside at one time: a tail of a 95% interval.
+_STRAY_SHARE = 0.025
 
 
-def require_inside(
-    outcomes: Outcomes, at_new_rows: Callable[[list[Variable]], list[Variable]]
-) -> None:
-    """Refuse new rows that lie outside the box of any HSGP behind the outcome."""
-    for wave in ancestors([outcomes.random[outcomes.fitted.names[0]]]):
-        if (kind := walk.op_class(wave)) not in _FIRST_ORDERS or wave.ndim != 2:
-            continue
-        angles = wave.owner.inputs[0]
-        if walk.op_class(angles) is not ps.Mul or not any(map(_is_root, angles.owner.inputs)):
-            continue
-        if (fitted := outcomes.at_first_draw[angles]) is GraphValues.UNKNOWN:
-            continue
-        if (order := _last_order(fitted, _FIRST_ORDERS[kind])) is None:
-            continue
-        (new,) = at_new_rows([angles])
-        values = GraphValues().fill([new])[new]
-        if values is not GraphValues.UNKNOWN and not _is_inside(values[:, -1] / order):
+def require_inside(outcomes: Outcomes, at_new_rows: Callable[[Variable], Array]) -> None:
+    """Refuse new rows that lie outside the box of any HSGP behind the outcome.
+
+    `at_new_rows` gives a graph's values along one or more paths, (paths, ...).
+    """
+    for theta in _places(outcomes):
+        if np.any(np.mean(_is_outside(at_new_rows(theta)), axis=0) > _STRAY_SHARE):
             raise InputError(
                 "the future times go past the boundary of its HSGP, where that only mirrors the "
                 "fit. Fit it with a larger c or L, and m to match, so that they lie well inside."
             )
 
 
-def _is_root(factor: Variable) -> bool:
-    return walk.op_class(unshuffled(factor)) is ps.Sqrt
+def _places(outcomes: Outcomes) -> Iterator[Variable]:
+    """The graph of θ for each input of each HSGP, unless it depends on a parameter."""
+    for wave in ancestors(_with_priors(outcomes)):
+        if (kind := walk.op_class(wave)) not in _FIRST_ORDERS or wave.ndim != 2:
+            continue
+        angles = wave.owner.inputs[0]
+        if walk.op_class(angles) is not ps.Mul or not any(map(_is_frequency, angles.owner.inputs)):
+            continue
+        fitted, (_, parameters) = outcomes.at_first_draw[angles], outcomes.names_behind([angles])
+        if parameters or fitted is GraphValues.UNKNOWN:
+            continue
+        if (order := _last_order(fitted, _FIRST_ORDERS[kind])) is not None:
+            yield angles[:, -1] / order
 
 
-def _last_order(angles: np.ndarray, first_orders: tuple[float, ...]) -> float | None:
+def _with_priors(outcomes: Outcomes) -> list[Variable]:
+    """The outcome, and each parameter that it rests on, directly or through another's prior."""
+    names = [outcomes.fitted.names[0]]
+    for name in names:  # which grows meanwhile
+        _, parameters = outcomes.names_behind([outcomes.random[name]])
+        names += [other for other in parameters if other not in names]
+    return [outcomes.random[name] for name in names]
+
+
+def _is_frequency(factor: Variable) -> bool:
+    """Whether it is a root that is the same for all rows."""
+    return factor.type.broadcastable[0] and walk.op_class(unshuffled(factor)) is ps.Sqrt
+
+
+def _last_order(angles: Array, first_orders: tuple[float, ...]) -> float | None:
     """The j of the last column, if these are the angles of an HSGP's basis."""
     if not angles.any():
         return None
@@ -62,10 +80,10 @@ def _last_order(angles: np.ndarray, first_orders: tuple[float, ...]) -> float | 
         if orders[-1] == 0:
             continue
         theta = angles[:, -1] / orders[-1]
-        if _is_inside(theta) and np.allclose(angles, np.outer(theta, orders), rtol=1e-4):
+        if not _is_outside(theta).any() and np.allclose(angles, np.outer(theta, orders), rtol=1e-4):
             return float(orders[-1])
     return None
 
 
-def _is_inside(theta: np.ndarray) -> bool:
-    return bool(np.all((theta >= -_ROUNDING) & (theta <= np.pi + _ROUNDING)))
+def _is_outside(theta: Array) -> Mask:
+    return (theta < -_ROUNDING) | (theta > np.pi + _ROUNDING)

@@ -1,6 +1,7 @@
 """`Continued`: a model's forecast, with each fitted quantity held at its draw."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -12,7 +13,7 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pmstack.backends.protocols import ByRow, RowFamilies
-from pmstack.backends.pymc.graph import building, quiet
+from pmstack.backends.pymc.graph import Graph, GraphValues, building, quiet
 from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.backends.pymc.new_rows import processes
 from pmstack.backends.pymc.new_rows.inputs import NewInputs, cast_as_fitted
@@ -36,6 +37,8 @@ from pmstack.distributions import Family
 from pmstack.errors import InputError
 from pmstack.montecarlo import log_mean_exp
 from pmstack.runtime import Array, Draws, Floats, Positions, branch, machine, some_draws
+
+_CHECKED_PATHS = 1000
 
 
 class Continued:
@@ -144,6 +147,19 @@ class Continued:
             drawn = as_laid_out(drawn, steps.shape, steps.axis)
             draws[anew(name)] = np.concatenate([draws[name], drawn], steps.axis + 1)
         return self._future(self.name, draws, count, seed)
+
+    def along_paths(self, graph: Variable) -> Array:
+        """A graph's values at all times, (paths, ...). It has one path unless it reads a lag."""
+        feed = self.steps[self.name].feed
+        fed = feed.variables if feed else {}
+        with building, quiet():
+            (graph,) = self.longer.rewritten([graph], fed)
+        if (values := GraphValues().fill([graph])[graph]) is not GraphValues.UNKNOWN:
+            return np.asarray(values)[None]
+        positions = np.arange(0, self.fitted.n_draws, 1 + self.fitted.n_draws // _CHECKED_PATHS)
+        (last,) = deque(self._outcome(positions, seed=0), maxlen=1)
+        inputs = [*self.fitted.constrained.value_vars, *fed.values()]
+        return Graph(inputs, [graph])(last.inputs, last.count)[0]
 
     def _laid_out(self, values: Array) -> Array:
         return as_laid_out(values, self.steps[self.name].shape, self.axis)

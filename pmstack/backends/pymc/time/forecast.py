@@ -2,8 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from pytensor.graph import Variable
 
 from pmstack.backends.protocols import Described
+from pmstack.backends.pymc.graph import GraphValues
 from pmstack.backends.pymc.new_rows.new_graph import NewGraph
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
 from pmstack.backends.pymc.new_rows.prepared import PreparedModel
@@ -12,6 +17,7 @@ from pmstack.backends.pymc.new_rows.validate import RowsNotSeparate
 from pmstack.backends.pymc.time import boundary
 from pmstack.backends.pymc.time.continued import Continued
 from pmstack.data import NewData, axis_key
+from pmstack.runtime import Array
 
 
 def prepare(outcomes: Outcomes, new: NewData, validated: dict[Request, NewGraph]) -> Described:
@@ -28,9 +34,15 @@ def prepare(outcomes: Outcomes, new: NewData, validated: dict[Request, NewGraph]
     if not fitted.lags:
         with suppress(RowsNotSeparate):
             prepared = PreparedModel(outcomes, new, validated)
-            with prepared.graph.at(prepared.setting):
-                boundary.require_inside(outcomes, prepared.graph.at_new_rows)
+            boundary.require_inside(outcomes, partial(_at_new_rows, prepared))
             return prepared
     continued = Continued(outcomes, new, axis)
-    boundary.require_inside(outcomes, continued.longer.rewritten)
+    boundary.require_inside(outcomes, continued.along_paths)
     return continued
+
+
+def _at_new_rows(prepared: PreparedModel, graph: Variable) -> Array:
+    """As `Continued.along_paths`. No input is simulated here, so there is one path."""
+    with prepared.graph.at(prepared.setting):
+        (new,) = prepared.graph.at_new_rows([graph])
+        return np.asarray(GraphValues().fill([new])[new])[None]

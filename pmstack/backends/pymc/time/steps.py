@@ -56,6 +56,8 @@ def as_laid_out(values: Array, shape: Sequence[int], axis: int) -> Array:
 class Steps(ABC):
     """`rv` is of all times, or of one. `shape` has all along `axis`. `lags` may be empty."""
 
+    feed: "Feed | None" = None
+
     def __init__(
         self,
         rv: Variable,
@@ -71,14 +73,14 @@ class Steps(ABC):
         self._families: ModelRowFamilies | None = None
 
     @abstractmethod
-    def _arguments(self, draws: Draws, count: int, times: Positions, past: Past) -> Arguments: ...
+    def arguments(self, draws: Draws, count: int, times: Positions, past: Past) -> Arguments: ...
 
     @abstractmethod
     def _as_value(self, values: Array, times: Positions) -> Array:
-        """The values of `rv` for `_arguments`, from some of all times, (draws, times, series)."""
+        """The values of `rv` for `arguments`, from some of all times, (draws, times, series)."""
 
     def draw(self, draws: Draws, count: int, times: Positions, past: Past, seed: int) -> Array:
-        given = self._arguments(draws, count, times, past)
+        given = self.arguments(draws, count, times, past)
         try:
             with drawing():
                 (values,) = self._drawer(given.draws, given.size, seed)
@@ -95,7 +97,7 @@ class Steps(ABC):
         self, draws: Draws, count: int, times: Positions, past: Past, values: Array
     ) -> Floats:
         """Of `values`, which are of all times, (draws or 1, times, series)."""
-        given = self._arguments(draws, count, times, past)
+        given = self.arguments(draws, count, times, past)
         value = self._as_value(np.broadcast_to(values, (count, *values.shape[1:])), times)
         with quiet():
             (terms,) = self._density(given.draws | {_VALUE: value}, given.size)
@@ -104,7 +106,7 @@ class Steps(ABC):
     def parameters(self, draws: Draws, count: int, times: Positions, past: Past) -> Floats:
         """Those of `families`, along a further last axis."""
         assert self.translation is not None
-        given = self._arguments(draws, count, times, past)
+        given = self.arguments(draws, count, times, past)
         shape = self._sizes or (1,)
         places = np.arange(np.prod(shape))
         if self._families is None:
@@ -183,6 +185,11 @@ class Step:
     def drawn(self) -> Array:
         return self.steps.draw(self.draws, self.count, self.times, self.past, self.seed)
 
+    @property
+    def inputs(self) -> Draws:
+        """Those of its graph, with any lags as they have been simulated so far."""
+        return self.steps.arguments(self.draws, self.count, self.times, self.past).draws
+
     def parameters(self) -> Floats:
         return self.steps.parameters(self.draws, self.count, self.times, self.past)
 
@@ -206,7 +213,7 @@ class OneAtATime(Steps):
         self._sequences = Graph(used, sequences) if sequences else None
         self._evaluated: tuple[Draws | None, list[Array]] = None, []
 
-    def _arguments(self, draws: Draws, count: int, times: Positions, past: Past) -> Arguments:
+    def arguments(self, draws: Draws, count: int, times: Positions, past: Past) -> Arguments:
         given = {v.name: draws[v.name][:count] for v in self.inputs if v.name in draws}
         given = some_draws(given, np.arange(count).repeat(len(times))) if len(times) > 1 else given
         for lag, variable in self.recursion.earlier.items():
@@ -257,7 +264,7 @@ class AllAtOnce(Steps):
         super().__init__(rv, inputs + fed, shape, axis, feed.lags if feed else [])
         self.feed = feed
 
-    def _arguments(self, draws: Draws, count: int, times: Positions, past: Past) -> Arguments:
+    def arguments(self, draws: Draws, count: int, times: Positions, past: Past) -> Arguments:
         if self.feed is None:
             return Arguments(draws, count, times)
         order, n_times = max([1, *self.lags]), past.values[self.lags[0]].shape[1]

@@ -48,8 +48,10 @@ def regression(x=X, y=Y):
 
 
 def classification(x=X, y=CLASSES):
+    """PyMC's copies would give the input the name of its Deterministic."""
     with pm.Model() as model:
         mu = pmb.BART("mu", pm.Data("x", x), y, m=10)
+        pm.Deterministic("recorded", model["x"])
         pm.Bernoulli("y", logit_p=mu, observed=y, shape=mu.shape)
     return model
 

@@ -1,9 +1,8 @@
 """Private copies of a model, so that the user's is never changed."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import pymc as pm
-import pytensor
 from pymc.data import MinibatchOp
 from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.model.transform import basic
@@ -35,7 +34,7 @@ def private_copy(model: pm.Model, *, transforms: bool = True) -> pm.Model:
         for rv in copy.free_RVs:
             copy.rvs_to_values[rv].name = rv.name
     copy.check_bounds = model.check_bounds
-    return copy
+    return private.named_as(copy, model)
 
 
 def _cloned(model: pm.Model) -> pm.Model:
@@ -46,13 +45,17 @@ def _cloned(model: pm.Model) -> pm.Model:
     copies = []
     for leaf in (v for v in graph_inputs(graph.outputs) if isinstance(v.type, TensorType)):
         if isinstance(leaf, SharedVariable) and leaf.container in users:
-            copies.append(
-                (leaf, pytensor.shared(leaf.get_value(), leaf.name, shape=leaf.type.shape))
-            )
+            own = type(leaf)(leaf.type, leaf.get_value(), strict=False, name=leaf.name)
+            copies.append((leaf, own))
         elif isinstance(leaf, Constant) and (leaf.ndim or leaf.name):
             copies.append((leaf, type(leaf)(leaf.type, leaf.data.copy(), leaf.name)))
     graph.replace_all(copies, import_missing=True)
     return model_from_fgraph(graph, mutate_fgraph=True)
+
+
+def with_replaced(model: pm.Model, new: Mapping[Variable, Variable]) -> pm.Model:
+    """`pm.do`, with each name still on a variable of its own."""
+    return private.named_as(pm.do(model, dict(new)), model)
 
 
 def has_minibatches(model: pm.Model) -> bool:
@@ -65,7 +68,7 @@ def as_fitted(model: pm.Model, sampled: Collection[object]) -> pm.Model:
     copy = private_copy(model)
     if has_minibatches(copy):
         with quiet():
-            copy = basic.remove_minibatched_nodes(copy)
+            copy = private.named_as(basic.remove_minibatched_nodes(copy), copy)
     for rv in copy.observed_RVs:
         if unscaled(rv) is not rv:
             _require_total_size(copy, rv)

@@ -14,6 +14,7 @@ from numba.core.bytecode import FunctionIdentity
 from nutpie.compile_pymc import CompiledPyMCModel
 from pymc.distributions.transforms import _default_transform
 from pytensor.compile import SharedVariable
+from pytensor.compile.ops import view_op
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -44,6 +45,26 @@ def drop_variables(model: pm.Model, random: Sequence[TensorVariable]) -> None:
     for rv in (variable for variable in random if variable in model.rvs_to_values):
         del model.values_to_rvs[model.rvs_to_values.pop(rv)], model.rvs_to_transforms[rv]
         model.rvs_to_initial_values.pop(rv, None)
+
+
+def named_as(copy: pm.Model, model: pm.Model) -> pm.Model:
+    """PyMC's copy of a model, changed so that each of its names has a variable of its own again.
+
+    A copy makes one variable of a deterministic and anything else that has the same expression.
+    """
+    named = set()
+    deterministics = {variable.name for variable in model.deterministics}
+    names = (name for name in model.named_vars if name in copy.named_vars)
+    for name in sorted(names, key=deterministics.__contains__):
+        variable = copy.named_vars[name]
+        if variable in named:
+            view = copy.named_vars[name] = view_op(variable, name=name)
+            copy.deterministics.remove(variable)
+            copy.deterministics.append(view)
+        else:
+            variable.name = name
+            named.add(variable)
+    return copy
 
 
 def anonymise(model: pm.Model) -> dict[str, str]:

@@ -15,7 +15,7 @@ from pytensor.graph import Apply, Op, Variable
 from pmstack.backends.protocols import Described
 from pmstack.backends.pymc.describer import ModelDescriber
 from pmstack.backends.pymc.graph import building, quiet
-from pmstack.backends.pymc.model.copies import private_copy
+from pmstack.backends.pymc.model.copies import private_copy, with_replaced
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.packages.bart.forests import Forests
 from pmstack.backends.pymc.packages.bart.variables import Bart, inputs_of
@@ -91,7 +91,7 @@ def with_trees(fitted: FittedModel, variables: Sequence[Paired]) -> FittedModel:
             posterior[number.name] = SAMPLE_DIMS, numbers[chains]
             values = SumOfTrees(forests, bart.inputs.shape[1])(inputs_of(rv), number)
             sums[rv] = (values if bart.outputs else values[0]).astype(rv.dtype)
-        grown = FittedModel(pm.do(model, sums), fitted.names, posterior)
+        grown = FittedModel(with_replaced(model, sums), fitted.names, posterior)
     grown.lags = fitted.lags
     return grown
 

@@ -11,14 +11,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmstack.backends.pymc.graph import quiet
-from pmstack.backends.pymc.model.copies import private_copy
+from pmstack.backends.pymc.model.copies import private_copy, with_replaced
 from pmstack.backends.pymc.model.fitted import FittedModel
 from pmstack.backends.pymc.packages.bart import history
 from pmstack.backends.pymc.packages.bart.variables import Bart
@@ -143,7 +142,7 @@ def _on_kept_rows(fitted: FittedModel, barts: Sequence[Bart], places: Positions)
             for name, v in starts.items()
         }
     )
-    return FittedModel(pm.do(model, new), fitted.names, posterior)
+    return FittedModel(with_replaced(model, new), fitted.names, posterior)
 
 
 class _History(list[Any]):

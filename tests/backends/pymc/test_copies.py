@@ -7,6 +7,7 @@ import pytensor.sparse
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pytensor.graph.traversal import ancestors
 from scipy import sparse, stats
 
 import pmstack
@@ -38,6 +39,7 @@ def test_each_name_keeps_a_variable_of_its_own(picks, transforms):
         pm.Normal("y", mean + spare, observed=Y)
     copy = private_copy(private_copy(model), transforms=transforms)
     assert names_by_kind(copy) == names_by_kind(model)
+    assert {copy["x"], copy["b"]} <= set(ancestors([copy["y"]]))
     copy = private_copy(with_replaced(copy, {copy["spare"]: np.array(0.0)}))
     assert all(variable.name == name for name, variable in copy.named_vars.items())
     for name in (variable.name for variable in model.deterministics):
@@ -62,6 +64,20 @@ def test_a_model_with_two_names_for_its_input_and_its_mean_is_scored_and_predict
     result = alone(fixed(model, 200, b=0.5))
     assert result.elpd["m"].elpd == pytest.approx(stats.norm.logpdf(Y, X / 2).sum())
     np.testing.assert_allclose(result.predict_mean({"x": [2.0, 3.0]}), [1, 1.5])
+
+
+@pytest.mark.filterwarnings("ignore:Data in u contains")
+def test_an_imputed_input_with_a_second_name_takes_its_new_values():
+    with pm.Model() as model:
+        u = pm.Normal("u", observed=np.r_[np.nan, X[1:]])
+        pm.Deterministic("filled", u)
+        pm.Normal("y", pm.Normal("b") * u, observed=Y)
+    copy = model
+    for _ in range(3):
+        copy = private_copy(copy)
+        assert copy["u"] in ancestors([copy["y"]])
+    fit = pmstack.Fit(fixed(model, 200, b=0.5).data, model, var_name="y")
+    np.testing.assert_allclose(alone(fit).predict_mean({"u": [2.0, 3.0]}), [1, 1.5])
 
 
 def test_a_shared_sparse_design_is_scored_and_a_later_change_does_not_reach_the_copy():

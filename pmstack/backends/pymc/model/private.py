@@ -18,6 +18,7 @@ from pytensor.compile.ops import view_op
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pmstack.backends.pymc.graph.op_classes import kind_of
 from pmstack.runtime import Floats
 
 
@@ -51,11 +52,11 @@ def named_as(copy: pm.Model, model: pm.Model) -> pm.Model:
     """PyMC's copy of a model, changed so that each of its names has a variable of its own again.
 
     A copy makes one variable of a deterministic and anything else that has the same expression.
+    The model's graph goes on resting on the name that is no view of another, or else on the first.
     """
     named = set()
-    deterministics = {variable.name for variable in model.deterministics}
     names = (name for name in model.named_vars if name in copy.named_vars)
-    for name in sorted(names, key=deterministics.__contains__):
+    for name in sorted(names, key=lambda name: kind_of(model.named_vars[name]) == "ViewOp"):
         variable = copy.named_vars[name]
         if variable in named:
             view = copy.named_vars[name] = view_op(variable, name=name)

@@ -75,7 +75,8 @@ def placeholder(outcomes: Outcomes, name: str, held: Collection[Apply]) -> Varia
     if values.dtype.kind != "f" and rv.dtype.startswith("float"):
         _require_room_for_fractions(rv, outcomes.inputs[name], name, held)
         dtype = rv.dtype
-    return pt.tensor(f"{name} as fed", dtype=dtype, shape=(None,) * values.ndim)
+    # pt.tensor would try to read the user's name as a dtype, and fail at a comma.
+    return pt.TensorType(dtype, (None,) * values.ndim)(f"{name} as fed")
 
 
 def _require_room_for_fractions(

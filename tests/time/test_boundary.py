@@ -42,14 +42,42 @@ def test_an_hsgp_goes_only_as_far_as_its_boundary(place):
         result.forecast({"t": T + np.arange(5.0)})
 
 
+def test_so_does_one_whose_times_are_counted_from_a_parameter():
+    with monthly() as model:
+        z = steps()
+        smooth = pm.gp.HSGP([5], c=1.3, cov_func=pm.gp.cov.ExpQuad(1, 6))
+        seen(z.cumsum() + smooth.prior("f", 1.0 * pt.arange(z.shape[0])[:, None]))
+    result = alone(fixed(model, 200))
+    assert result.forecast(steps=4).mean().size == 4
+    with pytest.raises(InputError, match="past the boundary of its HSGP"):
+        result.forecast(steps=5)
+
+
+@pytest.mark.parametrize("has_walk", [False, True])
+@pytest.mark.parametrize(
+    "inputs",
+    [lambda t: t, lambda t: t[np.array([0, T - 1])], lambda t: np.array([0, 9]) - t.mean()],
+)
+def test_the_prior_of_a_parameter_that_keeps_its_draws_has_no_say(inputs, has_walk):
+    with monthly() as model:
+        t = pm.Data("t", np.arange(float(T)), dims="month")
+        smooth = pm.gp.HSGP([5], c=1.3, cov_func=pm.gp.cov.ExpQuad(1, 6))
+        mean = pm.Normal("b", smooth.prior("f", inputs(t)[:, None]).mean()) * t
+        seen(mean + 1e-9 * steps().cumsum() if has_walk else mean)
+    future = T + np.arange(10.0)
+    found = alone(fixed(model, 200, b=2)).forecast({"t": future})
+    np.testing.assert_allclose(found.mean(), 2 * future)
+
+
 def walk_with_a_smooth_of_its_lag(y, drift, sd):
     """The smooth is held at 0, and its box reaches 5 beyond the fitted lags on each side."""
+    name = "sales (k$), a month before"
     with monthly() as model:
-        last = pm.Data("last", y[:-1], dims="month")
+        last = pm.Data(name, y[:-1], dims="month")
         smooth = pm.gp.HSGP([5], [np.ptp(y[:-1]) / 2 + 5], cov_func=pm.gp.cov.ExpQuad(1, 6))
         mean = last + drift + smooth.prior("f", last[:, None])
         pm.Normal("y", mean, sd, observed=y[1:], dims="month")
-    return alone(fixed(model, lags={"last": 1}, f_hsgp_coeffs=np.zeros(5)))
+    return alone(fixed(model, lags={name: 1}, f_hsgp_coeffs=np.zeros(5)))
 
 
 def test_an_hsgp_of_a_lag_is_refused_where_the_last_outcome_is_past_it():

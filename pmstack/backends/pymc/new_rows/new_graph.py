@@ -35,6 +35,8 @@ class NewGraph:
     noises : list of Variable
         Further inputs: white noise of `noise_size` for each Gaussian process. The list grows as
         the graphs are built, so it is complete only once `random` has been read.
+    processes : list of str
+        The parameters that are continued as Gaussian processes.
     ops : OwnOps
         For evaluating its graphs op by op, at one batch of data after another.
     """
@@ -47,6 +49,7 @@ class NewGraph:
         self.axes = dict(request.axes)
         self.parameters = list(self.fitted.constrained.value_vars)
         self.noises: list[Variable] = []
+        self.processes: list[str] = []
         self._noise_of: dict[object, Variable] = {}
         self.ops = OwnOps()
         self._moving = {*self.axes, *request.given}
@@ -87,6 +90,7 @@ class NewGraph:
         """Continue each parameter that is a Gaussian process over inputs that change."""
         for name in self.fitted.draws:
             if name not in self.request.redrawn and self.outcomes.is_process(name, self._moving):
+                self.processes.append(name)
                 old = self.outcomes.parameter(name)
                 mean, root = self._continued(name, old)
                 self._replacements[old] = mean + root @ self._noise(name)[: root.shape[0]]

@@ -6,7 +6,7 @@ with j = 1/2, 3/2, ... PyMC computes each frequency as the square root of an eig
 root in the graph is what tells an HSGP from the waves of a season.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 import pytensor.scalar as ps
@@ -16,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pmstack.backends.pymc.graph import GraphValues, walk
 from pmstack.backends.pymc.graph.op_classes import unshuffled
 from pmstack.backends.pymc.new_rows.outcomes import Outcomes
+from pmstack.backends.pymc.time.feedback import used_inputs
 from pmstack.errors import InputError
 from pmstack.runtime import Array, Mask
 
@@ -26,12 +27,15 @@ _ROUNDING = 1e-6
 _STRAY_SHARE = 0.025
 
 
-def require_inside(outcomes: Outcomes, at_new_rows: Callable[[Variable], Array]) -> None:
+def require_inside(
+    outcomes: Outcomes, going_on: Collection[str], at_new_rows: Callable[[Variable], Array]
+) -> None:
     """Refuse new rows that lie outside the box of any HSGP behind the outcome.
 
-    `at_new_rows` gives a graph's values along one or more paths, (paths, ...).
+    `going_on` are the parameters that get new values from their priors. `at_new_rows` gives a
+    graph's values along one or more paths, (paths, ...).
     """
-    for theta in _places(outcomes):
+    for theta in _places(outcomes, _with_priors(outcomes, going_on)):
         if np.any(np.mean(_is_outside(at_new_rows(theta)), axis=0) > _STRAY_SHARE):
             raise InputError(
                 "the future times go past the boundary of its HSGP, where that only mirrors the "
@@ -39,27 +43,28 @@ def require_inside(outcomes: Outcomes, at_new_rows: Callable[[Variable], Array])
             )
 
 
-def _places(outcomes: Outcomes) -> Iterator[Variable]:
-    """The graph of θ for each input of each HSGP, unless it depends on a parameter."""
-    for wave in ancestors(_with_priors(outcomes)):
+def _places(outcomes: Outcomes, graphs: list[Variable]) -> Iterator[Variable]:
+    """The graph of θ for each input of each HSGP, unless it depends on a parameter's value."""
+    for wave in ancestors(graphs):
         if (kind := walk.op_class(wave)) not in _FIRST_ORDERS or wave.ndim != 2:
             continue
         angles = wave.owner.inputs[0]
         if walk.op_class(angles) is not ps.Mul or not any(map(_is_frequency, angles.owner.inputs)):
             continue
-        fitted, (_, parameters) = outcomes.at_first_draw[angles], outcomes.names_behind([angles])
-        if parameters or fitted is GraphValues.UNKNOWN:
+        fitted = outcomes.at_first_draw[angles]
+        parameters = {name: outcomes.parameter(name) for name in outcomes.names_behind([angles])[1]}
+        if fitted is GraphValues.UNKNOWN or used_inputs([angles], parameters):
             continue
         if (order := _last_order(fitted, _FIRST_ORDERS[kind])) is not None:
             yield angles[:, -1] / order
 
 
-def _with_priors(outcomes: Outcomes) -> list[Variable]:
-    """The outcome, and each parameter that it rests on, directly or through another's prior."""
+def _with_priors(outcomes: Outcomes, going_on: Collection[str]) -> list[Variable]:
+    """The outcome, and each of these that it rests on, directly or through another's prior."""
     names = [outcomes.fitted.names[0]]
     for name in names:  # which grows meanwhile
         _, parameters = outcomes.names_behind([outcomes.random[name]])
-        names += [other for other in parameters if other not in names]
+        names += [other for other in parameters if other in going_on and other not in names]
     return [outcomes.random[name] for name in names]
 
 

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from pmstack.backends.protocols import ByRow, RowFamilies
 from pmstack.backends.pymc.graph import Graph, GraphValues, building, quiet
@@ -149,17 +150,18 @@ class Continued:
         return self._future(self.name, draws, count, seed)
 
     def along_paths(self, graph: Variable) -> Array:
-        """A graph's values at all times, (paths, ...). It has one path unless it reads a lag."""
+        """A graph's values at all times, (paths, ...). What is not known gets simulated."""
         feed = self.steps[self.name].feed
         fed = feed.variables if feed else {}
         with building, quiet():
             (graph,) = self.longer.rewritten([graph], fed)
         if (values := GraphValues().fill([graph])[graph]) is not GraphValues.UNKNOWN:
             return np.asarray(values)[None]
-        positions = np.arange(0, self.fitted.n_draws, 1 + self.fitted.n_draws // _CHECKED_PATHS)
+        count = min(_CHECKED_PATHS, self.fitted.n_draws)
+        positions = np.arange(count) * self.fitted.n_draws // count
         (last,) = deque(self._outcome(positions, seed=0), maxlen=1)
-        inputs = [*self.fitted.constrained.value_vars, *fed.values()]
-        return Graph(inputs, [graph])(last.inputs, last.count)[0]
+        inputs = list(explicit_graph_inputs([graph]))
+        return Graph(inputs, [graph])(last.draws | last.inputs, count)[0]
 
     def _laid_out(self, values: Array) -> Array:
         return as_laid_out(values, self.steps[self.name].shape, self.axis)

@@ -34,15 +34,17 @@ def prepare(outcomes: Outcomes, new: NewData, validated: dict[Request, NewGraph]
     if not fitted.lags:
         with suppress(RowsNotSeparate):
             prepared = PreparedModel(outcomes, new, validated)
-            boundary.require_inside(outcomes, partial(_at_new_rows, prepared))
+            going_on = *prepared.graph.request.redrawn, *prepared.graph.processes
+            boundary.require_inside(outcomes, going_on, partial(_at_new_rows, prepared))
             return prepared
     continued = Continued(outcomes, new, axis)
-    boundary.require_inside(outcomes, continued.along_paths)
+    boundary.require_inside(outcomes, continued.steps, continued.along_paths)
     return continued
 
 
 def _at_new_rows(prepared: PreparedModel, graph: Variable) -> Array:
-    """As `Continued.along_paths`. No input is simulated here, so there is one path."""
+    """As `Continued.along_paths`. No input is simulated here, so it has one path, or NaN."""
     with prepared.graph.at(prepared.setting):
         (new,) = prepared.graph.at_new_rows([graph])
-        return np.asarray(GraphValues().fill([new])[new])[None]
+        values = GraphValues().fill([new])[new]
+    return np.full((1, 1), np.nan) if values is GraphValues.UNKNOWN else np.asarray(values)[None]

@@ -17,6 +17,14 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pmstack.ReliabilityWarning"),
 ]
 
+
+def process(mean, jitter):
+    """With jitter it can be had at any new rows, and without only as a series that goes on."""
+    times = pm.modelcontext(None)["t"][:, None]
+    covariance = pm.gp.cov.Matern12(1, 3)(times)
+    return pm.MvNormal("z", mean, pm.gp.util.stabilize(covariance) if jitter else covariance)
+
+
 PLACES = {
     "the mean": lambda f: f,
     "the mean, beside a walk": lambda f: f + steps().cumsum(),
@@ -24,9 +32,8 @@ PLACES = {
     "the prior of a prior": lambda f: steps(mu=steps("inner", mu=f)),
     "a walk's drift": lambda f: steps(mu=f).cumsum(),
     "a walk's volatility": lambda f: steps(sigma=pt.exp(f / 10)).cumsum(),
-    "a process's mean": lambda f: pm.MvNormal(
-        "z", f, pm.gp.cov.Matern12(1, 3)(pm.modelcontext(None)["t"][:, None]), dims="month"
-    ),
+    "a process's mean": lambda f: process(f, jitter=True),
+    "that of one without jitter": lambda f: process(f, jitter=False),
 }
 
 

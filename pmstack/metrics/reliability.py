@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pmstack.montecarlo import Dependence
-from pmstack.runtime import Floats, Mask, Positions
+from pmstack.runtime import Floats, Mask, Positions, evenly_spaced
 
 # The chances that a true model fails by its average, by its slope, and by any other departure.
 _BIAS_LEVEL, _SLOPE_LEVEL, _SHAPE_LEVEL = 0.0075, 0.0125, 0.03
@@ -80,7 +80,7 @@ def check(
 
 def _binned(risk: Floats, is_event: Mask) -> tuple[Positions, Floats, Floats]:
     """The size, the mean risk and the rate of events of bins, in which ties stay together."""
-    edges = np.unique(np.sort(risk)[np.arange(_MOST_BINS) * len(risk) // _MOST_BINS])
+    edges = np.unique(np.sort(risk)[evenly_spaced(_MOST_BINS, len(risk))])
     bins = np.searchsorted(edges, risk, "right") - 1
     sizes = np.bincount(bins)
     return sizes, (np.bincount(bins, risk) / sizes).clip(0, 1), np.bincount(bins, is_event) / sizes

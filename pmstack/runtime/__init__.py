@@ -10,6 +10,7 @@ from pmstack.runtime.arrays import (
     Seed,
     VarName,
     as_names,
+    evenly_spaced,
     some_draws,
 )
 from pmstack.runtime.journal import Entry

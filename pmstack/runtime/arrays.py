@@ -23,5 +23,10 @@ def as_names(names: str | Iterable[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
+def evenly_spaced(count: int, total: int) -> Positions:
+    """So many positions among `total`, from the first on. Among draws they reach every chain."""
+    return np.arange(count) * total // count
+
+
 def some_draws(draws: Draws, positions: Positions | list[int] | slice | int) -> Draws:
     return {name: values[positions] for name, values in draws.items()}

@@ -25,7 +25,17 @@ from pmstack.data import Observations
 from pmstack.data.outcomes import joined
 from pmstack.errors import InputError
 from pmstack.montecarlo import log_mean_exp
-from pmstack.runtime import Array, Draws, Floats, Positions, branch, machine, progress, some_draws
+from pmstack.runtime import (
+    Array,
+    Draws,
+    Floats,
+    Positions,
+    branch,
+    evenly_spaced,
+    machine,
+    progress,
+    some_draws,
+)
 
 _NO_DRAWS = (
     "a Potential has densities, but no outcome that could be drawn. Write it as an observed "
@@ -139,7 +149,7 @@ def _log_densities(fitted: FittedModel, outcomes: Floats, n_draws: int) -> Float
         terms = [pm.logp(given_parameters(model, [name])[0], values[name]) for name in values]
     function = Graph(model.value_vars, terms)
     count = min(n_draws, fitted.n_draws)
-    draws = some_draws(fitted.draws, np.arange(count) * fitted.n_draws // count)
+    draws = some_draws(fitted.draws, evenly_spaced(count, fitted.n_draws))
 
     ends = np.cumsum([template.size for template in fitted.templates])
     totals = np.empty(len(outcomes))

@@ -12,7 +12,7 @@ from scipy.sparse import linalg
 
 from pmstack.backends.protocols import Summands
 from pmstack.montecarlo.quadrature import RULES
-from pmstack.runtime import Floats, Positions
+from pmstack.runtime import Floats, Positions, evenly_spaced
 
 # Beyond this many parameters H is never formed, and only its products with vectors are.
 MOST_DENSE = 2000
@@ -38,9 +38,7 @@ class Metric:
     @classmethod
     def from_draws(cls, summands: Summands, draws: Floats, scales: Floats) -> "Metric":
         """The metric from evenly spaced draws. H is formed only if it is small enough."""
-        metric = cls(
-            draws[np.arange(_GRADIENT_DRAWS) * len(draws) // _GRADIENT_DRAWS], scales, None
-        )
+        metric = cls(draws[evenly_spaced(_GRADIENT_DRAWS, len(draws))], scales, None)
         if len(scales) > MOST_DENSE:
             return metric
         axes = np.array_split(np.eye(len(scales)), len(scales) // summands.block + 1)

@@ -12,7 +12,7 @@ from scipy import sparse
 from pmstack.backends.protocols import Summands
 from pmstack.cv.integration.sweep import Sweep
 from pmstack.montecarlo.quadrature import RULES
-from pmstack.runtime import Floats, Positions
+from pmstack.runtime import Floats, Positions, evenly_spaced
 
 # In posterior standard deviations. As far as the grids reach: a term may be flat near the draws.
 _STEPS = np.array([1.0, -1.0, 6.0, -6.0, 60.0, -60.0, 2000.0, -2000.0])
@@ -34,7 +34,7 @@ class Effect(NamedTuple):
 
 def effects(summands: Summands, draws: Floats, scales: Floats) -> list[Effect]:
     """The model's effects, those with the most rows first."""
-    probes = draws[np.arange(len(_STEPS)) * len(draws) // len(_STEPS)]
+    probes = draws[evenly_spaced(len(_STEPS), len(draws))]
     detected = []
     for shape, span in zip(summands.shapes, summands.slices, strict=True):
         places = np.arange(span.start, span.stop).reshape(shape)

@@ -25,7 +25,7 @@ from pmstack.backends.pymc.model.space import Space
 from pmstack.backends.pymc.sampling import linking, unreached
 from pmstack.backends.pymc.sampling.settings import Settings
 from pmstack.data import Container
-from pmstack.runtime import Array, Draws, Floats, Positions, some_draws
+from pmstack.runtime import Array, Draws, Floats, Positions, evenly_spaced, some_draws
 from pmstack.runtime.machine import usable_cores
 
 _STARTS = 64
@@ -126,7 +126,7 @@ class Sampler:
         self.names = [rv.name for rv in self.model.free_RVs]
         # Chains start at draws of the fit, and so in the same modes.
         count = min(_STARTS, fitted.n_draws)
-        starts = some_draws(fitted.draws, np.arange(count) * fitted.n_draws // count)
+        starts = some_draws(fitted.draws, evenly_spaced(count, fitted.n_draws))
         self.old_names = {self.model.new_names[name]: name for name in starts}
         self.starts = {name: starts[self.old_names[name]] for name in self.names}
         values = {

@@ -37,7 +37,16 @@ from pmstack.data import NewData
 from pmstack.distributions import Family
 from pmstack.errors import InputError
 from pmstack.montecarlo import log_mean_exp
-from pmstack.runtime import Array, Draws, Floats, Positions, branch, machine, some_draws
+from pmstack.runtime import (
+    Array,
+    Draws,
+    Floats,
+    Positions,
+    branch,
+    evenly_spaced,
+    machine,
+    some_draws,
+)
 
 _CHECKED_PATHS = 1000
 
@@ -158,7 +167,7 @@ class Continued:
         if (values := GraphValues().fill([graph])[graph]) is not GraphValues.UNKNOWN:
             return np.asarray(values)[None]
         count = min(_CHECKED_PATHS, self.fitted.n_draws)
-        positions = np.arange(count) * self.fitted.n_draws // count
+        positions = evenly_spaced(count, self.fitted.n_draws)
         (last,) = deque(self._outcome(positions, seed=0), maxlen=1)
         inputs = list(explicit_graph_inputs([graph]))
         return Graph(inputs, [graph])(last.draws | last.inputs, count)[0]

@@ -51,8 +51,9 @@ def drop_variables(model: pm.Model, random: Sequence[TensorVariable]) -> None:
 def named_as(copy: pm.Model, model: pm.Model) -> pm.Model:
     """PyMC's copy of a model, changed so that each of its names has a variable of its own again.
 
-    A copy makes one variable of a deterministic and anything else that has the same expression.
-    The model's graph goes on resting on the name that is no view of another, or else on the first.
+    PyMC merges a Deterministic with any other name for the same expression. Such a copy cannot be
+    copied again, and a `pm.Data` in it may have lost its name. The variable that the likelihood
+    reads goes back to the original name, so that new data reach it, and each alias gets a view.
     """
     named = set()
     names = (name for name in model.named_vars if name in copy.named_vars)

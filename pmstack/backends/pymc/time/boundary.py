@@ -60,7 +60,10 @@ def _places(outcomes: Outcomes, graphs: list[Variable]) -> Iterator[Variable]:
 
 
 def _with_priors(outcomes: Outcomes, going_on: Collection[str]) -> list[Variable]:
-    """The outcome, and each of these that it rests on, directly or through another's prior."""
+    """The graphs that a forecast draws from: the outcome's, and the priors of latents behind it.
+
+    A parameter that is not `going_on` keeps its fitted draws, so its prior meets no future time.
+    """
     names = [outcomes.fitted.names[0]]
     for name in names:  # which grows meanwhile
         _, parameters = outcomes.names_behind([outcomes.random[name]])
@@ -69,7 +72,7 @@ def _with_priors(outcomes: Outcomes, going_on: Collection[str]) -> list[Variable
 
 
 def _is_frequency(factor: Variable) -> bool:
-    """Whether it is a root that is the same for all rows."""
+    """Whether it can be an HSGP's frequencies: square roots that are the same for all rows."""
     return factor.type.broadcastable[0] and walk.op_class(unshuffled(factor)) is ps.Sqrt
 
 

@@ -159,7 +159,11 @@ class Continued:
         return self._future(self.name, draws, count, seed)
 
     def along_paths(self, graph: Variable) -> Array:
-        """A graph's values at all times, (paths, ...). What is not known gets simulated."""
+        """A function of the model's inputs at the fitted and the future times, (paths, ...).
+
+        If the data settle it, there is one path. A lag of the outcome is not known in advance, so
+        then it is evaluated along a trial forecast, with a path for each of some draws.
+        """
         feed = self.steps[self.name].feed
         fed = feed.variables if feed else {}
         with building, quiet():

@@ -43,7 +43,7 @@ def prepare(outcomes: Outcomes, new: NewData, validated: dict[Request, NewGraph]
 
 
 def _at_new_rows(prepared: PreparedModel, graph: Variable) -> Array:
-    """As `Continued.along_paths`. No input is simulated here, so it has one path, or NaN."""
+    """A function of the inputs at the new rows, as one path. NaN if the data do not settle it."""
     with prepared.graph.at(prepared.setting):
         (new,) = prepared.graph.at_new_rows([graph])
         values = GraphValues().fill([new])[new]
